@@ -1,0 +1,1 @@
+"""Reading and writing files. Import the submodules directly: only some of them need pandas."""
