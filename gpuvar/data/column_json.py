@@ -1,0 +1,84 @@
+"""Columns as plain JSON. What is read comes from a file, so none of it is trusted."""
+
+import math
+import sys
+from datetime import datetime, timedelta
+from typing import Any, get_args
+
+from gpuvar.data.columns import MAX_CODES, Column
+from gpuvar.data.values import Kind, Level
+
+_MICROSECOND = timedelta(microseconds=1)
+_FIELDS = {"name": str, "kind": str, "levels": list, "ordered": bool, "pooled": list, "empty": bool}
+
+
+def require(condition: object, problem: str) -> None:
+    if not condition:
+        raise ValueError(f"Invalid schema: {problem}.")
+
+
+def require_fields(record: Any, fields: dict[str, type], what: str) -> None:
+    require(
+        isinstance(record, dict) and record.keys() == fields.keys(),
+        f"{what} must have exactly the fields {list(fields)}",
+    )
+    for key, expected in fields.items():
+        require(type(record[key]) is expected, f"{key!r} of {what} must be a {expected.__name__}")
+
+
+def column_to_json(column: Column) -> dict[str, Any]:
+    return {
+        "name": column.name,
+        "kind": column.kind,
+        "levels": [_level_to_json(level) for level in column.levels],
+        "ordered": column.ordered,
+        "pooled": [_level_to_json(level) for level in column.pooled],
+        "empty": column.empty,
+    }
+
+
+def column_from_json(record: Any) -> Column:
+    require_fields(record, _FIELDS, "a column")
+    levels = tuple(map(_level_from_json, record["levels"]))
+    pooled = tuple(map(_level_from_json, record["pooled"]))
+    column = Column(**{**record, "levels": levels, "pooled": pooled})
+    what = f"column {column.name!r}"
+    require(column.kind in get_args(Kind), f"{what} has the unknown kind {column.kind!r}")
+    require(column.kind == "number" or not column.empty, f"{what} is empty but has a kind")
+    if column.kind == "category":
+        require(levels, f"{what} is a category without levels")
+    else:
+        require(not (levels or pooled or column.ordered), f"{what} has levels but is no category")
+    require(len({*levels, *pooled}) == len(levels) + len(pooled), f"{what} repeats a level")
+    require(column.n_levels <= MAX_CODES, f"{what} has more than {MAX_CODES} codes")
+    require(not pooled or column.n_levels == MAX_CODES, f"{what} pools levels without need")
+    return column
+
+
+def _level_to_json(level: Level) -> Any:
+    if isinstance(level, datetime):
+        return {"date": level.isoformat()}
+    if isinstance(level, timedelta):
+        return {"microseconds": level // _MICROSECOND}
+    if isinstance(level, float) and math.isinf(level):
+        # An ordered categorical may declare it without using it, and JSON has no such number.
+        return {"infinity": 1 if level > 0 else -1}
+    return level
+
+
+def _level_from_json(item: Any) -> Level:
+    try:
+        match item:
+            case str():
+                return item
+            case int() | float() if abs(item) <= sys.float_info.max:
+                return item
+            case {"date": str(text)} if datetime.fromisoformat(text).tzinfo is None:
+                return datetime.fromisoformat(text)
+            case {"microseconds": int(count)}:
+                return count * _MICROSECOND
+            case {"infinity": 1 | -1 as sign}:
+                return sign * math.inf
+    except (ValueError, OverflowError):
+        pass
+    raise ValueError(f"Invalid schema: {item!r:.80} is not a level.")

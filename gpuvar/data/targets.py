@@ -1,0 +1,181 @@
+"""What comes with each row of X: a response or a label, a weight, a cluster."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import DataConversionWarning
+
+from gpuvar.arrays import Array, is_device_array, namespace, to_host
+from gpuvar.data.quantities import as_quantity
+from gpuvar.data.series import Coded, is_from, read_series
+from gpuvar.data.tables import Table, at_row, first_row, materialize
+from gpuvar.data.values import complex_error
+
+
+@dataclass(frozen=True)
+class Response:
+    """A regression target: finite float64 `values` of shape (rows, outputs).
+
+    `is_1d` says that predictions should have no axis of outputs.
+    """
+
+    values: Array
+    names: tuple[str, ...] | None
+    is_1d: bool
+
+
+def check_response(y: Any, n_rows: int) -> Response:
+    """A copy of `y` as numbers, on the device if `y` is."""
+    source = _read_target(y, n_rows)
+    if len(source.shape) == 1:
+        name = getattr(source, "name", None)
+        names: tuple[str, ...] | None = (name,) if isinstance(name, str) and name else None
+        outputs = [source]
+    else:
+        table = Table.of(source)
+        names = table.names
+        outputs = [table.series(position) for position in range(table.shape[1])]
+
+    columns = []
+    for position, output in enumerate(outputs):
+        label = names[position] if names else position
+        subject = f"Column {label!r} of y" if names or len(outputs) > 1 else "y"
+        cells = read_series(output, subject)
+        advice = " To predict classes, use MatchedForestClassifier."
+        values = as_quantity(
+            cells, "number", subject, advice if isinstance(cells, Coded) else " Convert it first."
+        )
+        _require_finite(values, subject)
+        columns.append(values)
+    return Response(namespace(columns[0]).stack(columns, axis=1), names, len(columns) == 1)
+
+
+def check_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted classes that occur in `y`, and each row's position among them, on the host."""
+    source = _single_column(_read_target(y, n_rows), "y")
+    labels = _host_series(source)
+    codes, distinct = _factorize(labels, "y")
+    classes = np.asarray(distinct)
+    if classes.dtype == object:
+        # Nullable and object columns of numbers get a proper dtype, as metrics expect.
+        inferred = pd.Series(classes, dtype=object).infer_objects()
+        classes = inferred.to_numpy() if inferred.dtype.kind in "biufc" else classes
+    if isinstance(source, np.ndarray) and source.dtype.kind in "US":
+        classes = classes.astype(source.dtype)
+    if classes.dtype.kind == "c":
+        raise complex_error("y")
+    if classes.dtype.kind == "f" or pd.api.types.infer_dtype(classes) == "decimal":
+        values = classes.astype(float)[codes]
+        _require_finite(values, "y")
+        row = first_row(values != np.floor(values))
+        if row is not None and not isinstance(labels.dtype, pd.CategoricalDtype):
+            raise ValueError(
+                f"Unknown label type: continuous. y has {values[row]} {at_row(row)}. "
+                "To predict numbers, use MatchedForestRegressor."
+            )
+    try:
+        classes, ranks = np.unique(classes, return_inverse=True)
+    except TypeError as error:
+        types = sorted({type(label).__name__ for label in classes})
+        raise ValueError(f"Unknown label type: y mixes {types}, which have no order.") from error
+    return classes, ranks[codes]
+
+
+def check_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
+    """A float64 copy of the weights, on the host. A single number weights all rows alike."""
+    if sample_weight is None:
+        return None
+    if isinstance(sample_weight, int | float | np.number):
+        sample_weight = np.full(n_rows, sample_weight)
+    subject = "sample_weight"
+    series = _single_column(_read_rows(sample_weight, n_rows, subject), subject)
+    weights = np.array(to_host(as_quantity(read_series(series, subject), "number", subject)))
+    if (row := first_row(~np.isfinite(weights) | (weights < 0))) is not None:
+        raise ValueError(
+            f"sample_weight must be finite and non-negative, but is {weights[row]} {at_row(row)}."
+        )
+    if not weights.any():
+        raise ValueError("sample_weight is zero for every row; at least one must be positive.")
+    return weights
+
+
+def check_clusters(clusters: Any, n_rows: int) -> np.ndarray | None:
+    """Each row's cluster as 0, 1, ... in order of first appearance, on the host."""
+    if clusters is None:
+        return None
+    if isinstance(clusters, list) and clusters and isinstance(clusters[0], tuple):
+        clusters = pd.Series(clusters)  # Compound keys, which NumPy would take for rows.
+    series = _single_column(_read_rows(clusters, n_rows, "clusters"), "clusters")
+    return _factorize(_host_series(series), "clusters")[0]
+
+
+def _read_rows(data: Any, n_rows: int, argument: str) -> Any:
+    source = materialize(data, argument)
+    shape = tuple(source.shape)
+    if len(shape) not in (1, 2) or 0 in shape[1:]:
+        raise ValueError(
+            f"{argument} must have an entry for each row of X, "
+            f"but got {type(data).__name__} of shape {shape}."
+        )
+    if shape[0] != n_rows:
+        raise ValueError(
+            f"Found inconsistent numbers of samples: X has {n_rows} rows, "
+            f"but {argument} has {shape[0]}."
+        )
+    return source
+
+
+def _read_target(y: Any, n_rows: int) -> Any:
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    source = _read_rows(y, n_rows, "y")
+    if tuple(source.shape[1:]) == (1,):
+        warnings.warn(
+            "A column-vector y was passed when a 1d array was expected. "
+            "It is treated as having shape (n_samples,).",
+            DataConversionWarning,
+            stacklevel=4,
+        )
+    return source
+
+
+def _single_column(source: Any, argument: str) -> Any:
+    if len(source.shape) == 1:
+        return source
+    if source.shape[1] != 1:
+        raise ValueError(f"{argument} should be a 1d array, but has shape {source.shape}.")
+    return Table.of(source).series(0)
+
+
+def _host_series(series: Any) -> pd.Series:
+    if is_from(series, "cudf", "Series"):
+        return series.to_pandas()
+    if is_from(series, "polars", "Series"):
+        # Its own to_pandas needs pyarrow.
+        declared = is_from(series.dtype, "polars", "Categorical", "Enum")
+        return pd.Series(series.to_numpy(), dtype="category" if declared else None)
+    if is_device_array(series):
+        return pd.Series(to_host(series))
+    if isinstance(series, np.ndarray) and series.dtype.kind in "UST":
+        return pd.Series(series.astype(object), dtype=object)
+    return pd.Series(series)
+
+
+def _factorize(labels: pd.Series, argument: str) -> tuple[np.ndarray, Any]:
+    try:
+        codes, distinct = labels.factorize()
+    except TypeError as error:
+        raise ValueError(f"Unknown label type in {argument}: {error}.") from error
+    if (row := first_row(codes < 0)) is not None:
+        raise ValueError(f"{argument} has a missing label (NaN), first {at_row(row)}.")
+    return codes, distinct
+
+
+def _require_finite(values: Array, subject: str) -> None:
+    xp = namespace(values)
+    if (row := first_row(~xp.isfinite(values))) is not None:
+        found = "NaN (a missing value)" if xp.isnan(values[row]) else "infinity"
+        raise ValueError(f"{subject} contains {found}, first {at_row(row)}.")
