@@ -1,0 +1,1 @@
+"""Interchangeable ways to grow and score trees."""

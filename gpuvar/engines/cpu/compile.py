@@ -1,0 +1,74 @@
+"""How the CPU kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from numba import njit, types
+from numba.extending import intrinsic
+
+Pointer: TypeAlias = Any
+"""A raw pointer in compiled code: no bounds, no negative indices and no reference count."""
+
+# Kernels never allocate, so the runtime and its atomic reference counts can go.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """An entry point: releases the GIL, and is cached on disk after its first compilation."""
+    try:
+        return njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # No cache folder is writable, as in a read-only container.
+        return njit(**_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A part of a kernel, not callable from Python."""
+    return njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """The address of a contiguous array's first element."""
+    if array.layout != "C":
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return types.CPointer(array.dtype)(array), emit
+
+
+@intrinsic
+def advance(_: Any, address: Any, count: Any) -> Any:
+    """The pointer `count` elements further on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(args[0], [args[1]])
+
+    return address(address, types.int64), emit
+
+
+@intrinsic
+def float_bits(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(types.int64))
+
+    return types.int64(types.float64), emit
+
+
+@intrinsic
+def pointers(_: Any, arrays: Any) -> Any:
+    """A named tuple of contiguous arrays, as the same named tuple of pointers."""
+    if any(array.layout != "C" for array in arrays):
+        return None
+    members = [types.CPointer(array.dtype) for array in arrays]
+    result = types.BaseTuple.from_types(members, arrays.instance_class)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        addresses = [
+            context.make_array(array)(context, builder, builder.extract_value(args[0], i)).data
+            for i, array in enumerate(arrays)
+        ]
+        return context.make_tuple(builder, result, addresses)
+
+    return result(arrays), emit

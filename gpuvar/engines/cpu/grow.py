@@ -1,0 +1,212 @@
+"""Growing a run of trees, depth first, straight into the flat format."""
+
+import numpy as np
+
+from gpuvar.engines.cpu.compile import Pointer, advance, inlined, kernel, pointer, pointers
+from gpuvar.engines.cpu.split import COUNT_BITS, SMALL_NODE, best_split
+from gpuvar.engines.cpu.subsample import Table, copy_codes, fix_response, rank_levels
+from gpuvar.engines.cpu.workspace import STACK_FIELDS, Scratch, Shape
+from gpuvar.sampling.design import Subsamples
+from gpuvar.sampling.generator import derive
+from gpuvar.trees.arithmetic import LEFT_PATH, MISSING_LEFT, NO_SPLIT, RIGHT_PATH, TOP_PRIORITY
+from gpuvar.trees.binning import MOST_BINS, Bins
+from gpuvar.trees.format import (
+    ALL_VALUES_GO_LEFT,
+    COLUMN_SHIFT,
+    IS_CATEGORICAL,
+    IS_SPLIT,
+    MISSING_GOES_RIGHT,
+    Trees,
+)
+from gpuvar.trees.training import TreeRules
+
+
+@kernel
+def grow_trees(
+    table: Table,
+    bins: Bins,
+    rules: TreeRules,
+    subsamples: Subsamples,
+    shape: Shape,
+    scratch: Scratch,
+    out: Trees,
+    cancelled: np.ndarray,
+) -> None:
+    """Fill `out`, which must have room for the largest possible trees."""
+    work = pointers(scratch)
+    source, limits = pointers(table), pointers(bins)
+    n_levels = table.level_offsets[shape.n_columns]
+    for tree in range(len(subsamples.keys)):
+        rows = advance(pointer(subsamples.rows), subsamples.offsets[tree])
+        size = subsamples.offsets[tree + 1] - subsamples.offsets[tree]
+        copy_codes(work, shape, source, rows, size)
+        unit = fix_response(work, shape, source, rows, size)
+        for column in range(shape.n_columns):
+            first_level = source.level_offsets[column]
+            if source.level_offsets[column + 1] > first_level:
+                ranks = advance(pointer(out.ranks), tree * n_levels + first_level)
+                rank_levels(work, shape, limits, size, column, ranks)
+        first = out.offsets[tree]
+        nodes = Trees(
+            0,
+            advance(pointer(out.split), first),
+            advance(pointer(out.child), first),
+            advance(pointer(out.value), first),
+            advance(pointer(out.leaf_values), (first + tree) // 2 * shape.n_outputs),
+            0,
+        )
+        key = np.int64(subsamples.keys[tree])
+        out.offsets[tree + 1] = first + _grow_tree(
+            work, shape, source, limits, rules, rows, size, key, unit, nodes, pointer(cancelled)
+        )
+
+
+@inlined
+def _grow_tree(
+    work: Scratch,
+    shape: Shape,
+    table: Table,
+    bins: Bins,
+    rules: TreeRules,
+    source_rows: Pointer,
+    size: int,
+    key: int,
+    unit: float,
+    nodes: Trees,
+    cancelled: Pointer,
+) -> int:
+    """Returns the number of nodes."""
+    n_nodes, n_leaves, waiting = 1, 0, 0
+    node, start, depth = 0, 0, 0
+    smallest = max(rules.min_samples_split, 2 * rules.min_samples_leaf)
+    while True:
+        rows = advance(work.order, start)
+        _gather_values(work, shape, rows, size)
+        column, rank = 0, NO_SPLIT
+        if (
+            size >= smallest
+            and depth < rules.max_depth
+            and not cancelled[0]
+            and not _is_pure(table, shape, source_rows, rows, size)
+        ):
+            column, rank = best_split(work, shape, bins, rules, rows, size, key)
+
+        if rank == NO_SPLIT:
+            _write_leaf(work, shape, unit, nodes, node, n_leaves)
+            n_leaves += 1
+            if waiting == 0:
+                return n_nodes
+            waiting -= 1
+            entry = advance(work.stack, waiting * STACK_FIELDS)
+            node, start, size, depth, key = entry[0], entry[1], entry[2], entry[3], entry[4]
+            continue
+
+        n_left = _apply_split(work, shape, table, bins, rows, size, column, rank, nodes, node)
+        nodes.child[node] = n_nodes
+        depth += 1
+        right_first = 2 * n_left > size
+        entry = advance(work.stack, waiting * STACK_FIELDS)
+        entry[0], node = n_nodes + 1 - right_first, n_nodes + right_first
+        entry[1], start = start + n_left * (1 - right_first), start + n_left * right_first
+        entry[2], size = max(n_left, size - n_left), min(n_left, size - n_left)
+        entry[3] = depth
+        entry[4], key = _child_key(key, not right_first), _child_key(key, right_first)
+        waiting += 1
+        n_nodes += 2
+
+
+@inlined
+def _child_key(key: int, right: bool) -> int:
+    return np.int64(derive(np.uint64(key), np.uint64(RIGHT_PATH if right else LEFT_PATH)))  # type: ignore[return-value]
+
+
+@inlined
+def _gather_values(work: Scratch, shape: Shape, rows: Pointer, size: int) -> None:
+    work.totals[0] = size
+    for channel in range(shape.n_channels):
+        fixed = advance(work.fixed, channel)
+        values = advance(work.node_values, channel * shape.capacity)
+        total = 0
+        for i in range(size):
+            value = fixed[rows[i] * shape.n_channels]
+            values[i] = value
+            total += value
+        work.totals[1 + channel] = total
+    if size <= SMALL_NODE:
+        for i in range(size):
+            work.packed[i] = work.node_values[i] << COUNT_BITS | 1
+
+
+@inlined
+def _is_pure(table: Table, shape: Shape, source_rows: Pointer, rows: Pointer, size: int) -> bool:
+    first = advance(table.response, source_rows[rows[0]] * shape.n_outputs)
+    for i in range(1, size):
+        other = advance(table.response, source_rows[rows[i]] * shape.n_outputs)
+        for output in range(shape.n_outputs):
+            if other[output] != first[output]:
+                return False
+    return True
+
+
+@inlined
+def _write_leaf(
+    work: Scratch, shape: Shape, unit: float, nodes: Trees, node: int, leaf: int
+) -> None:
+    nodes.split[node], nodes.child[node], nodes.value[node] = 0, node, leaf
+    weight = work.totals[shape.n_channels if shape.n_channels > shape.n_outputs else 0]
+    several = shape.n_outputs > 1
+    values = (
+        advance(nodes.leaf_values, leaf * shape.n_outputs) if several else advance(nodes.value, node)
+    )
+    for output in range(shape.n_outputs):
+        share = min(work.totals[1 + output] / (weight * unit), 1.0)
+        values[output] = work.low[output] + work.span[output] * share
+
+
+@inlined
+def _apply_split(
+    work: Scratch,
+    shape: Shape,
+    table: Table,
+    bins: Bins,
+    rows: Pointer,
+    size: int,
+    column: int,
+    rank: int,
+    nodes: Trees,
+    node: int,
+) -> int:
+    """Partition the rows, write the node's test, and return how many went left."""
+    choice = TOP_PRIORITY - (rank & TOP_PRIORITY)
+    last_left, missing_left = choice % MISSING_LEFT, choice >= MISSING_LEFT
+    missing_code = bins.missing_code[column]
+    also_left = missing_code if missing_left else -1
+    codes = advance(work.codes, column)
+    n_left = n_right = 0
+    first_right, highest = MOST_BINS, 0
+    for i in range(size):
+        row = rows[i]
+        code = np.int64(codes[row * shape.n_columns])
+        goes_left = (code <= last_left) | (code == also_left)
+        # Both sides are written and one is kept: a branch here would be a coin toss.
+        rows[n_left] = work.spill[n_right] = row
+        n_left += goes_left
+        n_right += 1 - goes_left
+        first_right = min(first_right, code + MOST_BINS * goes_left)
+        highest = max(highest, code)
+    for i in range(n_right):
+        rows[n_left + i] = work.spill[i]
+
+    if first_right == missing_code:
+        nodes.value[node] = ALL_VALUES_GO_LEFT
+    else:
+        lower = bins.upper[column * MOST_BINS + last_left]
+        upper = bins.lower[column * MOST_BINS + first_right]
+        midway = lower / 2 + upper / 2
+        nodes.value[node] = midway if lower <= midway < upper else lower
+    # Where no row was missing, missing values will follow the larger child.
+    missing_right = not missing_left if highest == missing_code else n_right >= n_left
+    categorical = table.level_offsets[column + 1] > table.level_offsets[column]
+    flags = IS_SPLIT | MISSING_GOES_RIGHT * missing_right | IS_CATEGORICAL * categorical
+    nodes.split[node] = column << COLUMN_SHIFT | flags
+    return n_left

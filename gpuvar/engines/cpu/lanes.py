@@ -1,0 +1,148 @@
+"""Vectors of eight int64 or float64 for Numba.
+
+They are LLVM's portable vectors, so they become AVX-512, AVX2 or NEON as the processor allows.
+The split search needs them because its loops are too short for the auto-vectoriser.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 8
+_INDEX = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+
+
+INTS, FLOATS = Lanes(types.int64), Lanes(types.float64)
+_INTS, _FLOATS = ir.VectorType(ir.IntType(64), WIDTH), ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+def _emitting(build: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda context, builder, signature, args: build(builder, *args)
+
+
+def _pick(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, WIDTH), lanes))
+
+
+def _at(builder: Any, address: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(address, [index]), _INTS.as_pointer())
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.icmp_signed(">", a, b), a, b)
+
+
+@intrinsic
+def load(_: Any, address: Any, index: Any) -> Any:
+    return INTS(address, types.int64), _emitting(lambda b, a, i: b.load(_at(b, a, i), align=8))
+
+
+@intrinsic
+def store(_: Any, address: Any, index: Any, value: Any) -> Any:
+    def build(builder: Any, address: Any, index: Any, value: Any) -> Any:
+        builder.store(value, _at(builder, address, index), align=8)
+        return value
+
+    return INTS(address, types.int64, INTS), _emitting(build)
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """The same number in every lane."""
+    lanes, vector = (FLOATS, _FLOATS) if isinstance(value, types.Float) else (INTS, _INTS)
+
+    def build(builder: Any, value: Any) -> Any:
+        first = builder.insert_element(ir.Constant(vector, None), value, _INDEX(0))
+        return _pick(builder, first, first, [0] * WIDTH)
+
+    return lanes(lanes.dtype), _emitting(build)
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    return INTS(), _emitting(lambda builder: ir.Constant(_INTS, list(range(WIDTH))))
+
+
+@intrinsic
+def where_at_least(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def build(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.icmp_signed(">=", a, b), then, otherwise)
+
+    return INTS(INTS, INTS, INTS, INTS), _emitting(build)
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    return INTS(INTS, INTS), _emitting(_larger)
+
+
+@intrinsic
+def largest_lane(_: Any, value: Any) -> Any:
+    def build(builder: Any, value: Any) -> Any:
+        for step in (4, 2, 1):
+            swapped = _pick(builder, value, value, [lane ^ step for lane in range(WIDTH)])
+            value = _larger(builder, value, swapped)
+        return builder.extract_element(value, _INDEX(0))
+
+    return types.int64(INTS), _emitting(build)
+
+
+@intrinsic
+def running_sum(_: Any, value: Any) -> Any:
+    def build(builder: Any, value: Any) -> Any:
+        for step in (1, 2, 4):
+            earlier = [WIDTH + lane - step for lane in range(WIDTH)]
+            value = builder.add(value, _pick(builder, ir.Constant(_INTS, None), value, earlier))
+        return value
+
+    return INTS(INTS), _emitting(build)
+
+
+@intrinsic
+def splat_last(_: Any, value: Any) -> Any:
+    return INTS(INTS), _emitting(lambda b, value: _pick(b, value, value, [WIDTH - 1] * WIDTH))
+
+
+@intrinsic
+def to_floats(_: Any, value: Any) -> Any:
+    return FLOATS(INTS), _emitting(lambda builder, value: builder.sitofp(value, _FLOATS))
+
+
+@intrinsic
+def bits_of(_: Any, value: Any) -> Any:
+    return INTS(FLOATS), _emitting(lambda builder, value: builder.bitcast(value, _INTS))
+
+
+def _define(operation: Callable[..., Any], instructions: dict[Lanes, str]) -> None:
+    @type_callable(operation)
+    def _type(context: Any) -> Any:
+        return lambda a, b: a if a == b and a in instructions else None
+
+    for lanes, name in instructions.items():
+        lower_builtin(operation, lanes, lanes)(_emitting(getattr(ir.IRBuilder, name)))
+
+
+_define(operator.add, {INTS: "add", FLOATS: "fadd"})
+_define(operator.sub, {INTS: "sub", FLOATS: "fsub"})
+_define(operator.mul, {FLOATS: "fmul"})
+_define(operator.truediv, {FLOATS: "fdiv"})
+_define(operator.and_, {INTS: "and_"})
+_define(operator.or_, {INTS: "or_"})
+_define(operator.rshift, {INTS: "ashr"})

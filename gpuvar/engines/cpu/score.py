@@ -1,0 +1,92 @@
+"""Sending points down trees."""
+
+import numpy as np
+
+from gpuvar.engines.cpu.compile import Pointer, advance, inlined, kernel, pointer, pointers
+from gpuvar.trees.format import (
+    ABSENT_LEVEL,
+    COLUMN_SHIFT,
+    IS_CATEGORICAL,
+    IS_SPLIT,
+    MISSING_GOES_RIGHT,
+    Trees,
+)
+
+CONVOY = 32
+"""Points that descend together, so that the processor overlaps their loads."""
+
+
+@kernel
+def score_trees(
+    trees: Trees, points: np.ndarray, level_offsets: np.ndarray, at: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` (trees, points, outputs). `at` is scratch for the nodes of a convoy."""
+    n_trees, n_points, n_outputs = out.shape
+    n_columns = points.shape[1]
+    forest, cells, nodes, levels = pointers(trees), pointer(points), pointer(at), pointer(level_offsets)
+    irregular = levels[n_columns] > 0
+    for cell in range(points.size):
+        irregular |= np.isnan(cells[cell])
+
+    for tree in range(n_trees):
+        first = forest.offsets[tree]
+        one = Trees(
+            0,
+            advance(forest.split, first),
+            advance(forest.child, first),
+            advance(forest.value, first),
+            advance(forest.leaf_values, (first + tree) // 2 * n_outputs),
+            advance(forest.ranks, tree * levels[n_columns]),
+        )
+        for start in range(0, n_points, CONVOY):
+            count = min(CONVOY, n_points - start)
+            convoy = advance(cells, start * n_columns)
+            for i in range(count):
+                nodes[i] = 0
+            if irregular:
+                while _step_any(one, convoy, n_columns, levels, nodes, count):
+                    pass
+            else:
+                while _step_numbers(one, convoy, n_columns, nodes, count):
+                    pass
+            results = advance(pointer(out), (tree * n_points + start) * n_outputs)
+            if n_outputs == 1:
+                for i in range(count):
+                    results[i] = one.value[nodes[i]]
+            else:
+                for i in range(count):
+                    leaf = advance(one.leaf_values, np.int64(one.value[nodes[i]]) * n_outputs)
+                    for output in range(n_outputs):
+                        results[i * n_outputs + output] = leaf[output]
+
+
+@inlined
+def _step_numbers(tree: Trees, points: Pointer, n_columns: int, nodes: Pointer, count: int) -> int:
+    """Move each point down one level, without a branch. Zero once all stand on leaves."""
+    moved = 0
+    for i in range(count):
+        node = nodes[i]
+        split = tree.split[node]
+        x = points[i * n_columns + (split >> COLUMN_SHIFT)]
+        nodes[i] = tree.child[node] + ((x > tree.value[node]) & split)
+        moved |= split
+    return moved
+
+
+@inlined
+def _step_any(
+    tree: Trees, points: Pointer, n_columns: int, levels: Pointer, nodes: Pointer, count: int
+) -> int:
+    moved = 0
+    for i in range(count):
+        node = nodes[i]
+        split = tree.split[node]
+        column = split >> COLUMN_SHIFT
+        x = points[i * n_columns + column]
+        if split & IS_CATEGORICAL and not np.isnan(x):
+            rank = tree.ranks[levels[column] + np.int64(x)]
+            x = np.nan if rank == ABSENT_LEVEL else rank
+        right = (x > tree.value[node]) | (np.isnan(x) & (split & MISSING_GOES_RIGHT != 0))
+        nodes[i] = tree.child[node] + (right & split & IS_SPLIT)
+        moved |= split
+    return moved

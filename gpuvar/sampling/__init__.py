@@ -1,0 +1,1 @@
+"""Matched groups as index tensors, on either array library."""

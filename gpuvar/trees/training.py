@@ -1,0 +1,35 @@
+"""The inputs of every engine: an encoded table and the rules for growing a tree on it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvar.arrays import Array
+from gpuvar.sampling.design import Units
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSet:
+    features: Array
+    """(rows, columns) float64, C-ordered, with NaN for missing. On the host or the device."""
+    response: Array
+    """(rows, outputs) float64, C-ordered, in the same library as `features`."""
+    n_levels: np.ndarray
+    """Per column: the number of category codes (at most 255), or 0 for a number."""
+    weights: np.ndarray | None
+    """Host float64 per row, or None where all are equal."""
+    units: Units
+
+
+class TreeRules(NamedTuple):
+    """scikit-learn's tree parameters, resolved to counts."""
+
+    max_features: int
+    min_samples_split: int
+    min_samples_leaf: int
+    max_depth: int
+    max_bins: int
+
+
+UNLIMITED_DEPTH = 2**31 - 1
