@@ -66,9 +66,10 @@ class Column:
         _refuse_infinite_levels(cells, subject)
         coded = cells if isinstance(cells, Coded) else _as_coded(cells)
         codes = self._codes_of(coded.levels)
-        unknown = np.flatnonzero(np.isnan(codes) & (coded.counts() > 0))
+        occurs = coded.counts() > 0
+        unknown = np.flatnonzero(np.isnan(codes) & occurs)
         unseen = [coded.levels[i] for i in unknown if not is_missing_mark(coded.levels[i])]
-        if unseen and len(unknown) == np.count_nonzero(coded.counts()):
+        if unseen and len(unknown) == occurs.sum():
             self._refuse_other_kind(unseen)
         return coded.spread(codes), unseen
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gpuvar.arrays import Array, is_device_array, namespace
+from gpuvar.arrays import Array, is_device_array, namespace, to_host
 from gpuvar.data.values import Kind, Level, cell_type_error, complex_error, plain
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -38,7 +38,7 @@ class Coded:
         """Rows of each level, on the host."""
         xp = namespace(self.codes)
         counts = xp.bincount(self.codes.astype(np.int64) + 1, minlength=len(self.levels) + 1)[1:]
-        return counts if xp is np else counts.get()
+        return to_host(counts)
 
     def spread(self, per_level: Any, missing: Any = np.nan) -> Array:
         """Each row's entry of `per_level`."""
@@ -162,7 +162,7 @@ def _read_cudf(series: Any, subject: str) -> Cells:
     dtype = series.dtype
     if isinstance(dtype, cudf.CategoricalDtype):
         codes = _device_integers(series.cat.codes)
-        codes = namespace(codes).where(series.isna().to_cupy(), -1, codes)
+        codes = namespace(codes).where(_device_gaps(series), -1, codes)
         return _coded(codes, dtype.categories.to_pandas(), subject, True, bool(dtype.ordered))
     if isinstance(dtype, cudf.ListDtype | cudf.StructDtype):
         raise cell_type_error(subject, dtype)
@@ -170,9 +170,10 @@ def _read_cudf(series: Any, subject: str) -> Cells:
         return _read_cudf(series.dt.tz_convert(None), subject)
     if dtype.kind in "Mm":
         unit = getattr(dtype, "numpy_dtype", dtype)
-        return _from_ticks(_device_integers(series), series.isna().to_cupy(), unit)
-    if dtype.kind in "biuf" or cudf.api.types.is_decimal_dtype(dtype):
-        values = series.astype("float64").to_cupy(na_value=np.nan)
+        return _from_ticks(_device_integers(series), _device_gaps(series), unit)
+    decimals = (cudf.Decimal32Dtype, cudf.Decimal64Dtype, cudf.Decimal128Dtype)
+    if dtype.kind in "biuf" or isinstance(dtype, decimals):
+        values = series.astype("float64").to_cupy(np.float64, na_value=np.nan)
         return Measured("boolean" if dtype.kind == "b" else "number", values)
     codes, distinct = series.factorize()
     return _coded(codes, distinct.to_pandas(), subject)
@@ -180,3 +181,7 @@ def _read_cudf(series: Any, subject: str) -> Cells:
 
 def _device_integers(series: Any) -> Array:
     return series.astype("int64").fillna(0).to_cupy()
+
+
+def _device_gaps(series: Any) -> Array:
+    return series.isna().astype("bool").to_cupy()

@@ -74,6 +74,8 @@ def materialize(data: Any, argument: str) -> Any:
         return data.collect()
     if is_from(data, "pyarrow", "Table", "RecordBatch", "Array", "ChunkedArray"):
         return data.to_pandas()
+    if isinstance(data, pd.MultiIndex):
+        data = data.to_flat_index()
     if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(data)
     if is_from(data, "cudf", "Index"):
