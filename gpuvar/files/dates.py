@@ -1,0 +1,109 @@
+"""Dates and durations as people write them."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from datetime import UTC, datetime, timedelta
+
+DAY_FIRST, MONTH_FIRST = "day-first", "month-first"
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    spelling: number
+    for number, name in enumerate(_MONTH_NAMES.split(), start=1)
+    for spelling in (name, name[:3], name[:4])
+}
+_DAY = r"(?P<day>\d{1,2})(?:st|nd|rd|th)?"
+_MONTH_NAME = r"(?P<month>[a-z]{3,9})\.?"
+_YEAR = r"(?P<year>\d{4}|\d{2})"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_TIME = (
+    r"(?:(?:t|,? )(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?P<offset>[+-]\d\d(?::?\d\d)?)?)?"
+)
+_SPELLINGS = [
+    re.compile(_WEEKDAY + date + _TIME, re.IGNORECASE | re.ASCII)
+    for date in (
+        r"(?P<year>\d{4})(?P<gap>[-/.])(?P<month>\d{1,2})(?P=gap)(?P<day>\d{1,2})",
+        rf"(?P<first>\d{{1,2}})(?P<gap>[-/])(?P<then>\d{{1,2}})(?P=gap){_YEAR}",
+        # With points the day always leads. Short forms such as 1.2.10 are version numbers.
+        r"(?P<day>\d{1,2})\. ?(?P<month>\d{1,2})\. ?(?P<year>\d{4})",
+        r"(?P<day>\d\d)\.(?P<month>\d\d)\.(?P<year>\d\d)",
+        rf"{_DAY}[-/ ]{_MONTH_NAME}[-/, ]+{_YEAR}",
+        rf"{_MONTH_NAME} {_DAY},? {_YEAR}",
+        r"(?P<year>(?:19|20)\d\d)-(?P<month>0[1-9]|1[0-2])",
+    )
+]
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_DURATION = re.compile(
+    r"(?=.)(?:(?P<days>-?\d{1,5}) days?,? ?\+?)?"
+    r"(?:(?P<hours>\d{1,6}):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:\.\d+)?))?"
+)
+
+
+def parse_date(text: str, order: str) -> datetime | None:
+    """The moment in a tidied cell, in UTC if it names an offset; None if it holds no date."""
+    try:
+        moment = _parse_iso(text) or _parse_spelled(text, order)
+        if moment is not None and moment.tzinfo is not None:
+            moment = moment.astimezone(UTC).replace(tzinfo=None)
+    except (ValueError, OverflowError):
+        return None
+    return moment
+
+
+def _parse_iso(text: str) -> datetime | None:
+    try:
+        return datetime.fromisoformat(text) if _ISO_DATE.match(text) else None
+    except ValueError:
+        return None
+
+
+def _parse_spelled(text: str, order: str) -> datetime | None:
+    # dateutil is not used: it swaps day and month, cell by cell, whenever that gives a date.
+    found = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
+    if found is None:
+        return None
+    parts = {name: value.lower() for name, value in found.groupdict().items() if value}
+    if "first" in parts:
+        step = 1 if order == DAY_FIRST else -1
+        parts["day"], parts["month"] = (parts["first"], parts["then"])[::step]
+    year = int(parts["year"])
+    if len(parts["year"]) == 2:
+        year += 2000 if year < 69 else 1900  # the POSIX rule
+    month = _MONTHS.get(parts["month"]) or int(parts["month"])
+    hour = int(parts.get("hour", 0))
+    if "half" in parts:
+        hour = hour % 12 + (12 if parts["half"] == "pm" else 0)
+    moment = datetime(year, month, int(parts.get("day", 1)), hour, int(parts.get("minute", 0)))
+    moment += timedelta(seconds=float(parts.get("second", "0").replace(",", ".")))
+    if "offset" in parts:
+        zone = datetime.fromisoformat(f"2000-01-01T00:00{parts['offset']}").tzinfo
+        moment = moment.replace(tzinfo=zone)
+    return moment
+
+
+def is_date(text: str) -> bool:
+    return bool(parse_date(text, DAY_FIRST) or parse_date(text, MONTH_FIRST))
+
+
+def date_order(cells: Iterable[str]) -> str | None:
+    """The order that most cells prove, as 31/01/2024 does; None if none does."""
+    votes: Counter[str] = Counter()
+    for cell in cells:
+        orders = [order for order in (DAY_FIRST, MONTH_FIRST) if parse_date(cell, order)]
+        if len(orders) == 1:
+            votes[orders[0]] += 1
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def parse_duration(text: str) -> timedelta | None:
+    """The length of "01:30:00", "3 days" or "3 days 01:30:00"; None for anything else."""
+    found = _DURATION.fullmatch(text)
+    if found is None:
+        return None
+    return timedelta(**{unit: float(count) for unit, count in found.groupdict("0").items()})

@@ -1,0 +1,77 @@
+"""Numbers as people write them: decimal commas, thousands separators, currency, brackets."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+_ENOUGH_VOTES = 20
+_TO_ASCII = {0xFF01 + i: 0x21 + i for i in range(94)} | str.maketrans(  # full-width forms
+    "\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'"
+)
+_CURRENCY = re.compile(r" ?([$€£¥₹₩₽]) ?")
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_WITH_UNIT = re.compile(r"[+-]?[0-9][0-9., ]*?([^\W\d_]{1,3}[²³]?| [^\d\s]{1,10}|°[CF]?)")
+
+
+def _notation(decimal: str, thousands: str) -> re.Pattern[str]:
+    # Groups of two before the last three digits are the Indian style: 12,34,567.
+    grouped = rf"[1-9][0-9]{{0,2}}(?P<gap>[{thousands} '])(?:[0-9]{{3}}(?P=gap))*[0-9]{{3}}"
+    indian = r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if thousands == "," else ""
+    return re.compile(
+        rf"(?P<sign>[+-]?)(?=[{decimal}]?[0-9])(?P<whole>[0-9]*|{grouped}{indian})"
+        rf"(?:[{decimal}](?P<fraction>[0-9]*))?(?P<exponent>[eE][+-]?[0-9]+)?(?P<percent> ?%)?"
+    )
+
+
+_NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
+_WITHOUT_GAPS = str.maketrans("", "", ",. '")
+
+
+def parse_number(text: str, decimal: str) -> float | None:
+    """The number in a tidied cell, given the decimal mark; None if the cell holds no number."""
+    if decimal == "." and _PLAIN.fullmatch(text):
+        return float(text)
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
+    text = _CURRENCY.sub("", text, count=1)
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    parts = _NOTATIONS[decimal].fullmatch(text)
+    if parts is None:
+        return float(text) if _INFINITY.fullmatch(text) and text.isascii() else None
+    whole = parts["whole"].translate(_WITHOUT_GAPS)
+    value = float(f"{parts['sign']}{whole}.{parts['fraction'] or 0}{parts['exponent'] or ''}")
+    return value / 100 if parts["percent"] else value
+
+
+def is_number(text: str) -> bool:
+    return parse_number(text, ".") is not None or parse_number(text, ",") is not None
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most cells prove, as 1.5 and 1,234.5 do; None if none does, like 1,234."""
+    votes: Counter[str] = Counter()
+    for cell in cells:
+        if not cell.isdigit():
+            marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
+            if len(marks) == 1:
+                votes[marks[0]] += 1
+                if votes[marks[0]] == _ENOUGH_VOTES:
+                    break
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def currency_of(text: str) -> str | None:
+    found = _CURRENCY.search(text)
+    return found[1] if found else None
+
+
+def unit_of(text: str) -> str | None:
+    """The "kg" of "12.5 kg"."""
+    found = _WITH_UNIT.fullmatch(text)
+    return found[1].strip() if found else None

@@ -1,0 +1,17 @@
+"""What the user can say about a file when the file itself does not."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each field is the command-line flag of the same name. None means: detect it."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    header_row: int | None = None  # counted from 1, as a spreadsheet does
+    decimal: str | None = None  # "." or ","
+    date_order: str | None = None  # "day-first" or "month-first"
+    na_values: tuple[str, ...] = ()  # in addition to the usual spellings

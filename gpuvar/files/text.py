@@ -1,0 +1,156 @@
+"""Open a text file, plain or gzipped, in its own encoding."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import io
+import re
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, NamedTuple, cast
+
+import numpy as np
+
+MAX_LINE_BYTES = 4 * 2**20
+
+_BLOCK_BYTES = 2**18  # stays in the processor's cache
+_BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive, such as an Excel workbook or a saved model",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"BZh91AY": "compressed with bzip2",
+    b"\xfd7zXZ": "compressed with xz",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+    b"ARROW1": "an Arrow file",
+    b"%PDF-": "a PDF",
+    b'{"': "JSON",
+    b"[{": "JSON",
+}
+_CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19]")
+# Western words have an accent here and there; other scripts give long runs of high bytes.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}")
+
+
+class TextSurvey(NamedTuple):
+    encoding: str
+    line_count: int
+
+
+def is_gzipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def open_text(path: Path, encoding: str) -> io.TextIOWrapper:
+    """Open for reading, with every style of line end turned into a line feed."""
+    return io.TextIOWrapper(_open_bytes(path), encoding=encoding)
+
+
+def survey_text(path: Path, encoding: str | None) -> TextSurvey:
+    """Find the encoding and count the lines, in one quick pass over the bytes.
+
+    Going through the whole file first means that a bad byte or a cut-off download is found
+    before any result is written.
+    """
+    start = next(_blocks(path), b"")
+    marked = _marked_encoding(start)
+    if marked is None and encoding is None:
+        _refuse_other_formats(path, start)
+    expected = marked or encoding or "utf-8"
+    try:
+        return TextSurvey(expected, _count_lines(path, expected))
+    except _UndecodableError as error:
+        line = error.line
+    if marked is None and encoding is None and all(map(_could_be_western, _blocks(path))):
+        warnings.warn(
+            f"{path} is not UTF-8 (line {line}), so it is read as Windows-1252. "
+            "Pass --encoding if that is wrong.",
+            stacklevel=2,
+        )
+        return TextSurvey("cp1252", _count_lines(path, "cp1252"))
+    raise ValueError(
+        f"{path}, line {line}: the text is not valid {expected.removesuffix('-sig').upper()}. "
+        "Save the file as UTF-8, or name its encoding with --encoding (cp1251, gbk, ...)."
+    )
+
+
+class _UndecodableError(Exception):
+    def __init__(self, line: int) -> None:
+        self.line = line
+
+
+def _open_bytes(path: Path) -> IO[bytes]:
+    return cast(IO[bytes], gzip.open(path)) if is_gzipped(path) else path.open("rb")
+
+
+def _blocks(path: Path) -> Iterator[bytes]:
+    try:
+        with _open_bytes(path) as file:
+            while block := file.read(_BLOCK_BYTES):
+                yield block
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"{path} is a damaged or incomplete gzip file ({error}).") from error
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # UTF-16 without a mark: separators and digits put a zero in every other byte.
+    sample = start[:4096]
+    even, odd = sample[0::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 40:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _refuse_other_formats(path: Path, start: bytes) -> None:
+    found = next((name for magic, name in _OTHER_FORMATS.items() if start.startswith(magic)), None)
+    sample = start[:4096]
+    if len(_CONTROL_BYTES.findall(sample)) > len(sample) / 50 or b"\0" in sample[:8]:
+        found = found or "a binary file"
+    if found:
+        raise ValueError(f"{path} is {found}. Give a CSV, gzipped CSV or Parquet file.")
+
+
+def _count_lines(path: Path, encoding: str) -> int:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    lines, unbroken, block = 1, 0, b""
+    for block in _blocks(path):
+        as_array = np.frombuffer(block, np.uint8)
+        ends = np.count_nonzero(as_array == 10) or np.count_nonzero(as_array == 13)
+        unbroken = 0 if ends else unbroken + len(block)
+        if unbroken > MAX_LINE_BYTES:
+            raise ValueError(f"{path}, line {lines}: longer than the limit of 4 MiB a line.")
+        try:
+            surely_valid = encoding == "utf-8" and block.isascii() and not decoder.getstate()[0]
+            if not surely_valid:
+                decoder.decode(block)
+        except UnicodeDecodeError as error:
+            raise _UndecodableError(lines + block.count(b"\n", 0, error.start)) from error
+        lines += int(ends)
+    try:
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError as error:
+        raise _UndecodableError(lines) from error
+    return lines - block.endswith((b"\n", b"\r"))
+
+
+def _could_be_western(block: bytes) -> bool:
+    if block.isascii():
+        return True
+    try:
+        block.decode("cp1252")
+    except UnicodeDecodeError:
+        return False
+    partly_utf8 = not block.decode("utf-8", errors="ignore").isascii()
+    return not partly_utf8 and not _NOT_WESTERN.search(block)
