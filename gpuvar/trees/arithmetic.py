@@ -12,9 +12,12 @@ SUM_BITS = 62
 OFF_GRID = 0.9371
 """Shrinks the fixed-point unit, so that round responses do not give gains on the edge of a tie."""
 GAIN_MASK = -(1 << 28)
-TOP_PRIORITY = 511
-"""A candidate's priority is this less its bin, and less MISSING_LEFT if missing rows go left."""
+TOP_PRIORITY = ~GAIN_MASK
+"""A candidate's priority is this, less its column's draw number << DRAW_SHIFT, less MISSING_LEFT
+if missing rows go left, less the last bin that goes left."""
+DRAW_SHIFT = 9
 MISSING_LEFT = 256
+MOST_COLUMNS = TOP_PRIORITY >> DRAW_SHIFT
 NO_SPLIT = -1
 LEFT_PATH = 0
 RIGHT_PATH = 1

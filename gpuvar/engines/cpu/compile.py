@@ -49,6 +49,16 @@ def advance(_: Any, address: Any, count: Any) -> Any:
 
 
 @intrinsic
+def as_words(_: Any, address: Any) -> Any:
+    words = types.CPointer(types.int64)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(words))
+
+    return words(address), emit
+
+
+@intrinsic
 def float_bits(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.bitcast(args[0], context.get_value_type(types.int64))

@@ -11,7 +11,7 @@ from gpuvar.engines.cpu import tables
 from gpuvar.engines.cpu.grow import grow_trees
 from gpuvar.engines.cpu.score import CONVOY, score_trees
 from gpuvar.engines.cpu.subsample import Table
-from gpuvar.engines.cpu.workspace import Shape, allocate
+from gpuvar.engines.cpu.workspace import Shape, allocate, capacity_for
 from gpuvar.engines.protocol import Layout
 from gpuvar.sampling.design import Design, Subsamples, Units
 from gpuvar.trees.binning import Bins, learn_bins
@@ -50,7 +50,7 @@ class CpuEngine:
     ) -> Prepared:
         bins = learn_bins(training, rules.max_bins, mapper)
         features = _for_kernel(training.features)
-        codes = np.empty(features.shape, np.uint8)
+        codes = np.zeros((len(features), -(-features.shape[1] // 8) * 8), np.uint8)
 
         def encode(start: int) -> None:
             rows = slice(start, start + ROWS_PER_ENCODING)
@@ -83,9 +83,9 @@ def grow_subsamples(prepared: Prepared, subsamples: Subsamples, cancelled: np.nd
     table, bins, rules = prepared
     sizes = np.diff(subsamples.offsets)
     n_outputs = table.response.shape[1]
-    shape = Shape(
-        table.codes.shape[1], n_outputs, n_outputs + bool(len(table.weights)), int(sizes.max())
-    )
+    n_channels = n_outputs + bool(len(table.weights))
+    capacity = capacity_for(int(sizes.max()))
+    shape = Shape(len(bins.upper), table.codes.shape[1], capacity, n_outputs, n_channels)
     most_leaves = np.clip(sizes // rules.min_samples_leaf, 1, 2 ** min(rules.max_depth, 31))
     leaves = int(most_leaves.sum())
     trees = Trees(
@@ -96,7 +96,8 @@ def grow_subsamples(prepared: Prepared, subsamples: Subsamples, cancelled: np.nd
         np.empty((leaves if n_outputs > 1 else 0, n_outputs)),
         np.empty((len(sizes), table.level_offsets[-1]), np.uint8),
     )
-    grow_trees(table, bins, rules, subsamples, shape, allocate(shape), trees, cancelled)
+    general = n_channels if n_channels > 1 else None
+    grow_trees(table, bins, rules, subsamples, shape, general, allocate(shape), trees, cancelled)
     # Shrinking in place hands back the unused room without a copy.
     n_nodes = int(trees.offsets[-1])
     for array in (trees.split, trees.child, trees.value):

@@ -3,12 +3,14 @@
 import numpy as np
 
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined, kernel, pointer, pointers
-from gpuvar.engines.cpu.split import COUNT_BITS, SMALL_NODE, best_split
+from gpuvar.engines.cpu.lanes import WIDTH, lane_numbers, load, splat, sum_of_lanes, where_at_least
+from gpuvar.engines.cpu.partition import partition
+from gpuvar.engines.cpu.split import best_split
 from gpuvar.engines.cpu.subsample import Table, copy_codes, fix_response, rank_levels
 from gpuvar.engines.cpu.workspace import STACK_FIELDS, Scratch, Shape
 from gpuvar.sampling.design import Subsamples
 from gpuvar.sampling.generator import derive
-from gpuvar.trees.arithmetic import LEFT_PATH, MISSING_LEFT, NO_SPLIT, RIGHT_PATH, TOP_PRIORITY
+from gpuvar.trees.arithmetic import DRAW_SHIFT, LEFT_PATH, MISSING_LEFT, NO_SPLIT, RIGHT_PATH, TOP_PRIORITY
 from gpuvar.trees.binning import MOST_BINS, Bins
 from gpuvar.trees.format import (
     ALL_VALUES_GO_LEFT,
@@ -28,11 +30,17 @@ def grow_trees(
     rules: TreeRules,
     subsamples: Subsamples,
     shape: Shape,
+    n_channels: int | None,
     scratch: Scratch,
     out: Trees,
     cancelled: np.ndarray,
 ) -> None:
-    """Fill `out`, which must have room for the largest possible trees."""
+    """Fill `out`, which must have room for the largest possible trees.
+
+    `n_channels` is None for one unweighted output, which compiles a kernel with no channel loops.
+    """
+    if n_channels is None:
+        shape = Shape(shape.n_columns, shape.stride, shape.capacity, 1, 1)
     work = pointers(scratch)
     source, limits = pointers(table), pointers(bins)
     n_levels = table.level_offsets[shape.n_columns]
@@ -79,17 +87,18 @@ def _grow_tree(
     n_nodes, n_leaves, waiting = 1, 0, 0
     node, start, depth = 0, 0, 0
     smallest = max(rules.min_samples_split, 2 * rules.min_samples_leaf)
+    half = (1 + shape.n_channels) * shape.capacity
     while True:
-        rows = advance(work.order, start)
-        _gather_values(work, shape, rows, size)
-        column, rank = 0, NO_SPLIT
+        rows = advance(work.ledger, depth % 2 * half + start)
+        _sum_channels(work, shape, rows, size)
+        rank = NO_SPLIT
         if (
             size >= smallest
             and depth < rules.max_depth
             and not cancelled[0]
             and not _is_pure(table, shape, source_rows, rows, size)
         ):
-            column, rank = best_split(work, shape, bins, rules, rows, size, key)
+            rank = best_split(work, shape, bins, rules, rows, size, key)
 
         if rank == NO_SPLIT:
             _write_leaf(work, shape, unit, nodes, node, n_leaves)
@@ -101,9 +110,10 @@ def _grow_tree(
             node, start, size, depth, key = entry[0], entry[1], entry[2], entry[3], entry[4]
             continue
 
-        n_left = _apply_split(work, shape, table, bins, rows, size, column, rank, nodes, node)
-        nodes.child[node] = n_nodes
         depth += 1
+        children = advance(work.ledger, depth % 2 * half + start)
+        n_left = _apply_split(work, shape, table, bins, rows, children, size, rank, nodes, node)
+        nodes.child[node] = n_nodes
         right_first = 2 * n_left > size
         entry = advance(work.stack, waiting * STACK_FIELDS)
         entry[0], node = n_nodes + 1 - right_first, n_nodes + right_first
@@ -121,27 +131,25 @@ def _child_key(key: int, right: bool) -> int:
 
 
 @inlined
-def _gather_values(work: Scratch, shape: Shape, rows: Pointer, size: int) -> None:
+def _sum_channels(work: Scratch, shape: Shape, rows: Pointer, size: int) -> None:
     work.totals[0] = size
-    for channel in range(shape.n_channels):
-        fixed = advance(work.fixed, channel)
-        values = advance(work.node_values, channel * shape.capacity)
-        total = 0
-        for i in range(size):
-            value = fixed[rows[i] * shape.n_channels]
-            values[i] = value
-            total += value
-        work.totals[1 + channel] = total
-    if size <= SMALL_NODE:
-        for i in range(size):
-            work.packed[i] = work.node_values[i] << COUNT_BITS | 1
+    for channel in range(1, 1 + shape.n_channels):
+        values = advance(rows, channel * shape.capacity)
+        total = splat(0)
+        for at in range(0, size, WIDTH):
+            inside = splat(size - 1 - at)
+            total = where_at_least(inside, lane_numbers(), total + load(values, at), total)
+        work.totals[channel] = sum_of_lanes(total)
 
 
 @inlined
 def _is_pure(table: Table, shape: Shape, source_rows: Pointer, rows: Pointer, size: int) -> bool:
-    first = advance(table.response, source_rows[rows[0]] * shape.n_outputs)
+    # Without weights, two different fixed-point values settle it with no trip to the table.
+    if shape.n_channels == shape.n_outputs and rows[shape.capacity] != rows[shape.capacity + 1]:
+        return False
+    first = advance(table.response, source_rows[rows[0] // shape.stride] * shape.n_outputs)
     for i in range(1, size):
-        other = advance(table.response, source_rows[rows[i]] * shape.n_outputs)
+        other = advance(table.response, source_rows[rows[i] // shape.stride] * shape.n_outputs)
         for output in range(shape.n_outputs):
             if other[output] != first[output]:
                 return False
@@ -170,32 +178,21 @@ def _apply_split(
     table: Table,
     bins: Bins,
     rows: Pointer,
+    children: Pointer,
     size: int,
-    column: int,
     rank: int,
     nodes: Trees,
     node: int,
 ) -> int:
     """Partition the rows, write the node's test, and return how many went left."""
     choice = TOP_PRIORITY - (rank & TOP_PRIORITY)
-    last_left, missing_left = choice % MISSING_LEFT, choice >= MISSING_LEFT
+    column = work.drawn[choice >> DRAW_SHIFT]
+    last_left, missing_left = choice % MISSING_LEFT, choice & MISSING_LEFT != 0
     missing_code = bins.missing_code[column]
-    also_left = missing_code if missing_left else -1
     codes = advance(work.codes, column)
-    n_left = n_right = 0
-    first_right, highest = MOST_BINS, 0
-    for i in range(size):
-        row = rows[i]
-        code = np.int64(codes[row * shape.n_columns])
-        goes_left = (code <= last_left) | (code == also_left)
-        # Both sides are written and one is kept: a branch here would be a coin toss.
-        rows[n_left] = work.spill[n_right] = row
-        n_left += goes_left
-        n_right += 1 - goes_left
-        first_right = min(first_right, code + MOST_BINS * goes_left)
-        highest = max(highest, code)
-    for i in range(n_right):
-        rows[n_left + i] = work.spill[i]
+    n_left, first_right, highest = partition(
+        shape, codes, rows, children, size, last_left, missing_code if missing_left else MOST_BINS
+    )
 
     if first_right == missing_code:
         nodes.value[node] = ALL_VALUES_GO_LEFT
@@ -205,7 +202,7 @@ def _apply_split(
         midway = lower / 2 + upper / 2
         nodes.value[node] = midway if lower <= midway < upper else lower
     # Where no row was missing, missing values will follow the larger child.
-    missing_right = not missing_left if highest == missing_code else n_right >= n_left
+    missing_right = not missing_left if highest == missing_code else 2 * n_left <= size
     categorical = table.level_offsets[column + 1] > table.level_offsets[column]
     flags = IS_SPLIT | MISSING_GOES_RIGHT * missing_right | IS_CATEGORICAL * categorical
     nodes.split[node] = column << COLUMN_SHIFT | flags

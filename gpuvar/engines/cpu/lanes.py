@@ -6,14 +6,17 @@ The split search needs them because its loops are too short for the auto-vectori
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+Vector: TypeAlias = Any
+
 WIDTH = 8
 _INDEX = ir.IntType(32)
+_EVEN, _ODD = list(range(0, 2 * WIDTH, 2)), list(range(1, 2 * WIDTH, 2))
 
 
 class Lanes(types.Type):
@@ -30,6 +33,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 INTS, FLOATS = Lanes(types.int64), Lanes(types.float64)
+_BYTES = ir.VectorType(ir.IntType(8), WIDTH)
 _INTS, _FLOATS = ir.VectorType(ir.IntType(64), WIDTH), ir.VectorType(ir.DoubleType(), WIDTH)
 
 
@@ -64,6 +68,81 @@ def store(_: Any, address: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def gather_bytes(_: Any, address: Any, offsets: Any) -> Any:
+    """The bytes at address + offsets[0:8]."""
+
+    def build(builder: Any, address: Any, offsets: Any) -> Any:
+        vector = ir.Constant(_BYTES, None)
+        for lane in range(WIDTH):
+            offset = builder.load(builder.gep(offsets, [_INDEX(lane)]))
+            byte = builder.load(builder.gep(address, [offset]))
+            vector = builder.insert_element(vector, byte, _INDEX(lane))
+        return builder.zext(vector, _INTS)
+
+    return INTS(address, offsets), _emitting(build)
+
+
+@intrinsic
+def rearrange(_: Any, value: Any, order: Any) -> Any:
+    """Lane i of the result is lane order[i] of `value`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # LLVM has no portable form of this that it turns into the one AVX-512 instruction.
+        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
+            kind = ir.FunctionType(_INTS, [_INTS, _INTS])
+            name = "llvm.x86.avx512.permvar.di.512"
+            return builder.call(builder.module.declare_intrinsic(name, (), kind), args)
+        value, order = args
+        vector = ir.Constant(_INTS, None)
+        for lane in map(_INDEX, range(WIDTH)):
+            picked = builder.extract_element(value, builder.extract_element(order, lane))
+            vector = builder.insert_element(vector, picked, lane)
+        return vector
+
+    return INTS(INTS, INTS), emit
+
+
+@intrinsic
+def lanes_at_least(_: Any, a: Any, b: Any) -> Any:
+    """Bit i is set where lane i of `a` is at least that of `b`."""
+
+    def build(builder: Any, a: Any, b: Any) -> Any:
+        bits = builder.bitcast(builder.icmp_signed(">=", a, b), ir.IntType(WIDTH))
+        return builder.zext(bits, _INTS.element)
+
+    return types.int64(INTS, INTS), _emitting(build)
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    return types.int64(types.int64), _emitting(ir.IRBuilder.ctpop)
+
+
+@intrinsic
+def count_and_add(_: Any, pairs: Any, index: Any, value: Any) -> Any:
+    """Add (1, value) to pair number `index`, in one load and one store."""
+    pair = ir.VectorType(ir.IntType(64), 2)
+
+    def build(builder: Any, pairs: Any, index: Any, value: Any) -> Any:
+        address = builder.gep(builder.bitcast(pairs, pair.as_pointer()), [index])
+        addend = builder.insert_element(ir.Constant(pair, [1, 0]), value, _INDEX(1))
+        builder.store(builder.add(builder.load(address, align=8), addend), address, align=8)
+        return value
+
+    return types.int64(pairs, types.int64, types.int64), _emitting(build)
+
+
+@intrinsic
+def even_lanes(_: Any, a: Any, b: Any) -> Any:
+    return INTS(INTS, INTS), _emitting(lambda builder, a, b: _pick(builder, a, b, _EVEN))
+
+
+@intrinsic
+def odd_lanes(_: Any, a: Any, b: Any) -> Any:
+    return INTS(INTS, INTS), _emitting(lambda builder, a, b: _pick(builder, a, b, _ODD))
+
+
+@intrinsic
 def splat(_: Any, value: Any) -> Any:
     """The same number in every lane."""
     lanes, vector = (FLOATS, _FLOATS) if isinstance(value, types.Float) else (INTS, _INTS)
@@ -93,15 +172,24 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
     return INTS(INTS, INTS), _emitting(_larger)
 
 
-@intrinsic
-def largest_lane(_: Any, value: Any) -> Any:
+def _folding(combine: Callable[..., Any]) -> Callable[..., Any]:
     def build(builder: Any, value: Any) -> Any:
         for step in (4, 2, 1):
             swapped = _pick(builder, value, value, [lane ^ step for lane in range(WIDTH)])
-            value = _larger(builder, value, swapped)
+            value = combine(builder, value, swapped)
         return builder.extract_element(value, _INDEX(0))
 
-    return types.int64(INTS), _emitting(build)
+    return _emitting(build)
+
+
+@intrinsic
+def largest_lane(_: Any, value: Any) -> Any:
+    return types.int64(INTS), _folding(_larger)
+
+
+@intrinsic
+def sum_of_lanes(_: Any, value: Any) -> Any:
+    return types.int64(INTS), _folding(ir.IRBuilder.add)
 
 
 @intrinsic
@@ -146,3 +234,4 @@ _define(operator.truediv, {FLOATS: "fdiv"})
 _define(operator.and_, {INTS: "and_"})
 _define(operator.or_, {INTS: "or_"})
 _define(operator.rshift, {INTS: "ashr"})
+_define(operator.lshift, {INTS: "shl"})

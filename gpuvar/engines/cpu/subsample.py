@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.engines.cpu.compile import Pointer, advance, float_bits, inlined
+from gpuvar.engines.cpu.compile import Pointer, advance, as_words, float_bits, inlined
 from gpuvar.engines.cpu.workspace import Scratch, Shape
 from gpuvar.trees.arithmetic import GAIN_MASK, OFF_GRID, RESPONSE_BITS, SUM_BITS
 from gpuvar.trees.binning import MOST_BINS, Bins
@@ -22,12 +22,12 @@ class Table(NamedTuple):
 
 @inlined
 def copy_codes(work: Scratch, shape: Shape, table: Table, rows: Pointer, size: int) -> None:
+    source, target, words = as_words(table.codes), as_words(work.codes), shape.stride // 8
     for i in range(size):
-        source = advance(table.codes, rows[i] * shape.n_columns)
-        target = advance(work.codes, i * shape.n_columns)
-        for column in range(shape.n_columns):
-            target[column] = source[column]
-        work.order[i] = i
+        row = advance(source, rows[i] * words)
+        for word in range(words):
+            target[i * words + word] = row[word]
+        work.ledger[i] = i * shape.stride
 
 
 @inlined
@@ -38,28 +38,28 @@ def fix_response(work: Scratch, shape: Shape, table: Table, rows: Pointer, size:
         bits -= 1
     unit = np.floor(OFF_GRID * (1 << bits))
     weighted = shape.n_channels > shape.n_outputs
+    weights = advance(work.ledger, shape.n_channels * shape.capacity)
     if weighted:
         heaviest = 0.0
         for i in range(size):
             heaviest = max(heaviest, table.weights[rows[i]])
         for i in range(size):
-            weight = np.int64(table.weights[rows[i]] / heaviest * unit + 0.5)
-            work.fixed[i * shape.n_channels + shape.n_outputs] = max(weight, 1)
+            weights[i] = max(int(table.weights[rows[i]] / heaviest * unit + 0.5), 1)
 
     widest = 0.0
     for output in range(shape.n_outputs):
         response = advance(table.response, output)
         low = high = response[rows[0] * shape.n_outputs]
         for i in range(size):
-            value = response[rows[i] * shape.n_outputs]
+            value = work.reals[i] = response[rows[i] * shape.n_outputs]
             low, high = min(low, value), max(high, value)
         span = high - low
         work.low[output], work.span[output] = low, span
         widest = max(widest, span)
+        fixed = advance(work.ledger, (1 + output) * shape.capacity)
         for i in range(size):
-            share = (response[rows[i] * shape.n_outputs] - low) / span if span > 0 else 0.0
-            scale = work.fixed[i * shape.n_channels + shape.n_outputs] if weighted else unit
-            work.fixed[i * shape.n_channels + output] = np.int64(share * scale + 0.5)
+            share = (work.reals[i] - low) / span if span > 0 else 0.0
+            fixed[i] = int(share * (weights[i] if weighted else unit) + 0.5)
     for output in range(shape.n_outputs):
         work.importance[output] = work.span[output] / widest if widest > 0 else 0.0
     return 1.0 if weighted else unit
@@ -76,14 +76,14 @@ def rank_levels(
     for i in range((1 + shape.n_channels) * MOST_BINS):
         sums[i] = 0
     for i in range(size):
-        code = codes[i * shape.n_columns]
+        code = codes[i * shape.stride]
         sums[code] += 1
-        for channel in range(shape.n_channels):
-            sums[(1 + channel) * MOST_BINS + code] += work.fixed[i * shape.n_channels + channel]
+        for channel in range(1, 1 + shape.n_channels):
+            sums[channel * MOST_BINS + code] += work.ledger[channel * shape.capacity + i]
     weights = advance(sums, MOST_BINS * shape.n_channels * (shape.n_channels > shape.n_outputs))
     chosen = advance(sums, (1 + _most_telling_output(work, shape, weights, n_levels)) * MOST_BINS)
 
-    means = work.node_codes
+    means = work.candidates
     for level in range(n_levels):
         if weights[level]:
             means[level] = (float_bits(chosen[level] / weights[level]) & GAIN_MASK) | level
@@ -95,9 +95,9 @@ def rank_levels(
             rank += means[other] < means[level]
         ranks[level] = rank if weights[level] else ABSENT_LEVEL
     for i in range(size):
-        code = codes[i * shape.n_columns]
+        code = codes[i * shape.stride]
         if code < n_levels:
-            codes[i * shape.n_columns] = ranks[code]
+            codes[i * shape.stride] = ranks[code]
 
 
 @inlined

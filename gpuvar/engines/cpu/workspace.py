@@ -7,6 +7,10 @@ import numpy as np
 from gpuvar.engines.cpu.lanes import WIDTH
 from gpuvar.trees.binning import MOST_BINS
 
+BUNDLE = 4
+"""Columns whose histograms are filled in one pass over a node's rows."""
+HISTOGRAM = 2 * MOST_BINS + 9 * WIDTH
+"""Words a histogram takes. Exactly 4 KiB apart, the processor would confuse their addresses."""
 STACK_FIELDS = 5
 STACK_DEPTH = 64
 """The smaller child is grown first, so at most log2(rows) nodes wait."""
@@ -19,24 +23,23 @@ class Scratch(NamedTuple):
     """
 
     codes: Any
-    """(rows, columns): the tree's own rows, with categories replaced by their ranks."""
-    fixed: Any
-    """(rows, channels) in fixed point."""
-    order: Any
-    """The tree's rows, arranged so that each node owns a stretch."""
-    spill: Any
-    node_values: Any
-    """(channels, capacity): `fixed` for the current node's rows, contiguous."""
-    node_codes: Any
-    packed: Any
+    """(rows, stride): the tree's own rows, with categories replaced by their ranks."""
+    ledger: Any
+    """(2, 1 + channels, capacity): each row's offset in `codes`, then its fixed-point channels.
+    A node owns a stretch of one half and is partitioned into the same stretch of the other."""
+    reals: Any
     totals: Any
     """The node's row count, then its sum in each channel."""
-    histogram: Any
-    """Counts, then sums, per bin. All zero between uses."""
+    packed: Any
+    candidates: Any
+    """The last bin on the left of each candidate split."""
     left: Any
     """(1 + channels, 256): the same as `totals`, for the left side of each candidate."""
+    histograms: Any
+    """(BUNDLE, 256, 2): a count and a sum per bin. All zero between uses."""
     columns: Any
     swaps: Any
+    drawn: Any
     stack: Any
     low: Any
     span: Any
@@ -46,28 +49,40 @@ class Scratch(NamedTuple):
 
 class Shape(NamedTuple):
     n_columns: int
+    stride: int
+    """Bytes in a row of codes: a multiple of eight, so that rows are copied by the word."""
+    capacity: int
     n_outputs: int
     n_channels: int
-    capacity: int
 
 
 def allocate(shape: Shape) -> Scratch:
-    n_columns, n_outputs, n_channels, capacity = shape
+    n_columns, stride, capacity, n_outputs, n_channels = shape
     return Scratch(
-        codes=np.empty(capacity * n_columns, np.uint8),
-        fixed=np.empty(capacity * n_channels, np.int64),
-        order=np.empty(capacity, np.uint32),
-        spill=np.empty(capacity, np.uint32),
-        node_values=np.empty(capacity * n_channels, np.int64),
-        node_codes=np.zeros(MOST_BINS + WIDTH, np.int64),
-        packed=np.empty(MOST_BINS, np.int64),
+        codes=np.empty(capacity * stride, np.uint8),
+        # Vector loads run past a node's last row, so even unused offsets must be valid.
+        ledger=np.zeros(2 * (1 + n_channels) * capacity, np.int64),
+        reals=np.empty(capacity),
         totals=np.empty(1 + n_channels, np.int64),
-        histogram=np.zeros(2 * MOST_BINS, np.int64),
-        left=np.zeros((1 + n_channels) * MOST_BINS, np.int64),
+        packed=_aligned_zeros(n_channels * MOST_BINS),
+        candidates=_aligned_zeros(MOST_BINS),
+        left=_aligned_zeros((1 + n_channels) * MOST_BINS),
+        histograms=_aligned_zeros(BUNDLE * HISTOGRAM),
         columns=np.arange(n_columns),
         swaps=np.empty(n_columns, np.int64),
+        drawn=np.zeros(n_columns + BUNDLE, np.int64),
         stack=np.empty(STACK_DEPTH * STACK_FIELDS, np.int64),
         low=np.empty(n_outputs),
         span=np.empty(n_outputs),
         importance=np.empty(n_outputs),
     )
+
+
+def capacity_for(n_rows: int) -> int:
+    return n_rows + WIDTH
+
+
+def _aligned_zeros(size: int) -> np.ndarray:
+    """No vector load or store then straddles two cache lines."""
+    room = np.zeros(size + WIDTH, np.int64)
+    return room[-room.ctypes.data // 8 % WIDTH :][:size]
