@@ -11,9 +11,9 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 
+from gpuvar.files.blank_rows import BlankRows
 from gpuvar.files.cells import MISSING_VALUE, quoted
 from gpuvar.files.kinds import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER, filled_cells, infer_kind
 from gpuvar.files.layout import detect_layout
@@ -77,22 +77,23 @@ class CsvSource:
         numbers = self._left_to_pandas(kinds)
         whole = self._parse_at_once(kinds, numbers) if at_once else None
         held = None  # one chunk behind, to know which is the last
-        blank_rows = _BlankRows()
-        for chunk in self._parse_in_chunks(numbers, rows) if whole is None else [whole]:
-            chunk.index += self._layout.header_row + 1
-            chunk = blank_rows.drop(chunk)
-            if chunk.empty:
-                continue
-            self._refuse_extra_cells(chunk)
-            if held is not None:
-                yield held
-            held = chunk
+        with self._body() as text:
+            blank_rows = BlankRows(text, self._layout)
+            for chunk in self._parse_in_chunks(numbers, rows) if whole is None else [whole]:
+                chunk.index += self._layout.header_row + 1
+                chunk = blank_rows.drop(chunk)
+                if chunk.empty:
+                    continue
+                self._refuse_extra_cells(chunk)
+                if held is not None:
+                    yield held
+                held = chunk
         if held is not None:
             yield self._without_footer(held)
-        if blank_rows.first_between is not None:
+        if blank_rows.first_above_data is not None:
             warnings.warn(
-                f"{self._path}: rows with no values are skipped; "
-                f"the first is row {blank_rows.first_between}.",
+                f"{self._path}: blank rows are skipped; "
+                f"the first is row {blank_rows.first_above_data}.",
                 stacklevel=2,
             )
 
@@ -102,8 +103,6 @@ class CsvSource:
 
     def _left_to_pandas(self, kinds: Mapping[int, str | None]) -> set[int]:
         """The columns that pandas may parse as numbers."""
-        if len(self.names) == 1:
-            return set()  # so that a lone NA is a missing value, and not a blank row
         return {
             position
             for position, sampled in enumerate(self._kinds)
@@ -155,7 +154,7 @@ class CsvSource:
             "dtype": dict.fromkeys(text, object) or None,
             "na_values": {p: missing if p in numbers else [""] for p in columns},
             "keep_default_na": False,
-            "skipinitialspace": True,
+            "skipinitialspace": self._layout.padded,
             "skip_blank_lines": False,  # keeps the row numbers true
         }
 
@@ -201,24 +200,3 @@ class CsvSource:
             f"{self._path}: the last row, {quoted(label)}, is skipped as a footer.", stacklevel=2
         )
         return chunk.iloc[:-1]
-
-
-class _BlankRows:
-    """Drops rows with no values, and notes the first that has data below it."""
-
-    def __init__(self) -> None:
-        self._first: int | None = None
-        self.first_between: int | None = None
-
-    def drop(self, chunk: pd.DataFrame) -> pd.DataFrame:
-        blank = np.flatnonzero(chunk[0].isna())
-        for position in chunk.columns[1:]:
-            if not blank.size:
-                break
-            blank = blank[pd.isna(chunk[position].to_numpy()[blank])]
-        if blank.size:
-            self._first = self._first or chunk.index[blank[0]]
-            chunk = chunk.drop(chunk.index[blank])
-        if self._first is not None and len(chunk) and chunk.index[-1] > self._first:
-            self.first_between = self._first
-        return chunk

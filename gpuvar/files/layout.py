@@ -7,6 +7,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import IO, NamedTuple
 
 from gpuvar.files.cells import quoted
@@ -25,6 +26,7 @@ _MIN_SAMPLE_LINES = 5
 
 class Layout(NamedTuple):
     separator: str
+    padded: bool  # spaces follow the separators; skipping them slows pandas by a third
     names: list[str]
     header_row: int  # counted from 1; a cell with line breaks stays in one row
     header_lines: int  # lines of the file up to the end of the header
@@ -45,6 +47,7 @@ def detect_layout(name: str, text: IO[str], options: ReadOptions) -> Layout:
         lines[0] = "\n"
     separator = options.separator or (declared and declared[1]) or _detect_separator(lines)
     rows = _split(lines, separator)
+    padded = rows != _split(lines, separator, padded=False)
     if not whole_file and len(rows) > 1:
         rows.pop()  # it may stop inside a quoted cell
     if not rows:
@@ -61,12 +64,22 @@ def detect_layout(name: str, text: IO[str], options: ReadOptions) -> Layout:
     body = [row for row in rows if row.number > header.number]
     _warn_of_short_rows(name, header, body)
     sample = [row.cells for row in body]
-    return Layout(separator, header.cells, header.number, header.last_line, sample)
+    return Layout(separator, padded, header.cells, header.number, header.last_line, sample)
 
 
 def check_width(name: str, column_count: int) -> None:
     if column_count > MAX_COLUMNS:
         raise ValueError(f"{name} has {column_count:,} columns; the limit is {MAX_COLUMNS:,}.")
+
+
+@contextmanager
+def cells_of_any_length() -> Iterator[None]:
+    """Lift the csv module's limit, which pandas does not share."""
+    usual_limit = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(usual_limit)
 
 
 def _first_lines(text: IO[str], skipped: int) -> tuple[list[str], bool]:
@@ -82,20 +95,15 @@ def _first_lines(text: IO[str], skipped: int) -> tuple[list[str], bool]:
     return lines, True
 
 
-def _split(lines: list[str], separator: str) -> list[_Row]:
+def _split(lines: list[str], separator: str, padded: bool = True) -> list[_Row]:
     """The rows that hold anything."""
-
-    def rows() -> Iterator[_Row]:
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    rows = []
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=padded)
+    with cells_of_any_length():
         for number, cells in enumerate(reader, start=1):
             if filled := sum(bool(cell.strip()) for cell in cells):
-                yield _Row(number, reader.line_num, cells, filled)
-
-    usual_limit = csv.field_size_limit(2**31 - 1)
-    try:
-        return list(rows())
-    finally:
-        csv.field_size_limit(usual_limit)
+                rows.append(_Row(number, reader.line_num, cells, filled))
+    return rows
 
 
 def _detect_separator(lines: list[str]) -> str:

@@ -6,6 +6,7 @@ import difflib
 import os
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from gpuvar.memory import require_memory
 _CHUNK_CELLS = 2**20
 _MIN_CHUNK_ROWS = 1000
 _CELLS_TO_JUDGE = 1000
+_THREADS = min(4, os.cpu_count() or 1)
 _BYTES_PER_CELL = 16  # a float64 in its chunk, and again when the chunks are joined
 
 
@@ -82,12 +84,16 @@ class TableFile:
                 raw = chunk[position]
                 pieces[name].append(numbers[name](raw) if name in numbers else raw)
         all_kept = pd.concat(kept)
-        values = {}
-        for column in columns:
+
+        def finish(column: Wanted) -> pd.Series:
             whole = _joined(pieces.pop(column.name), all_kept.index)
-            if column.name not in numbers:
-                whole = self._reader(column, kinds[column.name] or self._infer(whole))(whole)
-            values[column.name] = whole
+            if column.name in numbers:
+                return whole
+            return self._reader(column, kinds[column.name] or self._infer(whole))(whole)
+
+        # Finding a column's distinct cells releases the interpreter lock.
+        with ThreadPoolExecutor(_THREADS) as pool:
+            values = dict(zip(positions, pool.map(finish, columns), strict=True))
         return Rows(pd.DataFrame(values, index=all_kept.index, copy=False), all_kept)
 
     def chunks(

@@ -196,7 +196,7 @@ def test_a_column_that_starts_empty_is_judged_by_its_later_cells(table_of):
 
 
 def test_rows_are_numbered_as_in_a_spreadsheet(table_of):
-    with pytest.warns(UserWarning, match="header|no values"):
+    with pytest.warns(UserWarning, match="header|blank rows"):
         rows = table_of('Title\n\na,b\n1,"two\nlines"\n\n2,x\n').read()
     assert rows.values.index.tolist() == [4, 6]
 
@@ -225,8 +225,11 @@ def test_cells_are_matched_to_a_models_own_spelling(table_of):
     assert as_lists(frame) == {"a": ["NA", " padded ", None, "None"]}
 
 
-def test_a_lone_missing_value_is_a_row(table_of):
-    assert as_lists(table_of("a\n1\nNA\n3\n").read().values) == {"a": [1, None, 3]}
+@pytest.mark.filterwarnings("ignore:.*blank rows")
+def test_a_row_of_missing_values_is_not_a_blank_row(table_of):
+    assert as_lists(table_of('a\n1\nNA\n\n""\n3\n').read().values) == {"a": [1, None, None, 3]}
+    rows = table_of('a,b\n1,"x\n\ny"\n,\nNA,\n\nn/a,\n').read()
+    assert rows.values.index.tolist() == [2, 4, 6]
 
 
 def test_total_can_be_a_category(table_of):
