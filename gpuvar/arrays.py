@@ -28,3 +28,20 @@ def to_host(array: Array) -> np.ndarray:
 def move(array: Array, xp: ModuleType) -> Array:
     """`array` in the library `xp`, copied only if it has to cross."""
     return to_host(array) if xp is np else xp.asarray(array)
+
+
+def move_all(value: Any, xp: ModuleType) -> Any:
+    """Move every array in a nest of lists and (named) tuples."""
+    if isinstance(value, np.ndarray) or is_device_array(value):
+        return move(value, xp)
+    if isinstance(value, list | tuple):
+        moved = [move_all(item, xp) for item in value]
+        return getattr(value, "_make", type(value))(moved)
+    return value
+
+
+def ratio(top: Array, bottom: Array, otherwise: Array = 0.0) -> Array:
+    """top / bottom where `bottom` is positive."""
+    xp = namespace(bottom)
+    defined = bottom > 0
+    return xp.where(defined, top / xp.where(defined, bottom, 1.0), otherwise)

@@ -6,7 +6,15 @@ unpredictable branch and never touches the 256 bins. `rows` is the node's stretc
 
 from gpuvar.engines.cpu import lanes
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined
-from gpuvar.engines.cpu.lanes import WIDTH, Vector, count_and_add, load, splat, store, where_at_least
+from gpuvar.engines.cpu.lanes import (
+    WIDTH,
+    Vector,
+    count_and_add,
+    load,
+    splat,
+    store,
+    where_at_least,
+)
 from gpuvar.engines.cpu.workspace import HISTOGRAM, Scratch, Shape
 from gpuvar.trees.binning import MOST_BINS, Bins
 

@@ -10,7 +10,14 @@ from gpuvar.engines.cpu.subsample import Table, copy_codes, fix_response, rank_l
 from gpuvar.engines.cpu.workspace import STACK_FIELDS, Scratch, Shape
 from gpuvar.sampling.design import Subsamples
 from gpuvar.sampling.generator import derive
-from gpuvar.trees.arithmetic import DRAW_SHIFT, LEFT_PATH, MISSING_LEFT, NO_SPLIT, RIGHT_PATH, TOP_PRIORITY
+from gpuvar.trees.arithmetic import (
+    DRAW_SHIFT,
+    LEFT_PATH,
+    MISSING_LEFT,
+    NO_SPLIT,
+    RIGHT_PATH,
+    TOP_PRIORITY,
+)
 from gpuvar.trees.binning import MOST_BINS, Bins
 from gpuvar.trees.format import (
     ALL_VALUES_GO_LEFT,
@@ -164,7 +171,9 @@ def _write_leaf(
     weight = work.totals[shape.n_channels if shape.n_channels > shape.n_outputs else 0]
     several = shape.n_outputs > 1
     values = (
-        advance(nodes.leaf_values, leaf * shape.n_outputs) if several else advance(nodes.value, node)
+        advance(nodes.leaf_values, leaf * shape.n_outputs)
+        if several
+        else advance(nodes.value, node)
     )
     for output in range(shape.n_outputs):
         share = min(work.totals[1 + output] / (weight * unit), 1.0)

@@ -23,7 +23,12 @@ def score_trees(
     """Fill `out` (trees, points, outputs). `at` is scratch for the nodes of a convoy."""
     n_trees, n_points, n_outputs = out.shape
     n_columns = points.shape[1]
-    forest, cells, nodes, levels = pointers(trees), pointer(points), pointer(at), pointer(level_offsets)
+    forest, cells, nodes, levels = (
+        pointers(trees),
+        pointer(points),
+        pointer(at),
+        pointer(level_offsets),
+    )
     irregular = levels[n_columns] > 0
     for cell in range(points.size):
         irregular |= np.isnan(cells[cell])

@@ -54,7 +54,11 @@ def best_split(
                 priority -= MISSING_LEFT
                 best = _rank_candidates(work, shape, rules.min_samples_leaf, count, priority, best)
         rank = lanes.largest_lane(best)
-        if rank != NO_SPLIT or stop == shape.n_columns or _any_varies(work, rows, size, start, stop):
+        if (
+            rank != NO_SPLIT
+            or stop == shape.n_columns
+            or _any_varies(work, rows, size, start, stop)
+        ):
             break
         start, stop = stop, stop + 1
     for draw in range(stop):

@@ -1,0 +1,30 @@
+"""How much memory stored trees will take."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gpuvar.execution.protocol import Job
+from gpuvar.memory import fits_in_memory, require_memory
+from gpuvar.sampling.design import Design
+from gpuvar.trees.format import BYTES_PER_NODE
+
+SMALLER_FOREST = (
+    "Use fit_predict_interval, which keeps no trees; or lower n_estimators or max_samples; "
+    "or raise min_samples_split."
+)
+
+
+def most_bytes(job: Job, design: Design) -> float:
+    """The size of the trees if every one were as large as the rules allow."""
+    units, rules, n_outputs = job.training.units, job.rules, job.layout.n_outputs
+    rows = design.k * units.n_rows / units.count
+    leaves = max(1, min(rows / rules.min_samples_leaf, 2 ** min(rules.max_depth, 31)))
+    return design.n_trees * leaves * (2 * BYTES_PER_NODE + 8 * n_outputs * (n_outputs > 1))
+
+
+def require_room_for_trees(job: Job, design: Design, grow: Callable[[range], Any]) -> None:
+    """Where the worst case would not fit, the size of the first group's trees decides."""
+    if not fits_in_memory(most_bytes(job, design)):
+        needed = grow(range(1)).nbytes * design.n_groups
+        subject = f"n_estimators={design.n_trees:,} trees on subsamples of {design.k:,}"
+        require_memory(needed, subject, SMALLER_FOREST)

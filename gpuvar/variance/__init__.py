@@ -1,0 +1,1 @@
+"""Pure array functions from tree predictions to variances. Nothing here knows of trees."""

@@ -1,0 +1,131 @@
+"""The Matched Sample estimator, from moments that merge across tiles, threads and workers.
+
+With Vh the mean within-group sample variance and Vs the sample variance of all T = BM values, the
+paper's estimate is Vh - (T - 1)/T Vs. It is computed in the equal form with less cancellation,
+Vh/M - mean((group mean - overall mean)^2).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuvar.arrays import Array, is_device_array, namespace, ratio
+
+
+class Moments(NamedTuple):
+    """What is kept of (groups, group_size, ...) values. The arrays have the trailing shape."""
+
+    n_groups: int
+    group_size: int
+    mean: Array
+    between: Array
+    """The sum of squared deviations of the group means."""
+    within: Array
+    """The sum of the groups' sample variances."""
+    within_norm: Array
+    """The root of the sum of their squares, which tells how well Vh is known."""
+
+    @classmethod
+    def of(cls, values: Array) -> "Moments":
+        xp = namespace(values)
+        n_groups, size = values.shape[:2]
+        shape = values.shape[2:]
+        flat = values.reshape(n_groups, size, -1)
+        width = flat.shape[2]
+        if width == 1:
+            # NumPy sums a lone column in another order; a point must not notice being alone.
+            flat = xp.concatenate([flat, flat], axis=2)
+        # Deviations from one value are exactly zero for a constant, whatever its size.
+        origin = flat[0, 0].astype(np.float64)
+        deviations = flat - origin
+        group_means = deviations.sum(axis=1) / size
+        deviations -= group_means[:, None]
+        deviations *= deviations
+        variances = deviations.sum(axis=1) / max(size - 1, 1)
+        within = variances.sum(axis=0)
+        variances *= ratio(1.0, within)
+        variances *= variances
+        mean = group_means.sum(axis=0) / n_groups
+        group_means -= mean
+        group_means *= group_means
+        norm = within * xp.sqrt(variances.sum(axis=0))
+        fields = (origin + mean, group_means.sum(axis=0), within, norm)
+        return cls(n_groups, size, *(field[:width].reshape(shape) for field in fields))
+
+    def merge(self, other: "Moments") -> "Moments":
+        n_groups = self.n_groups + other.n_groups
+        share = other.n_groups / n_groups
+        gap = other.mean - self.mean
+        return Moments(
+            n_groups,
+            self.group_size,
+            self.mean + gap * share,
+            self.between + other.between + gap * gap * (self.n_groups * share),
+            self.within + other.within,
+            namespace(gap).hypot(self.within_norm, other.within_norm),
+        )
+
+    def select(self, index: Any) -> "Moments":
+        return Moments(self.n_groups, self.group_size, *(array[index] for array in self[2:]))
+
+    @property
+    def n_trees(self) -> int:
+        return self.n_groups * self.group_size
+
+    @property
+    def tree_variance(self) -> Array:
+        """Vh: the variance of one tree over data sets."""
+        return self.within / self.n_groups
+
+    @property
+    def spread(self) -> Array:
+        """Vs: the sample variance of all trees."""
+        squares = (self.group_size - 1) * self.within + self.group_size * self.between
+        return squares / (self.n_trees - 1)
+
+    @property
+    def matched_variance(self) -> Array:
+        return (self.within / self.group_size - self.between) / self.n_groups
+
+
+def join(tiles: list[Moments]) -> Moments:
+    """Moments of the same trees at successive runs of points, as one."""
+    if len(tiles) == 1:
+        return tiles[0]
+    xp = namespace(tiles[0].mean)
+    fields = zip(*(tile[2:] for tile in tiles), strict=True)
+    return Moments(tiles[0].n_groups, tiles[0].group_size, *map(xp.concatenate, fields))
+
+
+def matched_variance(values: Any) -> Array:
+    """The unbiased Matched Sample estimate of the variance of `values.mean(axis=(0, 1))`.
+
+    Parameters
+    ----------
+    values : NumPy or CuPy array of shape (B, M, ...)
+        A kernel's value on each of M disjoint subsamples, in B independent groups.
+
+    Returns
+    -------
+    float64 array of shape (...), in the same library. Being unbiased, it may be negative.
+
+    Examples
+    --------
+    >>> data = np.arange(10.0)
+    >>> print(round(matched_variance(data.reshape(1, 10, 1))[0], 4), round(data.var(ddof=1) / 10, 4))
+    0.9167 0.9167
+    """
+    array = values if is_device_array(values) else np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"values must be real numbers; got dtype {array.dtype}.")
+    if array.ndim < 2 or array.shape[0] < 1 or array.shape[1] < 2:
+        raise ValueError(
+            "values must have shape (B, M, ...) with B >= 1 groups of M >= 2 subsamples; "
+            f"got shape {array.shape}."
+        )
+    xp = namespace(array)
+    if not xp.isfinite(array).all():
+        raise ValueError("values must be finite, but holds NaN or infinity.")
+    if array.size == 0:
+        return xp.zeros(array.shape[2:])
+    return Moments.of(array).matched_variance

@@ -1,0 +1,36 @@
+"""Moments over a different subset of the trees at each point."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvar.arrays import Array, namespace, ratio
+
+
+class PartialMoments(NamedTuple):
+    n_trees: Array
+    """(points, 1)."""
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, values: Array, included: Array) -> "PartialMoments":
+        """`values` is (trees, points, outputs) and `included` a (trees, points) mask."""
+        xp = namespace(values)
+        weights = included[:, :, None].astype(np.float64)
+        count = weights.sum(axis=0)
+        origin = values[included.argmax(axis=0), xp.arange(values.shape[1])]
+        deviations = (values - origin) * weights
+        mean = ratio(deviations.sum(axis=0), count)
+        deviations -= mean * weights
+        return cls(count, (origin + mean) * (count > 0), (deviations * deviations).sum(axis=0))
+
+    def merge(self, other: "PartialMoments") -> "PartialMoments":
+        count = self.n_trees + other.n_trees
+        share, gap = ratio(other.n_trees, count), other.mean - self.mean
+        squares = self.squares + other.squares + gap * gap * self.n_trees * share
+        return PartialMoments(count, self.mean + gap * share, squares)
+
+    @property
+    def spread(self) -> Array:
+        return ratio(self.squares, self.n_trees - 1)
