@@ -1,0 +1,110 @@
+import inspect
+import re
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from gpuvar.sampling.design import Design, Units
+from tests.support import fake_cupy
+from tests.support.fake_cupy import buffer, cupy, installed
+
+REFUSED = {
+    "device + host": lambda xp, a: a + np.ones(3),
+    "host + device": lambda xp, a: np.ones(3) + a,
+    "host += device": lambda xp, a: np.ones(3).__iadd__(a),
+    "device + list": lambda xp, a: a + [1, 2, 3],  # noqa: RUF005
+    "conversion": lambda xp, a: np.asarray(a),
+    "host[device]": lambda xp, a: np.ones(3)[a.astype(int)],
+    "device[:] = host": lambda xp, a: a.__setitem__(slice(None), np.ones(3)),
+    "ufunc of host": lambda xp, a: xp.sqrt(np.ones(3)),
+    "where with host": lambda xp, a: xp.where(a > 0, a, np.ones(3)),
+    "joining host": lambda xp, a: xp.concatenate([a, np.ones(3)]),
+    "joining a list": lambda xp, a: xp.concatenate([[0], a]),
+    "NumPy-only argument": lambda xp, a: a.sum(where=a > 0),
+    "scalar as a count": lambda xp, a: range(a.astype(int).sum()),
+    "text": lambda xp, a: xp.asarray(np.array(["a"])),
+}
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_refuses_implicit_mixing(case):
+    with installed(), pytest.raises((TypeError, ValueError, IndexError)):
+        REFUSED[case](cupy, cupy.ones(3))
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("case", REFUSED)
+def test_cupy_refuses_the_same(case):
+    import cupy
+
+    with pytest.raises((TypeError, ValueError, IndexError)):
+        REFUSED[case](cupy, cupy.ones(3))
+
+
+def test_scalars_stay_on_the_device_until_they_are_read():
+    with installed() as gpu:
+        a = cupy.asarray(np.arange(4.0))
+        scalars = [a.sum(), a[1], cupy.count_nonzero(a), np.float64(2) * a.max()]
+        assert all(isinstance(each, cupy.ndarray) and each.ndim == 0 for each in scalars)
+        assert buffer(a).sum() == 6
+        assert (gpu.bytes_to_device, gpu.bytes_to_host) == (32, 0)
+        assert [float(each) for each in scalars] == [6, 1, 3, 6]
+        a.get()
+        assert gpu.bytes_to_host == 64
+
+
+def test_installing_is_undone():
+    before = sys.modules.get("cupy")
+    with installed(RawModule=dict):
+        assert sys.modules["cupy"].RawModule is dict
+    assert sys.modules.get("cupy") is before
+    assert not hasattr(cupy, "RawModule")
+
+
+@pytest.mark.parametrize("with_replacement", [False, True])
+def test_index_tensors_are_the_same_integers(with_replacement):
+    units = Units.of(90, None, np.arange(90) % 37)
+    design = Design(37, 9, 4, 5, seed=3, with_replacement=with_replacement, held_out=(2,))
+    with installed():
+        rows = design.subsamples(range(1, 4), units, cupy).rows.get()
+    assert_array_equal(rows, design.subsamples(range(1, 4), units).rows, strict=True)
+
+
+def real_parameters(function):
+    if not inspect.isfunction(function) and (found := re.match(r"\S+\((.*)\)", function.__doc__)):
+        parts = (part.split("=")[0].split()[-1] for part in found[1].split(","))
+        return [part.strip("\\*") for part in parts if part.strip("\\*/")]
+    return list(inspect.signature(function).parameters)
+
+
+def lacking(fake, real, path):
+    for name, member in vars(fake).items():
+        if name.startswith("_") and not (name.endswith("__") and callable(member)):
+            continue
+        if not hasattr(real, name):
+            yield f"{path}.{name}"
+        elif isinstance(member, SimpleNamespace) or member in (
+            fake_cupy.ndarray,
+            fake_cupy.Device,
+            fake_cupy.Stream,
+        ):
+            yield from lacking(member, getattr(real, name), f"{path}.{name}")
+        elif hasattr(member, "parameters") and "..." not in member.parameters:
+            positional, _, named = (part.split() for part in member.parameters.partition("*"))
+            offered = real_parameters(getattr(real, name))
+            if offered[:1] in (["x"], ["x1"]) and "out" in positional:  # Operands have no names.
+                positional = [*offered[: len(positional) - 1], "out"]
+            if offered[: len(positional)] != positional or not set(named) <= set(offered):
+                yield f"{path}.{name}({member.parameters}) against {offered}"
+
+
+@pytest.mark.rapids
+def test_offers_only_what_the_real_wheel_has():
+    import cupy as real
+
+    assert list(lacking(cupy, real, "cupy")) == []
+    assert list(lacking(cupy.get_default_memory_pool(), real.cuda.MemoryPool, "pool")) == []
+    assert list(lacking(SimpleNamespace(nanquantile=len), real, "cupy")) == ["cupy.nanquantile"]
