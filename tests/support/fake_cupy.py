@@ -198,7 +198,7 @@ def _build():
     cuda = SimpleNamespace(
         Device=Device,
         Stream=Stream,
-        get_current_stream=Stream,
+        get_current_stream=lambda: Stream.null,
         is_available=lambda: GPU.device_count > 0,
         memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
         runtime=runtime,
