@@ -22,9 +22,12 @@ def most_bytes(job: Job, design: Design) -> float:
     return design.n_trees * leaves * (2 * BYTES_PER_NODE + 8 * n_outputs * (n_outputs > 1))
 
 
+def describe_trees(design: Design) -> str:
+    return f"n_estimators={design.n_trees:,} trees on subsamples of {design.k:,}"
+
+
 def require_room_for_trees(job: Job, design: Design, grow: Callable[[range], Any]) -> None:
     """Where the worst case would not fit, the size of the first group's trees decides."""
     if not fits_in_memory(most_bytes(job, design)):
         needed = grow(range(1)).nbytes * design.n_groups
-        subject = f"n_estimators={design.n_trees:,} trees on subsamples of {design.k:,}"
-        require_memory(needed, subject, SMALLER_FOREST)
+        require_memory(needed, describe_trees(design), SMALLER_FOREST)

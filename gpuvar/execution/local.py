@@ -1,6 +1,6 @@
 """Running a job in this process."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -22,6 +22,15 @@ from gpuvar.execution.protocol import (
 )
 from gpuvar.execution.threads import Threads
 from gpuvar.sampling.design import Design
+
+
+def merge_each(statistics: Sequence[Statistic], rows: Iterable[Sequence[Any]]) -> list[Any]:
+    """Each statistic's total, from rows that hold a value for every statistic."""
+    totals = [PairwiseMerge(statistic.merge) for statistic in statistics]
+    for row in rows:
+        for total, value in zip(totals, row, strict=True):
+            total.add(value)
+    return [total.pop_total() for total in totals]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +131,13 @@ class LocalRunner:
 
             tasks = ((request, groups) for request, ranges in plans for groups in ranges)
             values = threads.map(grow_and_score, tasks)
-            for (design, statistics), ranges in plans:
-                totals = [PairwiseMerge(statistic.merge) for statistic in statistics]
+
+            def rows(design: Design, ranges: list[range]) -> Iterator[list[Any]]:
                 for groups in ranges:
-                    for total, value in zip(totals, next(values), strict=True):
-                        total.add(value)
+                    yield next(values)
                     bar.update(len(groups) * design.group_size)
-                finished = zip(statistics, totals, strict=True)
-                results.append([each.finish(total.pop_total()) for each, total in finished])
+
+            for (design, statistics), ranges in plans:
+                totals = zip(statistics, merge_each(statistics, rows(design, ranges)), strict=True)
+                results.append([statistic.finish(total) for statistic, total in totals])
         return results

@@ -1,0 +1,189 @@
+"""Cutting a job into shards, and those into steps for the workers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from threading import Lock
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from distributed import Client
+
+from gpuvar._version import __version__
+from gpuvar.arrays import move_all, to_host
+from gpuvar.execution.cluster import tasks
+from gpuvar.execution.cluster.shipment import Shipment
+from gpuvar.execution.cluster.steps import Dispatch, Step
+from gpuvar.execution.cluster.tasks import Shard
+from gpuvar.execution.cluster.workers import Roster
+from gpuvar.execution.footprint import SMALLER_FOREST, describe_trees, most_bytes
+from gpuvar.execution.progress import progress_bar
+from gpuvar.execution.protocol import Job, Pace, Request, Statistic, block_ranges
+from gpuvar.memory import ALWAYS_FITS, require_memory
+from gpuvar.sampling.design import Design
+
+# Enough shards to balance the load and move the progress bar; each costs a round trip.
+FEWEST_SHARDS = 32
+SHARDS_PER_THREAD = 8
+MERGE_WIDTH = 4
+"""A power of two, so that each merge is a subtree of PairwiseMerge's."""
+
+
+class ClusterRunner:
+    """Grows a job on Dask workers, which hold its table for as long as this object lives."""
+
+    def __init__(self, client: Client, job: Job) -> None:
+        self.job = job
+        self._roster = Roster(client)
+        self._require_room_for_table()
+        widths = self._roster.ask(partial(tasks.blocks_per_task, job.engine.concurrent_blocks))
+        self._blocks_per_task = max(widths.values())
+        opener = partial(tasks.open_table, __version__)
+        self._table = Shipment(client, "table", partial(_on_host, job), opener)
+        # Calls share the table and the kept trees, and any of them may have to replace some.
+        self._one_call = Lock()
+
+    @property
+    def xp(self) -> ModuleType:
+        return np
+
+    def keep(self, design: Design, pace: Pace) -> "ClusterGrove":
+        self._require_room_for_trees(design)
+        (shards,) = self._cut([design])
+        grown = [Step(partial(tasks.grow, each), (), each.n_trees, kept=True) for each in shards]
+        try:
+            self.run(grown, "Growing", design.n_trees, pace.verbose)
+        except BaseException:
+            # An interactive session holds on to the traceback, and with it to these.
+            for step in grown:
+                step.forget()
+            raise
+        for step in grown:
+            step.n_trees = 0  # Later bars count the trees scored, not those regrown.
+        return ClusterGrove(self, design, shards, grown)
+
+    def stream(self, requests: Sequence[Request], pace: Pace) -> list[list[Any]]:
+        designs = [request.design for request in requests]
+        goals = [
+            _total(at, [Step(partial(tasks.score, each, at), (), each.n_trees) for each in shards])
+            for at, shards in enumerate(self._cut(designs))
+        ]
+        n_trees = sum(design.n_trees for design in designs)
+        statistics = [list(request.statistics) for request in requests]
+        return self.run(goals, "Growing and scoring", n_trees, pace.verbose, statistics)
+
+    def run(
+        self,
+        goals: list[Step],
+        action: str,
+        n_trees: int,
+        verbose: bool | str = False,
+        statistics: list[list[Statistic]] | None = None,
+    ) -> list[Any]:
+        points = None
+        if statistics is not None:
+            contents = partial(move_all, statistics, np)
+            points = Shipment(self._roster.client, "points", contents, tasks.open_points)
+        with self._one_call, progress_bar(action, n_trees, verbose) as bar:
+            return Dispatch(self._roster, goals, self._table, points, bar.update).run()
+
+    def _cut(self, designs: Sequence[Design]) -> list[list[Shard]]:
+        plans = [(each, block_ranges(each, self.job.groups_per_block(each))) for each in designs]
+        n_blocks = sum(len(ranges) for _, ranges in plans)
+        n_threads = sum(worker.n_threads for worker in self._roster.current().values())
+        balanced = n_blocks // max(FEWEST_SHARDS, SHARDS_PER_THREAD * n_threads)
+        # A GPU worker overlaps the blocks of one shard: give it enough, unless others would idle.
+        overlapped = min(2 * self._blocks_per_task - 1, n_blocks // n_threads)
+        size = 1 << (max(1, balanced, overlapped).bit_length() - 1)
+        return [
+            [Shard(design, ranges[at : at + size]) for at in range(0, len(ranges), size)]
+            for design, ranges in plans
+        ]
+
+    def _require_room_for_table(self) -> None:
+        # While it is being unpickled, a worker holds the table twice.
+        needed = 2 * (self.job.training.features.nbytes + self.job.training.response.nbytes)
+        if needed > ALWAYS_FITS:
+            room = min(self._roster.room().values(), default=math.inf)
+            advice = "Every worker holds the whole table, so use fewer, larger workers."
+            _require_room(needed, room, "The training table", "the smallest Dask worker", advice)
+
+    def _require_room_for_trees(self, design: Design) -> None:
+        """Where the worst case would not fit, the size of the first group's trees decides."""
+        worst = most_bytes(self.job, design)
+        if worst > ALWAYS_FITS and worst > self._room_for_trees():
+            first_group = Step(partial(tasks.weigh, Shard(design, [range(1)])))
+            needed = self.run([first_group], "Weighing", 0)[0] * design.n_groups
+            room, advice = self._room_for_trees(), f"{SMALLER_FOREST} Or add workers."
+            _require_room(needed, room, describe_trees(design), "the Dask workers", advice)
+
+    def _room_for_trees(self) -> float:
+        """Workers grow trees in proportion to their threads, so the first to fill up decides."""
+        room, workers = self._roster.room(), self._roster.current()
+        n_threads = sum(worker.n_threads for worker in workers.values())
+        return n_threads * min(
+            room.get(address, math.inf) / worker.n_threads for address, worker in workers.items()
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterGrove:
+    """Trees that stay on the workers. Any that are lost are grown again when next needed."""
+
+    runner: ClusterRunner
+    design: Design
+    shards: list[Shard]
+    grown: list[Step]
+
+    @property
+    def xp(self) -> ModuleType:
+        return np
+
+    def reduce(self, statistics: Sequence[Statistic], pace: Pace) -> list[Any]:
+        def scored(at: int) -> list[Step]:
+            return [
+                Step(partial(tasks.score, shard, at), [blocks], shard.n_trees)
+                for shard, blocks in zip(self.shards, self.grown, strict=True)
+            ]
+
+        # One statistic after another, as locally, so that few unfinished totals exist at once.
+        goals = [_total(at, scored(at)) for at in range(len(statistics))]
+        n_trees = self.design.n_trees * len(statistics)
+        requests = [[each] for each in statistics]
+        results = self.runner.run(goals, "Scoring", n_trees, pace.verbose, requests)
+        return [result for (result,) in results]
+
+    def gather(self) -> tuple[list[Any], int]:
+        job = self.runner.job
+        if most_bytes(job, self.design) > ALWAYS_FITS:
+            needed = sum(self._from_each_shard(partial(tasks.size_of)))
+            advice = "They can still predict where they are."
+            require_memory(needed, f"Fetching {describe_trees(self.design)}", advice)
+        runs = self._from_each_shard(partial(tasks.hand_over))
+        return [block for run in runs for block in run], job.groups_per_block(self.design)
+
+    def _from_each_shard(self, function: partial[Any]) -> list[Any]:
+        return self.runner.run([Step(function, [each]) for each in self.grown], "Fetching", 0)
+
+
+def _total(request: int, parts: list[Step]) -> Step:
+    while len(parts) > MERGE_WIDTH:
+        runs = (parts[at : at + MERGE_WIDTH] for at in range(0, len(parts), MERGE_WIDTH))
+        parts = [Step(partial(tasks.merge, request), run) if run[1:] else run[0] for run in runs]
+    return Step(partial(tasks.finish, request), parts)
+
+
+def _on_host(job: Job) -> Job:
+    table = job.training
+    features, response = to_host(table.features), to_host(table.response)
+    return replace(job, training=replace(table, features=features, response=response))
+
+
+def _require_room(needed: float, room: float, subject: str, holder: str, advice: str) -> None:
+    if needed > room:
+        raise MemoryError(
+            f"{subject} would need about {needed / 1e9:,.2f} GB of memory, and {holder} can take "
+            f"{room / 1e9:,.2f} GB more. {advice}"
+        )

@@ -1,0 +1,60 @@
+"""Getting a value to each worker once."""
+
+from collections.abc import Callable, Container
+from typing import Any
+from uuid import uuid4
+
+import cloudpickle
+from distributed import Client, Future
+
+SCATTER_TIMEOUT_SECONDS = 2
+
+
+def new_key(name: str) -> str:
+    return f"gpuvar_{name}-{uuid4().hex}"
+
+
+class Shipment:
+    """The client uploads the value once, and workers copy it from one another.
+
+    Each worker opens it under a key of its own. With one replica to a key, the active memory
+    manager finds nothing to drop. It travels as bytes, so that a class which workers cannot import
+    fails in a task, where the error reaches the caller.
+    """
+
+    def __init__(
+        self, client: Client, name: str, contents: Callable[[], Any], opener: Callable[..., Any]
+    ) -> None:
+        self._client, self._name = client, name
+        self._contents, self._opener = contents, opener
+        self._upload: Future | None = None
+        self._opened: dict[str, Future] = {}
+
+    def on(self, worker: str, *needs: Future) -> Future:
+        """`opener(the bytes, *needs)`, on this worker."""
+        if worker not in self._opened or self._opened[worker].status not in ("pending", "finished"):
+            self._opened[worker] = self._client.submit(
+                self._opener,
+                self._uploaded(),
+                *needs,
+                key=new_key(f"open_{self._name}"),
+                workers=[worker],
+            )
+        return self._opened[worker]
+
+    def keep_only(self, workers: Container[str]) -> None:
+        for worker in [each for each in self._opened if each not in workers]:
+            self._opened.pop(worker).release()
+
+    def release(self) -> None:
+        self.keep_only(())
+        if self._upload is not None:
+            self._upload.release()
+            self._upload = None
+
+    def _uploaded(self) -> Future:
+        if self._upload is None or self._upload.status != "finished":
+            key = new_key(self._name)
+            parcel = {key: cloudpickle.dumps(self._contents())}
+            self._upload = self._client.scatter(parcel, timeout=SCATTER_TIMEOUT_SECONDS)[key]
+        return self._upload

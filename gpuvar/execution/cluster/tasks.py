@@ -1,0 +1,180 @@
+"""What runs on a worker."""
+
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from threading import BoundedSemaphore, Event, Lock, Thread
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+from dask.sizeof import sizeof
+from distributed import get_worker
+
+from gpuvar._version import __version__
+from gpuvar.arrays import move_all
+from gpuvar.execution.cluster.workers import require_version
+from gpuvar.execution.local import LocalRunner, merge_each
+from gpuvar.execution.protocol import Job, Scorer, Statistic
+from gpuvar.execution.threads import Threads
+from gpuvar.sampling.design import Design
+
+WATCH_SECONDS = 0.1
+
+
+class Shard(NamedTuple):
+    """An aligned run of 2**j blocks, or what is left of one at the end of the design."""
+
+    design: Design
+    ranges: list[range]
+
+    @property
+    def n_trees(self) -> int:
+        return sum(map(len, self.ranges)) * self.design.group_size
+
+
+class Box:
+    """A task's result, which Dask weighs but does not look into.
+
+    It is pickled in one piece. Dask's own framing can hand arrays back unaligned, which would
+    recompile kernels and change the order of NumPy's sums.
+    """
+
+    def __init__(self, value: Any, nbytes: int | None = None) -> None:
+        self.value = value
+        self.nbytes = sizeof(value) if nbytes is None else nbytes
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle_box, (cloudpickle.dumps(self.value), self.nbytes)
+
+
+def _unpickle_box(parcel: bytes, nbytes: int) -> Box:
+    return Box(pickle.loads(parcel), nbytes)
+
+
+class Station:
+    """One worker's copy of a job. It is prepared on first use, and never travels prepared."""
+
+    def __init__(self, job: Job, n_threads: int) -> None:
+        self.job = job
+        self._n_threads = n_threads
+        self._runner: LocalRunner | None = None
+        self._preparing = Lock()
+        # Dask runs n_threads tasks at once. Between them they work on as many blocks as the
+        # engine asks for: one each on a CPU, several in the one task of a GPU worker.
+        blocks = job.engine.concurrent_blocks(n_threads)
+        self._turns = BoundedSemaphore(min(blocks, n_threads))
+        self._blocks_per_task = blocks_per_task(job.engine.concurrent_blocks, n_threads)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle_station, (cloudpickle.dumps(self.job), self._n_threads)
+
+    def grow(self, design: Design, groups: range, cancelled: np.ndarray) -> Any:
+        # The other tasks wait at the lock, so preparation may use all the worker's threads.
+        with self._preparing:
+            if self._runner is None:
+                self._runner = LocalRunner(self.job, self._n_threads)
+        block = self._runner.grow(design, groups, cancelled)
+        if cancelled[0]:
+            raise InterruptedError
+        return block
+
+    @contextmanager
+    def threads(self) -> Iterator[Threads]:
+        with self._turns, Threads(self._blocks_per_task) as threads, _watch(threads.cancelled):
+            yield threads
+
+
+def _unpickle_station(parcel: bytes, n_threads: int) -> Station:
+    return Station(pickle.loads(parcel), n_threads)
+
+
+def blocks_per_task(concurrent_blocks: Callable[[int], int], n_threads: int) -> int:
+    return max(1, concurrent_blocks(n_threads) // n_threads)
+
+
+@contextmanager
+def _watch(cancelled: np.ndarray) -> Iterator[None]:
+    """Dask lets a task that nobody wants any more run to its end. This stops its kernels."""
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    finished = Event()
+
+    def watch() -> None:
+        while not finished.wait(WATCH_SECONDS):
+            if task.state == "cancelled":
+                cancelled[0] = 1
+
+    Thread(target=watch, name="gpuvar-watch", daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()
+
+
+def open_table(client_version: str, parcel: bytes) -> Station:
+    worker = get_worker()
+    # A worker that joined during the fit has not been checked yet.
+    require_version(worker.address, __version__, client_version)
+    return Station(pickle.loads(parcel), worker.state.nthreads)
+
+
+def open_points(parcel: bytes, station: Station) -> Box:
+    """Per request, its statistics, in the engine's array library."""
+    return Box(move_all(pickle.loads(parcel), station.job.engine.xp), len(parcel))
+
+
+def grow(shard: Shard, station: Station) -> Box:
+    with station.threads() as threads:
+
+        def grow_block(groups: range) -> Any:
+            return station.grow(shard.design, groups, threads.cancelled)
+
+        blocks = list(threads.map(grow_block, shard.ranges))
+    return Box(blocks, sum(block.nbytes for block in blocks))
+
+
+def weigh(shard: Shard, station: Station) -> Box:
+    return Box(grow(shard, station).nbytes)
+
+
+def size_of(_: Station, blocks: Box) -> Box:
+    return Box(blocks.nbytes)
+
+
+def hand_over(_: Station, blocks: Box) -> Box:
+    return blocks
+
+
+def score(
+    shard: Shard, request: int, station: Station, points: Box, blocks: Box | None = None
+) -> Box:
+    """Each statistic's total over the shard. Without `blocks`, trees are grown and dropped."""
+    job, design, statistics = station.job, shard.design, points.value[request]
+    with station.threads() as threads:
+
+        def score_block(at: int) -> list[Any]:
+            groups, cancelled = shard.ranges[at], threads.cancelled
+            block = station.grow(design, groups, cancelled) if blocks is None else blocks.value[at]
+            scorer = Scorer.of(job.engine, job.layout, block, design, groups, cancelled)
+            return [statistic.of_block(scorer) for statistic in statistics]
+
+        totals = merge_each(statistics, threads.map(score_block, range(len(shard.ranges))))
+    return Box(move_all(totals, np))
+
+
+def merge(request: int, station: Station, points: Box, *parts: Box) -> Box:
+    return Box(move_all(_merged(points.value[request], station, parts), np))
+
+
+def finish(request: int, station: Station, points: Box, *parts: Box) -> Box:
+    statistics = points.value[request]
+    totals = zip(statistics, _merged(statistics, station, parts), strict=True)
+    return Box(move_all([statistic.finish(total) for statistic, total in totals], np))
+
+
+def _merged(statistics: Sequence[Statistic], station: Station, parts: Sequence[Box]) -> list[Any]:
+    return merge_each(statistics, (move_all(part.value, station.job.engine.xp) for part in parts))
