@@ -3,6 +3,7 @@
 import operator
 import sys
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -153,6 +154,10 @@ class ndarray:
 
     def tolist(self):
         return self.get().tolist()
+
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=self._buffer.ctypes.data)
 
     @property
     def T(self):
