@@ -1,0 +1,1 @@
+"""The batched CUDA engine. Importing it needs neither CuPy nor a GPU."""

@@ -1,0 +1,75 @@
+// Writing and reading the flat format of trees/format.py.
+
+struct Trees {
+    const i64* offsets;
+    int* split;
+    int* child;
+    double* value;
+    double* leaf_values;
+    const u8* ranks;
+};
+
+// A full binary tree has (nodes + 1) / 2 leaves.
+INLINE i64 first_leaf(const Trees& trees, i64 tree) { return (trees.offsets[tree] + tree) / 2; }
+
+INLINE int tree_of_slot(const Batch& batch, int slot) {
+    int low = 0, high = batch.n_trees;
+    while (high - low > 1) {
+        const int middle = (low + high) / 2;
+        if (2 * batch.offsets[middle] <= slot) low = middle;
+        else high = middle;
+    }
+    return low;
+}
+
+// Close the gaps between used slots. The two counts run up to each slot and include it.
+extern "C" __global__ void pack(
+    Batch batch, const int* nodes_so_far, const int* leaves_so_far, int n_outputs, Trees out
+) {
+    for (i64 slot = grid_thread(); slot < 2ll * batch.n_rows; slot += grid_threads()) {
+        const int child = batch.child[slot];
+        if (!child) continue;
+        const int tree = tree_of_slot(batch, slot), node = nodes_so_far[slot] - 1;
+        double value = batch.value[slot];
+        if (child == LEAF && n_outputs > 1) {
+            const i64 leaf = leaves_so_far[slot] - 1;
+            const double* filed = batch.leaf_values + (i64)value * n_outputs;
+            for (int output = 0; output < n_outputs; ++output)
+                out.leaf_values[leaf * n_outputs + output] = filed[output];
+            value = leaf - first_leaf(out, tree);
+        }
+        out.split[node] = batch.split[slot];
+        out.child[node] = (child == LEAF ? node : nodes_so_far[child] - 1) - out.offsets[tree];
+        out.value[node] = value;
+    }
+}
+
+// One thread for each tree and point. A warp shares its tree, and writes side by side.
+extern "C" __global__ void score(
+    Trees trees, i64 n_trees, const i64* level_offsets, int n_outputs, const double* points,
+    i64 n_points, int n_columns, double* out
+) {
+    for (i64 cell = grid_thread(); cell < n_trees * n_points; cell += grid_threads()) {
+        const i64 tree = cell / n_points, root = trees.offsets[tree];
+        const double* point = points + cell % n_points * n_columns;
+        const u8* ranks = trees.ranks + tree * level_offsets[n_columns];
+        i64 node = root;
+        for (int split; (split = trees.split[node]);) {
+            const int column = split >> COLUMN_SHIFT, child = trees.child[node];
+            const double threshold = trees.value[node];
+            double x = point[column];
+            bool missing = x != x;
+            if (split & IS_CATEGORICAL && !missing) {
+                const int rank = ranks[level_offsets[column] + (int)x];
+                missing = rank == ABSENT_LEVEL;
+                x = rank;
+            }
+            node = root + child + (missing ? (split & MISSING_GOES_RIGHT) != 0 : x > threshold);
+        }
+        const double* found = trees.value + node;
+        if (n_outputs > 1)
+            found = trees.leaf_values + (first_leaf(trees, tree) + (i64)*found) * n_outputs;
+        for (int output = 0; output < n_outputs; ++output)
+            out[cell * n_outputs + output] = found[output];
+    }
+}

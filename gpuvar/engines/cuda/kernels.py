@@ -1,0 +1,80 @@
+"""Compiling the shipped CUDA sources, and launching them."""
+
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+from gpuvar.engines.cuda import geometry, records
+from gpuvar.engines.device import cupy
+from gpuvar.trees import arithmetic, binning
+from gpuvar.trees import format as tree_format
+
+SOURCES = (
+    "records.cuh",
+    "collectives.cuh",
+    "random.cuh",
+    "nodes.cuh",
+    "histograms.cuh",
+    "tables.cu",
+    "roots.cu",
+    "branches.cu",
+    "twigs.cu",
+    "forest.cu",
+)
+"""Joined in this order rather than included, because CuPy's cache does not see into includes."""
+SHARED_CONSTANTS = {
+    arithmetic: """DRAW_SHIFT FIRST_DRAW GAIN_MASK LEFT_PATH MISSING_LEFT NO_SPLIT OFF_GRID
+        RESPONSE_BITS RIGHT_PATH SUM_BITS TOP_PRIORITY""",
+    binning: "MOST_BINS",
+    geometry: "LANES MOST_THREADS PLANE_WORDS TWIG_THREADS",
+    records: "LEAF SCALE_BYTES TASK_BYTES",
+    tree_format: """ABSENT_LEVEL ALL_VALUES_GO_LEFT COLUMN_SHIFT IS_CATEGORICAL IS_SPLIT
+        MISSING_GOES_RIGHT""",
+}
+
+
+def source() -> str:
+    folder = files("gpuvar.engines.cuda")
+    return "".join(f'#line 1 "{name}"\n{(folder / name).read_text("utf-8")}' for name in SOURCES)
+
+
+def options() -> tuple[str, ...]:
+    defines = (
+        f"-D{name}=({getattr(module, name)!r})"
+        for module, names in SHARED_CONSTANTS.items()
+        for name in names.split()
+    )
+    # A fused multiply-add rounds once where the CPU engine rounds twice.
+    return ("--std=c++17", "--fmad=false", *defines)
+
+
+@cache
+def _kernel(raw_module: Any, name: str) -> Any:
+    """Keyed on CuPy's class, so that no kernel outlives the library that compiled it."""
+    return _module(raw_module).get_function(name)
+
+
+@cache
+def _module(raw_module: Any) -> Any:
+    return raw_module(code=source(), options=options())
+
+
+def resident_blocks(threads: int) -> int:
+    """Enough blocks of this size to fill the device."""
+    multiprocessors = cupy().cuda.Device().attributes["MultiProcessorCount"]
+    return int(multiprocessors) * (geometry.THREADS_PER_MULTIPROCESSOR // threads)
+
+
+def launch(name: str, blocks: int, threads: int, *arguments: Any, shared_bytes: int = 0) -> None:
+    """Queue a kernel without waiting for it. Named tuples are passed as structs."""
+    if blocks:
+        passed = (
+            records.as_struct(each) if isinstance(each, tuple) else each for each in arguments
+        )
+        kernel = _kernel(cupy().RawModule, name)
+        kernel((blocks,), (threads,), tuple(passed), shared_mem=shared_bytes)
+
+
+def launch_over(name: str, n_cells: int, *arguments: Any) -> None:
+    threads = geometry.CELL_THREADS
+    launch(name, min(-(-n_cells // threads), resident_blocks(threads)), threads, *arguments)

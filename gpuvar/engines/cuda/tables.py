@@ -1,0 +1,75 @@
+"""Making the binned table and index tensors on the device."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuvar.arrays import Array, is_device_array
+from gpuvar.engines.cuda.geometry import row_stride
+from gpuvar.engines.cuda.kernels import launch_over
+from gpuvar.engines.cuda.records import Table
+from gpuvar.engines.device import cupy, free_bytes
+from gpuvar.sampling.generator import grid_for
+from gpuvar.trees.binning import learn_bins
+from gpuvar.trees.format import level_offsets
+from gpuvar.trees.training import TrainingSet, TreeRules
+
+BINNING_BYTES_PER_ROW = 96
+"""The temporary arrays of `learn_bins`, which takes one column at a time."""
+LARGEST_INT = 2**31 - 1
+
+
+class Prepared(NamedTuple):
+    table: Table
+    categorical: Array
+    """int32: the positions of the categorical columns."""
+
+
+def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any]) -> Prepared:
+    xp = cupy()
+    features = training.features
+    n_rows, n_columns = features.shape
+    # Sorting is much faster on the device, but only the codes have to fit there.
+    if 2 * (features.nbytes + n_rows * BINNING_BYTES_PER_ROW) <= free_bytes():
+        features = xp.asarray(features)
+    bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
+    levels = level_offsets(training.n_levels)
+    columns = [bins.missing_code, bins.has_missing, levels[:-1], training.n_levels]
+    n_outputs, weights = training.response.shape[1], training.weights
+    table = Table(
+        codes=xp.empty((n_rows, row_stride(n_columns)), np.uint8),
+        response=on_device(training.response, np.float64),
+        weights=None if weights is None else on_device(weights, np.float64),
+        columns=on_device(np.column_stack(columns), np.int32),
+        lower=on_device(bins.lower, np.float64),
+        upper=on_device(bins.upper, np.float64),
+        n_columns=n_columns,
+        stride=row_stride(n_columns),
+        n_outputs=n_outputs,
+        n_channels=n_outputs + (weights is not None),
+        n_levels=int(levels[-1]),
+        max_features=rules.max_features,
+        min_split=min(max(rules.min_samples_split, 2 * rules.min_samples_leaf), LARGEST_INT),
+        min_leaf=min(rules.min_samples_leaf, LARGEST_INT),
+        max_depth=min(rules.max_depth, LARGEST_INT),
+    )
+    step = n_rows if is_device_array(features) else max(1, free_bytes() // (4 * 8 * n_columns))
+    for start in range(0, n_rows, step):
+        part = on_device(features[start : start + step], np.float64)
+        launch_over("encode", part.size, table, part, np.int64(len(part)), table.codes[start:])
+    return Prepared(table, on_device(np.flatnonzero(training.n_levels), np.int32))
+
+
+def shuffle(keys: Array, count: int, size: int) -> Array:
+    """The same integers as `sampling.design.shuffle`, in one launch."""
+    out = cupy().empty((len(keys), count), np.int32)
+    sizes = map(np.int32, (count, *grid_for(size)))
+    launch_over("shuffle", out.size, on_device(keys, np.uint64), np.int64(len(keys)), *sizes, out)
+    return out
+
+
+def on_device(array: Array, dtype: type) -> Array:
+    """Kernels see only an address, so the type and the order must be exactly as they expect."""
+    return cupy().asarray(array, dtype=dtype, order="C")

@@ -1,0 +1,109 @@
+"""CuPy's RawModule, run on host threads: the shipped CUDA source, compiled by g++.
+
+with host_cuda.installed() as gpu:
+    CudaEngine().grow(...)
+    assert len(gpu.launches) < 10
+"""
+
+import ctypes
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support import fake_cupy
+from tests.support.fake_cupy_array import GPU
+
+HEADER = Path(__file__).with_suffix(".h")
+AVAILABLE = sys.platform == "linux" and shutil.which("g++") is not None
+needs_compiler = pytest.mark.skipif(not AVAILABLE, reason="needs g++ on Linux")
+ONE_LAUNCH_AT_A_TIME = threading.Lock()
+
+
+class CompileException(Exception):
+    pass
+
+
+class Launch(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_uint) for name in ("blocks", "threads", "shared_bytes", "n_arguments")),
+        ("arguments", ctypes.POINTER(ctypes.c_void_p)),
+        ("sizes", ctypes.POINTER(ctypes.c_size_t)),
+    )
+
+
+def build(code, options, library, flags=()):
+    """Compile CUDA source, with NVRTC's options, into a shared library of the host."""
+    kernels = re.findall(r"__global__ void\s+(?:__launch_bounds__\(.*?\)\s+)?(\w+)\(", code)
+    code = re.sub(
+        r"extern __shared__ (\w+) (\w+)\[\];", r"#define \2 ((\1*)host::dynamic_shared)", code
+    )
+    code += "".join(f"\nHOST_ENTRY({name})" for name in kernels)
+    defines = [option for option in options if option.startswith("-D")]
+    contraction = "-ffp-contract=" + ("off" if "--fmad=false" in options else "fast")
+    command = ["g++", "-std=c++20", "-O1", "-shared", "-fPIC", "-pthread", "-Wl,-Bsymbolic"]
+    command += ["-fno-gnu-unique", "-fno-strict-aliasing", contraction, *defines, *flags]
+    command += ["-include", str(HEADER), "-x", "c++", "-", "-o", str(library)]
+    done = subprocess.run(command, input=code, text=True, capture_output=True, check=False)
+    if done.returncode:
+        raise CompileException(done.stderr)
+
+
+@cache
+def _compiled(code, options):
+    with tempfile.TemporaryDirectory() as folder:
+        build(code, options, Path(folder, "kernels.so"))
+        return ctypes.CDLL(str(Path(folder, "kernels.so")))
+
+
+def _as_bytes(argument):
+    """What CuPy copies into a kernel's parameter. A Python number is refused: its width is a guess."""
+    if argument is None:
+        return np.zeros(1, np.uint64)
+    if isinstance(argument, fake_cupy.ndarray):
+        if not argument.flags.c_contiguous:
+            raise ValueError("A kernel would ignore this array's strides")
+        return np.array([argument.data.ptr], np.uint64)
+    if isinstance(argument, np.generic | np.ndarray) and argument.size == 1:
+        return np.array(argument)
+    raise TypeError(f"Unsupported kernel argument {type(argument)}")
+
+
+class RawModule:
+    def __init__(self, *, code, options=()):
+        self.library = _compiled(code, options)
+
+    def get_function(self, name):
+        entry = getattr(self.library, f"launch_{name}")
+        entry.restype = ctypes.c_char_p
+
+        def kernel(grid, block, args, *, shared_mem=0):
+            (blocks,), (threads,) = grid, block
+            if not (0 < blocks < 2**31 and 0 < threads <= 1024 and shared_mem <= 48 * 1024):
+                raise ValueError(f"Invalid launch of {name}: {grid}, {block}, {shared_mem}")
+            values = [_as_bytes(each) for each in args]
+            addresses = (ctypes.c_void_p * len(args))(*(each.ctypes.data for each in values))
+            sizes = (ctypes.c_size_t * len(args))(*(each.nbytes for each in values))
+            launch = Launch(blocks, threads, shared_mem, len(args), addresses, sizes)
+            with ONE_LAUNCH_AT_A_TIME:
+                GPU.launches.append(name)
+                if fault := entry(ctypes.byref(launch)):
+                    raise RuntimeError(f"{name}: {fault.decode()}")
+
+        return kernel
+
+
+@contextmanager
+def installed(raw_module=RawModule):
+    """The CuPy stand-in, with kernels. `launches` lists the names of those that have run."""
+    with fake_cupy.installed(RawModule=raw_module) as gpu:
+        gpu.launches = []
+        yield gpu
