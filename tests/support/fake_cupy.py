@@ -39,6 +39,7 @@ UFUNCS = """abs absolute add bitwise_and bitwise_or bitwise_xor ceil cos divide 
     less less_equal log log1p log2 logical_and logical_not logical_or maximum minimum multiply
     negative nextafter not_equal power remainder right_shift rint sign sin sqrt square subtract
     tanh"""
+ATOMIC_TYPES = "int32 uint32 uint64 float32 float64"
 CREATORS = {
     **dict.fromkeys(["ones", "zeros"], "shape dtype order"),
     "arange": "start stop step dtype",
@@ -106,7 +107,16 @@ def _function(name, parameters):
 def _ufunc(name):
     ufunc = getattr(np, name)
     operands = "x" if ufunc.nin == 1 else "x1 x2"
-    return restricted(name, f"{operands} out * dtype", partial(elementwise, ufunc))
+    function = restricted(name, f"{operands} out * dtype", partial(elementwise, ufunc))
+    if name in ("add", "maximum", "minimum"):
+        function.at = partial(_scatter, ufunc)
+    return function
+
+
+def _scatter(ufunc, a, indices, b):
+    if buffer(a).dtype.name not in ATOMIC_TYPES.split():
+        raise TypeError(f"cupy.{ufunc.__name__}.at only supports {ATOMIC_TYPES}")
+    ufunc.at(buffer(a), unwrap(indices), unwrap(b))
 
 
 def _asarray(a, dtype=None, order=None):

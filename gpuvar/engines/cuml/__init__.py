@@ -1,0 +1,1 @@
+"""cuML chooses the splits of each tree, and nvForest scores the trees."""

@@ -1,0 +1,68 @@
+"""One cuML fit for each subsample, because a single fit cannot give each tree its own rows."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from gpuvar.arrays import Array
+from gpuvar.engines import device
+from gpuvar.engines.cuml.finish import finish_tree
+from gpuvar.engines.cuml.score import nvforest_scorer
+from gpuvar.engines.cuml.splits import choose_splits
+from gpuvar.engines.cuml.subsample import Response, recode
+from gpuvar.engines.cuml.table import Table, bin_table
+from gpuvar.engines.protocol import Layout
+from gpuvar.sampling.design import Design, Units
+from gpuvar.trees.format import Trees, concatenate
+from gpuvar.trees.training import TrainingSet, TreeRules
+
+ROWS_PER_BLOCK = 1 << 21
+MOST_TREES_PER_BLOCK = 128
+MOST_FITS_AT_ONCE = 4
+"""Fits release the GIL and own their streams, so blocks on different threads overlap."""
+
+
+class CumlEngine:
+    name = "cuml"
+
+    @property
+    def xp(self) -> ModuleType:
+        return device.cupy()
+
+    def concurrent_blocks(self, n_threads: int) -> int:
+        return min(n_threads, MOST_FITS_AT_ONCE)
+
+    def trees_per_block(self, rows_per_tree: int) -> int:
+        return min(MOST_TREES_PER_BLOCK, ROWS_PER_BLOCK // rows_per_tree)
+
+    def tile_cells(self) -> int:
+        return device.tile_cells() // MOST_FITS_AT_ONCE
+
+    def prepare(
+        self, training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any] = map
+    ) -> Table:
+        return bin_table(training, rules, self.xp, mapper)
+
+    def grow(
+        self, prepared: Table, units: Units, design: Design, groups: range, cancelled: np.ndarray
+    ) -> Trees:
+        rows, offsets, keys = design.subsamples(groups, units, self.xp)
+        trees = []
+        for (start, stop), key in zip(pairwise(offsets.tolist()), keys.tolist(), strict=True):
+            trees.append(_grow_tree(prepared, rows[start:stop], key))
+            if cancelled[0]:
+                break
+        return concatenate(trees)
+
+    def scorer(self, block: Trees, layout: Layout) -> Callable[[Array], Array]:
+        return nvforest_scorer(block, layout.n_levels)
+
+
+def _grow_tree(table: Table, rows: Array, key: int) -> Trees:
+    response = Response.of(table, rows)
+    codes, ranks = recode(table, rows, response)
+    shape = choose_splits(codes, response, table.rules, len(table.n_levels), key)
+    return finish_tree(shape, table, codes, response, ranks)

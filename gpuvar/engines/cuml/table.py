@@ -1,0 +1,45 @@
+"""The binned training set on the device."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuvar.arrays import Array, move
+from gpuvar.trees.binning import MOST_BINS, Bins, learn_bins
+from gpuvar.trees.training import TrainingSet, TreeRules
+
+MISSING_HIGH = MOST_BINS
+MISSING_LOW = -1
+"""cuML refuses NaN, so a missing value stands above every bin and, in a twin column, below."""
+
+
+class Table(NamedTuple):
+    codes: Array
+    """Device int16 (rows, columns): the bin or level, or MISSING_HIGH."""
+    response: Array
+    weights: Array | None
+    n_levels: np.ndarray
+    bins: Bins
+    rules: TreeRules
+
+    @property
+    def twinned(self) -> np.ndarray:
+        """The columns that have a twin."""
+        return np.flatnonzero(self.bins.has_missing)
+
+
+def bin_table(
+    training: TrainingSet, rules: TreeRules, xp: ModuleType, mapper: Callable[..., Any]
+) -> Table:
+    features = move(training.features, xp)
+    bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
+    codes = xp.empty(features.shape, dtype=np.int16)
+    for column, upper in enumerate(bins.upper):
+        values = xp.ascontiguousarray(features[:, column])
+        found = xp.searchsorted(move(upper, xp), values)
+        codes[:, column] = xp.where(xp.isnan(values), MISSING_HIGH, found).astype(np.int16)
+    weights = None if training.weights is None else move(training.weights, xp)
+    return Table(codes, move(training.response, xp), weights, training.n_levels, bins, rules)

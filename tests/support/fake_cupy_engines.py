@@ -1,0 +1,141 @@
+"""GPU engines on the CuPy stand-in.
+
+`cuml_without_a_gpu` keeps cuML's estimator objects and input checks, Treelite and nvForest. It
+replaces the device fit by a scikit-learn tree on cuML's candidate thresholds, and runs nvForest on
+its CPU device. `cpu_engine_on_the_stand_in` needs no RAPIDS at all.
+"""
+
+import inspect
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytest
+from sklearn import ensemble as host_forests
+
+from gpuvar.engines import device, select
+from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.engines.cuml.engine import CumlEngine
+from tests.support.fake_cupy import buffer, cupy, installed, ndarray, wrap
+
+CUML_SETTINGS = [
+    pytest.param("cuml-without-a-gpu", marks=pytest.mark.rapids),
+    pytest.param("cuml-on-a-gpu", marks=[pytest.mark.rapids, pytest.mark.gpu]),
+]
+
+
+def setting(name):
+    """A context in which engine="cuml" works. It yields the stand-in's device, or None."""
+    return {
+        "cpu-engine-on-the-stand-in": cpu_engine_on_the_stand_in,
+        "cuml-without-a-gpu": cuml_without_a_gpu,
+        "cuml-on-a-gpu": contextmanager(lambda: (yield None)),
+    }[name]()
+
+
+@contextmanager
+def cuml_without_a_gpu():
+    import nvforest
+    from cuml import ensemble
+
+    with ExitStack() as stack:
+        gpu = stack.enter_context(installed())
+        for kind in (ensemble.RandomForestRegressor, ensemble.RandomForestClassifier):
+            assert list(inspect.signature(kind.fit).parameters) == [
+                "self",
+                "X",
+                "y",
+                "sample_weight",
+            ]
+            stack.enter_context(mock.patch.object(kind, "fit", _fit_on_the_host))
+        load = nvforest.load_from_treelite_model
+
+        def load_on_the_host(model, *, device, **options):
+            assert device == "gpu"
+            return _HostForest(load(model, device="cpu", **options))
+
+        stack.enter_context(
+            mock.patch.object(nvforest, "load_from_treelite_model", load_on_the_host)
+        )
+        yield gpu
+
+
+class _HostForest:
+    def __init__(self, forest):
+        self._forest = forest
+
+    def predict_per_tree(self, X):
+        return wrap(self._forest.predict_per_tree(buffer(X)))
+
+
+def _fit_on_the_host(self, X, y, sample_weight=None):
+    import treelite
+    from cuml import ensemble
+    from cuml.internals.validation import check_inputs, check_random_seed
+
+    X, y, weights = check_inputs(
+        self,
+        buffer(X),
+        buffer(y),
+        None if sample_weight is None else buffer(sample_weight),
+        dtype=("float32", "float64"),
+        sample_weight_dtype="float64",
+        mem_type="host",
+        reset=True,
+    )
+    counts = (self.min_samples_leaf, self.min_samples_split, self.n_bins, self.max_batch_size)
+    assert all(type(count) is int and count > 0 for count in (*counts, self.max_depth or 1))
+    assert self.n_bins <= min(1024, len(X))
+    assert 0 < self.max_features <= 1
+
+    # The candidates are quantiles of each column, and a threshold is the candidate itself.
+    ranks = np.rint(np.arange(1, self.n_bins + 1) * len(X) / self.n_bins).astype(int) - 1
+    quantiles = np.sort(X, axis=0)[ranks].T
+    bins = np.column_stack(list(map(np.searchsorted, quantiles, X.T)))
+    kind = "Classifier" if isinstance(self, ensemble.RandomForestClassifier) else "Regressor"
+    forest = getattr(host_forests, f"RandomForest{kind}")(
+        self.n_estimators,
+        bootstrap=self.bootstrap,
+        max_features=max(1, int(np.float32(self.max_features) * X.shape[1])),
+        min_samples_split=self.min_samples_split,
+        min_samples_leaf=self.min_samples_leaf,
+        max_depth=self.max_depth,
+        random_state=check_random_seed(self.random_state),
+    )
+    model = treelite.sklearn.import_model(forest.fit(bins, y, weights))
+    for tree in map(model.get_tree_accessor, range(model.num_tree)):
+        columns, thresholds = tree.get_field("split_index"), tree.get_field("threshold")
+        tree.set_field("threshold", quantiles[columns, thresholds.astype(int)])
+    self._treelite_model_bytes = model.serialize_bytes()
+    return self
+
+
+class CpuEngineOnTheStandIn(CpuEngine):
+    """The CPU engine's trees, with points and predictions in the stand-in's memory."""
+
+    name = CumlEngine.name
+    xp = cupy
+
+    def tile_cells(self):
+        return device.tile_cells()
+
+    def prepare(self, training, rules, mapper=map):
+        if isinstance(training.features, ndarray):
+            features, response = buffer(training.features), buffer(training.response)
+            training = replace(training, features=features, response=response)
+        return super().prepare(training, rules, mapper)
+
+    def scorer(self, block, layout):
+        score = super().scorer(block, layout)
+        return lambda points: wrap(score(buffer(points)))
+
+
+@contextmanager
+def cpu_engine_on_the_stand_in():
+    with (
+        installed() as gpu,
+        mock.patch.multiple(select, CUML_LIBRARIES=(), SCORING_LIBRARIES=()),
+        mock.patch("gpuvar.engines.cuml.engine.CumlEngine", CpuEngineOnTheStandIn),
+    ):
+        yield gpu
