@@ -1,0 +1,55 @@
+# docker compose -f docker/compose.yaml up --build
+#
+# Whoever reaches the scheduler or Jupyter can run code, so ports are published on loopback only.
+name: gpuvar
+
+x-image: &image
+  image: gpuvar
+  pull_policy: never
+  init: true
+
+x-gpus: &gpus
+  shm_size: 1gb
+  ulimits:
+    memlock: -1
+  deploy:
+    resources:
+      reservations:
+        devices:
+          - driver: nvidia
+            count: all
+            capabilities: [gpu]
+
+services:
+  scheduler:
+    <<: *image
+    build:
+      context: ..
+      dockerfile: docker/Dockerfile
+      args:
+        - RAPIDS_TAG
+    command: [dask, scheduler, --port, "8786", --dashboard-address, ":8787"]
+    ports:
+      - "127.0.0.1:8786:8786"
+      - "127.0.0.1:8787:8787"
+
+  # One process for each GPU.
+  workers:
+    <<: [*image, *gpus]
+    command: [dask, cuda, worker, "tcp://scheduler:8786"]
+    depends_on: [scheduler]
+
+  # Jupyter makes up a token, and prints the address with it in this service's log.
+  jupyter:
+    <<: [*image, *gpus]
+    command: [jupyter, lab, --ip=0.0.0.0, --port=8888, --no-browser]
+    environment:
+      DASK_SCHEDULER_ADDRESS: tcp://scheduler:8786
+    ports:
+      - "127.0.0.1:8888:8888"
+    volumes:
+      - work:/home/rapids/work
+    depends_on: [scheduler]
+
+volumes:
+  work:
