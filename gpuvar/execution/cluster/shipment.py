@@ -35,7 +35,7 @@ class Shipment:
         if worker not in self._opened or self._opened[worker].status not in ("pending", "finished"):
             self._opened[worker] = self._client.submit(
                 self._opener,
-                self._uploaded(),
+                self._uploaded(worker),
                 *needs,
                 key=new_key(f"open_{self._name}"),
                 workers=[worker],
@@ -52,9 +52,11 @@ class Shipment:
             self._upload.release()
             self._upload = None
 
-    def _uploaded(self) -> Future:
+    def _uploaded(self, worker: str) -> Future:
         if self._upload is None or self._upload.status != "finished":
             key = new_key(self._name)
             parcel = {key: cloudpickle.dumps(self._contents())}
-            self._upload = self._client.scatter(parcel, timeout=SCATTER_TIMEOUT_SECONDS)[key]
+            # To the first worker that opens it: any other might lose it before its turn came.
+            sent = self._client.scatter(parcel, [worker], timeout=SCATTER_TIMEOUT_SECONDS)
+            self._upload = sent[key]
         return self._upload

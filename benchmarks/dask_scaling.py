@@ -1,0 +1,130 @@
+"""Two one-thread Dask workers against one, and the bytes that each worker moves.
+
+    python -m benchmarks.dask_scaling [--quick]
+
+It needs two idle cores. The job is sized so that one worker takes at least 30 s, and the exit
+status is 1 if two are not 1.7 times as fast. --quick runs a small job and judges no timing.
+"""
+
+import argparse
+import math
+import sys
+import time
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from distributed import Client, LocalCluster, Worker, WorkerPlugin
+from sklearn.datasets import make_friedman1
+
+import gpuvar
+
+TARGET = 1.7
+LEAST_SECONDS = 30
+KINDS = {"gpuvar_table": "table", "gpuvar_points": "points", "gpuvar_finish": "results"}
+COLUMNS = ("table in", "points in", "moments in", "table out", "points out", "moments out")
+
+
+class Traffic(WorkerPlugin):
+    """Counts the payload bytes that reach a worker from anywhere, by the name of their task."""
+
+    name = "traffic"
+
+    def setup(self, worker: Worker) -> None:
+        self.worker = worker
+        self.received: Counter[str] = Counter()
+        worker.transfer_outgoing_log.clear()
+
+    def transition(self, key: Any, start: str, finish: str, **_: Any) -> None:
+        if finish == "memory" and start != "executing":
+            self.received[_name_of(key)] += self.worker.state.tasks[key].nbytes or 0
+
+    def sent(self) -> Counter[str]:
+        sent: Counter[str] = Counter()
+        for transfer in self.worker.transfer_outgoing_log:
+            for key, n_bytes in transfer["keys"].items():
+                sent[_name_of(key)] += n_bytes
+        return sent
+
+    @staticmethod
+    def read(client: Client) -> list[tuple[Counter[str], Counter[str]]]:
+        """Per worker, what it received and sent since the plugin was registered."""
+
+        def counts(dask_worker: Any) -> tuple[Counter[str], Counter[str]]:
+            plugin = dask_worker.plugins["traffic"]
+            return plugin.received, plugin.sent()
+
+        return list(client.run(counts).values())
+
+
+def _name_of(key: Any) -> str:
+    return str(key).rpartition("-")[0]
+
+
+class Run(NamedTuple):
+    seconds: float
+    intervals: Any
+    traffic: list[tuple[Counter[str], Counter[str]]]
+    tree_bytes: int
+
+
+def fit_and_predict(client: Client, n_trees: int, X: Any, y: Any, points: Any) -> Run:
+    client.register_plugin(Traffic())
+    forest = gpuvar.MatchedForestRegressor(n_trees, engine="cpu", random_state=0, verbose=False)
+    start = time.perf_counter()
+    intervals = forest.fit(X, y, client=client).predict_interval(points)
+    seconds = time.perf_counter() - start
+    held = client.nbytes(summary=False)
+    tree_bytes = sum(size for key, size in held.items() if _name_of(key) == "gpuvar_grow")
+    return Run(seconds, intervals, Traffic.read(client), tree_bytes)
+
+
+def print_traffic(run: Run) -> None:
+    print(f"{'MB':>8}", *(f"{column:>12}" for column in (*COLUMNS, "results out")))
+    for at, (received, sent) in enumerate(run.traffic):
+        megabytes: Counter[str] = Counter()
+        for direction, counts in (("in", received), ("out", sent)):
+            for name, n_bytes in counts.items():
+                megabytes[f"{KINDS.get(name, 'moments')} {direction}"] += n_bytes
+        row = (megabytes[column] / 1e6 for column in (*COLUMNS, "results out"))
+        print(f"worker {at + 1}", *(f"{value:12.3f}" for value in row))
+    print(f"Trees held on the workers: {run.tree_bytes / 1e6:,.1f} MB")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description="Two one-thread Dask workers against one.")
+    parser.add_argument("--quick", action="store_true", help="a small job; timing is not judged")
+    quick = parser.parse_args().quick
+    n_rows, n_points, n_trees = (20_000, 1000, 1000) if quick else (50_000, 1000, 1000)
+    X, y = make_friedman1(n_rows + n_points, n_features=20, noise=1.0, random_state=0)
+    data = X[:n_rows], y[:n_rows], X[n_rows:]
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    runs: list[Run] = []
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        for n_workers in (1, 2):
+            cluster.scale(n_workers)
+            client.wait_for_workers(n_workers)
+            # Workers import gpuvar and load its kernels outside the timing.
+            fit_and_predict(client, 1000, X[:2000], y[:2000], X[:10])
+            run = fit_and_predict(client, n_trees, *data)
+            while not quick and n_workers == 1 and run.seconds < LEAST_SECONDS:
+                n_trees = 100 * math.ceil(n_trees * 1.4 * LEAST_SECONDS / run.seconds / 100)
+                run = fit_and_predict(client, n_trees, *data)
+            runs.append(run)
+
+    one, two = runs
+    same = all(
+        np.array_equal(getattr(one.intervals, field), getattr(two.intervals, field))
+        for field in ("estimate", "std")
+    )
+    print(f"fit and predict_interval: {n_rows:,} x 20, {n_trees:,} trees, {n_points:,} points")
+    print_traffic(two)
+    print(f"Identical intervals: {same}")
+    speed_up = one.seconds / two.seconds
+    verdict = "not judged" if quick else f"target {TARGET}"
+    print(f"One worker {one.seconds:.1f} s, two {two.seconds:.1f} s: {speed_up:.2f}x ({verdict})")
+    return 0 if same and (quick or speed_up >= TARGET) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
