@@ -160,6 +160,10 @@ class ndarray:
         return SimpleNamespace(ptr=self._buffer.ctypes.data)
 
     @property
+    def base(self):
+        return wrap(self._buffer.base)
+
+    @property
     def T(self):
         return wrap(self._buffer.T)
 
