@@ -1,0 +1,168 @@
+"""`gpuvar fit`, `predict` and `run`."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm import tqdm
+
+import gpuvar
+from gpuvar.cli.inputs import (
+    Training,
+    columns_like,
+    columns_of_model,
+    named_columns,
+    open_table,
+    read_training,
+)
+from gpuvar.cli.messages import counted, say
+from gpuvar.cli.parser import FOREST_PARAMETERS, RUNNING_PARAMETERS
+from gpuvar.files.atomic import check_writable
+from gpuvar.files.table import Rows
+from gpuvar.files.writing import check_table_path, write_table
+
+_CONNECT_SECONDS = 10
+_FIELDS = ("estimate", "std", "lower", "upper")
+
+
+def fit(args: argparse.Namespace) -> None:
+    check_writable(args.output)
+    _refuse_overwriting(args.output, args.train)
+    training = read_training(open_table(args.train, args), args)
+    forest = _new_forest(training, args)
+    with _connect(args.scheduler) as client:
+        forest.fit(
+            training.features,
+            training.target,
+            sample_weight=training.weights,
+            clusters=training.clusters,
+            client=client,
+        )
+    forest.save(args.output)
+    rows, features = training.features.shape
+    say(
+        f"Saved {counted(forest.n_estimators_, 'tree')}, fitted on {counted(rows, 'row')} and "
+        f"{counted(features, 'feature')}, to {args.output}."
+    )
+
+
+def predict(args: argparse.Namespace) -> None:
+    _check_results_path(args.output, args.model, args.new)
+    forest = gpuvar.load(args.model)
+    # One bar for the file, in place of the forest's own bar for each chunk.
+    forest.set_params(**_given(args, RUNNING_PARAMETERS) | {"verbose": False})
+    table = open_table(args.new, args)
+    keep = named_columns(table, args.keep)
+    chunks = table.chunks(columns_of_model(forest.schema_, table, keep), keep)
+    verbose = getattr(args, "verbose", None)
+    with tqdm(
+        total=table.max_rows,
+        unit="row",
+        unit_scale=True,
+        leave=bool(verbose),
+        delay=0 if verbose else 1,
+        disable=None if verbose is None else not verbose,
+    ) as progress:
+        write_table(_predict_chunks(forest, chunks, args, progress), args.output)
+
+
+def run(args: argparse.Namespace) -> None:
+    _check_results_path(args.output, args.train, args.new)
+    train_table, new_table = open_table(args.train, args), open_table(args.new, args)
+    keep = named_columns(new_table, args.keep)
+    training = read_training(train_table, args)
+    if training.target.ndim == 1 and not training.classify:
+        _refuse_name_clash(keep, _FIELDS)
+    new = new_table.read(columns_like(training.features), keep)
+    with _connect(args.scheduler) as client:
+        intervals = _new_forest(training, args).fit_predict_interval(
+            training.features,
+            training.target,
+            new.values,
+            level=args.level,
+            method=args.method,
+            kind=args.kind,
+            sample_weight=training.weights,
+            clusters=training.clusters,
+            client=client,
+        )
+    write_table([_results(new.kept, intervals)], args.output)
+
+
+def _predict_chunks(
+    forest: Any, chunks: Iterator[Rows], args: argparse.Namespace, progress: tqdm
+) -> Iterator[pd.DataFrame]:
+    topics: set[str] = set()
+    for rows in chunks:
+        features = rows.values
+        if forest.schema_.names is None:
+            features = features.set_axis(range(features.shape[1]), axis=1)
+        with warnings.catch_warnings(record=True) as caught:
+            intervals = forest.predict_interval(
+                features, level=args.level, method=args.method, kind=args.kind
+            )
+        # Each chunk would repeat a warning with its own counts and examples.
+        for warning in caught:
+            topic = "".join(filter(str.isalpha, str(warning.message)))[:24]
+            if topic not in topics:
+                topics.add(topic)
+                warnings.warn(warning.message, stacklevel=1)
+        yield _results(rows.kept, intervals)
+        progress.update(len(features))
+
+
+def _results(kept: pd.DataFrame, intervals: gpuvar.Intervals) -> pd.DataFrame:
+    frame = intervals.to_frame().set_axis(kept.index)
+    if frame.columns.nlevels > 1:
+        frame.columns = [f"{output}_{field}" for output, field in frame.columns]
+    _refuse_name_clash(list(kept.columns), tuple(frame.columns))
+    return pd.concat([kept, frame], axis=1)
+
+
+def _refuse_name_clash(keep: list[str], results: tuple[str, ...]) -> None:
+    if clash := [name for name in keep if name in results]:
+        raise ValueError(f"--keep {clash[0]}: the results have a column of that name. Rename it.")
+
+
+def _given(args: argparse.Namespace, parameters: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in vars(args).items() if name in parameters}
+
+
+def _new_forest(training: Training, args: argparse.Namespace) -> Any:
+    parameters = _given(args, FOREST_PARAMETERS | RUNNING_PARAMETERS)
+    if training.classify:
+        return gpuvar.MatchedForestClassifier(**parameters)
+    return gpuvar.MatchedForestRegressor(**parameters)
+
+
+def _check_results_path(output: Path | None, *inputs: Path) -> None:
+    if output is not None:
+        check_table_path(output)
+        _refuse_overwriting(output, *inputs)
+
+
+def _refuse_overwriting(output: Path, *inputs: Path) -> None:
+    for path in inputs:
+        if output.exists() and path.exists() and output.samefile(path):
+            raise ValueError(f"-o {output} would overwrite the input {path}. Choose another name.")
+
+
+def _connect(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    if not address.strip():  # Dask would quietly start a cluster of its own
+        raise ValueError("--scheduler is empty. Give an address such as tcp://HOST:8786.")
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError("--scheduler needs Dask. Run: pip install 'gpuvar[dask]'") from error
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(f"Cannot reach a Dask scheduler at {address}: {error}") from error

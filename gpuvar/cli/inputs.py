@@ -1,0 +1,186 @@
+"""From files and column flags to the arguments of an estimator."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from gpuvar.cli.messages import counted, say
+from gpuvar.data import Schema
+from gpuvar.files.cells import quoted, tidy
+from gpuvar.files.kinds import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER
+from gpuvar.files.options import ReadOptions
+from gpuvar.files.table import TableFile, Wanted
+
+_WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
+_FEW_CLASSES = 20
+
+
+class Training(NamedTuple):
+    features: pd.DataFrame
+    target: pd.Series | pd.DataFrame
+    weights: pd.Series | None
+    clusters: pd.Series | None
+    classify: bool
+
+
+def open_table(path: Path, args: argparse.Namespace) -> TableFile:
+    options = ReadOptions(
+        encoding=args.encoding,
+        separator=args.separator,
+        header_row=args.header_row,
+        decimal=args.decimal,
+        date_order=args.date_order,
+        na_values=tuple(map(tidy, args.na_values)),
+    )
+    return TableFile(path, options)
+
+
+def named_columns(table: TableFile, flag_values: Iterable[str]) -> list[str]:
+    """The file's spelling of each name. A comma separates names unless it is part of one."""
+    names = [
+        name
+        for value in flag_values
+        for name in ([value] if table.has(value) else value.split(","))
+    ]
+    return list(dict.fromkeys(map(table.find, names)))
+
+
+def read_training(table: TableFile, args: argparse.Namespace) -> Training:
+    targets = named_columns(table, args.target)
+    weights = table.find(args.weights) if args.weights is not None else None
+    clusters = table.find(args.clusters) if args.clusters is not None else None
+    dropped = named_columns(table, args.drop)
+    roles: dict[str, Sequence[str | None]] = {
+        "--drop": dropped,
+        "--weights": [weights],
+        "--clusters": [clusters],
+    }
+    for flag, names in roles.items():
+        if clash := [target for target in targets if target in names]:
+            raise ValueError(f"Column {quoted(clash[0])} is given to both --target and {flag}.")
+    if weights is not None and weights == clusters:
+        raise ValueError(f"Column {quoted(weights)} is given to both --weights and --clusters.")
+
+    categorical = named_columns(table, args.categorical) + (targets if args.classify else [])
+    others = {*targets, *dropped, weights, clusters}
+    features = [name for name in table.names if name not in others]
+    wanted = [Wanted(n, CATEGORY if n in categorical else None) for n in features + targets]
+    wanted += [Wanted(n, kind) for n, kind in [(weights, NUMBER), (clusters, CATEGORY)] if n]
+    frame = _rows_with_target(table, table.read(wanted).values, targets)
+
+    features = _without_unnamed(table, frame, features)
+    if not features:
+        raise ValueError(
+            f"{table.path} has no column left to learn from. If its columns were not told "
+            "apart, pass --separator."
+        )
+    if weights is not None:
+        _require(table, frame[weights] >= 0, "a weight must be a number from 0 up")
+    if clusters is not None:
+        _require(table, frame[clusters].notna(), "every row needs a cluster")
+    classify = _is_classification(frame, targets, args.classify)
+    target = frame[targets] if len(targets) > 1 else frame[targets[0]]
+    return Training(
+        frame[features],
+        _as_labels(target) if classify else target,
+        None if weights is None else frame[weights],
+        None if clusters is None else frame[clusters],
+        classify,
+    )
+
+
+def columns_like(features: pd.DataFrame) -> list[Wanted]:
+    """How to read new rows so that they match these training rows."""
+    return [
+        Wanted(name, _kind_of(column) if column.notna().any() else CATEGORY)
+        for name, column in features.items()
+    ]
+
+
+def columns_of_model(schema: Schema, table: TableFile, keep: list[str]) -> list[Wanted]:
+    """How to read new rows for a fitted model."""
+    names = [column.name for column in schema.columns]
+    if schema.names is None:
+        named = [name for name in table.names if name not in table.unnamed]
+        names = named if len(named) == len(names) else [n for n in named if n not in keep]
+        if len(names) != len(schema.columns):
+            raise ValueError(
+                f"The model was fitted on {counted(len(schema.columns), 'column')} without "
+                f"names, which are matched by position, but {table.path} has {len(named)}."
+            )
+    # A column that was empty in training may hold anything now, and text accepts anything.
+    return [
+        Wanted(name, CATEGORY if column.empty else column.kind, column.levels + column.pooled)
+        for name, column in zip(names, schema.columns, strict=True)
+    ]
+
+
+def _kind_of(column: pd.Series) -> str:
+    return {"f": NUMBER, "b": BOOLEAN, "M": DATE, "m": DURATION}.get(column.dtype.kind, CATEGORY)
+
+
+def _rows_with_target(table: TableFile, frame: pd.DataFrame, targets: list[str]) -> pd.DataFrame:
+    empty = frame[targets].isna().any(axis=1)
+    described = " or ".join(map(quoted, targets))
+    if empty.all():
+        raise ValueError(f"{table.path}: every row has an empty {described}.")
+    if not empty.any():
+        return frame
+    say(f"Dropped {counted(empty.sum(), 'row')} with an empty {described}, of {len(frame):,}.")
+    return frame[~empty]
+
+
+def _without_unnamed(table: TableFile, frame: pd.DataFrame, features: list[str]) -> list[str]:
+    """A column with no name is a saved row index, or comes from a separator at the line's end."""
+    for name in table.unnamed:
+        if name in features and frame[name].notna().any():
+            position = table.names.index(name) + 1
+            warnings.warn(
+                f"{table.path}: column {position} has no name and is left out.", stacklevel=2
+            )
+    return [name for name in features if name not in table.unnamed]
+
+
+def _require(table: TableFile, valid: pd.Series, rule: str) -> None:
+    if not valid.all():
+        raise ValueError(f"{table.path}, row {valid.idxmin()}, column {valid.name!r}: {rule}.")
+
+
+def _is_classification(frame: pd.DataFrame, targets: list[str], asked: bool) -> bool:
+    name = next((name for name in targets if _kind_of(frame[name]) != NUMBER), None)
+    if name is None:
+        return False
+    kind, classes = _kind_of(frame[name]), frame[name].nunique()
+    if kind in (DATE, DURATION):
+        raise ValueError(f"The target {quoted(name)} holds {kind}s, not numbers or class labels.")
+    if len(targets) > 1:
+        raise ValueError(
+            f"Several targets must all be numbers, but {quoted(name)} holds class labels. "
+            "Classify one target at a time."
+        )
+    if classes > max(_FEW_CLASSES, len(frame) / 2):
+        raise ValueError(
+            f"The target {quoted(name)} has {classes:,} distinct values in {len(frame):,} rows, "
+            "too many to be classes."
+        )
+    if not asked:
+        say(f"The target {quoted(name)} holds labels, so classifying ({classes:,} distinct).")
+    return True
+
+
+def _as_labels(target: pd.Series) -> pd.Series:
+    """Whole numbers become integers, so that 1.0 is class 1 and class 2 comes before 10."""
+    if _kind_of(target) == BOOLEAN:
+        return target.astype(bool)
+    wholes = {label: _WHOLE_NUMBER.fullmatch(label) for label in target.unique()}
+    labels = target.astype(object)
+    if all(wholes.values()):
+        return labels.map({label: int(found[1]) for label, found in wholes.items() if found})
+    return labels
