@@ -1,0 +1,61 @@
+"""Confidence intervals for random-forest predictions, by matched subsampling."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gpuvar._version import __version__
+
+if TYPE_CHECKING:
+    from gpuvar.estimators.bagging import MatchedBaggingRegressor
+    from gpuvar.estimators.forest import MatchedForestClassifier, MatchedForestRegressor
+    from gpuvar.intervals import Intervals
+    from gpuvar.plotting import plot_band, plot_convergence, plot_importance, plot_intervals
+    from gpuvar.sampling.matched import matched_samples
+    from gpuvar.storage.model import load
+    from gpuvar.u_statistics import u_statistic
+    from gpuvar.variance.baselines import baseline_variance
+    from gpuvar.variance.matched import matched_variance
+
+__all__ = [
+    "Intervals",
+    "MatchedBaggingRegressor",
+    "MatchedForestClassifier",
+    "MatchedForestRegressor",
+    "__version__",
+    "baseline_variance",
+    "load",
+    "matched_samples",
+    "matched_variance",
+    "plot_band",
+    "plot_convergence",
+    "plot_importance",
+    "plot_intervals",
+    "u_statistic",
+]
+
+# Names load on first use, so that `gpuvar --help` does not wait for Numba and scikit-learn.
+_HOMES = {
+    "Intervals": "intervals",
+    "MatchedBaggingRegressor": "estimators.bagging",
+    "MatchedForestClassifier": "estimators.forest",
+    "MatchedForestRegressor": "estimators.forest",
+    "baseline_variance": "variance.baselines",
+    "load": "storage.model",
+    "matched_samples": "sampling.matched",
+    "matched_variance": "variance.matched",
+    "plot_band": "plotting",
+    "plot_convergence": "plotting",
+    "plot_importance": "plotting",
+    "plot_intervals": "plotting",
+    "u_statistic": "u_statistics",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpuvar' has no attribute {name!r}")
+    return getattr(import_module(f"gpuvar.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

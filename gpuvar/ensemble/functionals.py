@@ -23,12 +23,15 @@ class Predictions(NamedTuple):
 
 
 class Differences(NamedTuple):
+    """Three blocks of outputs: first - second, first, and second."""
+
     first: Array
     second: Array
 
     def tiles(self, scorer: Scorer) -> Iterator[Array]:
         for part in scorer.tiles(len(self.first)):
-            yield scorer.score(self.first[part]) - scorer.score(self.second[part])
+            first, second = scorer.score(self.first[part]), scorer.score(self.second[part])
+            yield namespace(first).concatenate([first - second, first, second], axis=2)
 
 
 class PartialDependence(NamedTuple):
@@ -49,7 +52,10 @@ class PartialDependence(NamedTuple):
 
 
 class PermutationLoss(NamedTuple):
-    """The rise in a tree's mean squared error when each column in turn is shuffled."""
+    """The rise in a tree's mean squared error when each column in turn is shuffled.
+
+    Outputs are summed.
+    """
 
     rows: Array
     response: Array
@@ -67,6 +73,6 @@ class PermutationLoss(NamedTuple):
                     altered = self.rows[part].copy()
                     altered[:, column] = self.rows[shuffle[part], column]
                     change = scorer.score(altered) - intact
-                    rise = (change * (change + twice_error)).sum(axis=1, keepdims=True)
+                    rise = (change * (change + twice_error)).sum(axis=(1, 2), keepdims=True)
                     totals[column] = totals[column] + rise
         yield xp.concatenate(totals, axis=1) / self.shuffles.size

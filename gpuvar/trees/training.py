@@ -1,11 +1,11 @@
 """The inputs of every engine: an encoded table and the rules for growing a tree on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array
+from gpuvar.arrays import Array, to_host
 from gpuvar.sampling.design import Units
 
 
@@ -20,6 +20,9 @@ class TrainingSet:
     weights: np.ndarray | None
     """Host float64 per row, or None where all are equal."""
     units: Units
+
+    def on_host(self) -> "TrainingSet":
+        return replace(self, features=to_host(self.features), response=to_host(self.response))
 
 
 class TreeRules(NamedTuple):

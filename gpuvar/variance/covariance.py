@@ -10,7 +10,7 @@ class Covariances(NamedTuple):
     moments: Moments
     between: Array
     within: Array
-    """Both (outputs, items, items), with the fields of `moments` on their diagonals."""
+    """Both (items, items, outputs), with the fields of `moments` on their diagonals."""
 
     @classmethod
     def of(cls, values: Array) -> "Covariances":
@@ -30,15 +30,15 @@ class Covariances(NamedTuple):
 def _cross_products(deviations: Array) -> Array:
     xp = namespace(deviations)
     columns = [xp.ascontiguousarray(deviations[:, :, at]) for at in range(deviations.shape[2])]
-    return xp.stack([column.T @ column for column in columns])
+    return xp.stack([column.T @ column for column in columns], axis=2)
 
 
 def with_diagonal(matrices: Array, variances: Array) -> Array:
-    """Positive semi-definite (outputs, items, items) `matrices`, rescaled to have the (items,
+    """Positive semi-definite (items, items, outputs) `matrices`, rescaled to have the (items,
     outputs) `variances` on their diagonals. Their correlations stay."""
     xp = namespace(matrices)
     items = xp.arange(matrices.shape[1])
-    scale = xp.sqrt(ratio(variances.T, matrices[:, items, items]))
-    rescaled = matrices * (scale[:, :, None] * scale[:, None, :])
-    rescaled[:, items, items] = variances.T
+    scale = xp.sqrt(ratio(variances, matrices[items, items]))
+    rescaled = matrices * (scale[:, None] * scale[None, :])
+    rescaled[items, items] = variances
     return rescaled

@@ -34,3 +34,10 @@ class PartialMoments(NamedTuple):
     @property
     def spread(self) -> Array:
         return ratio(self.squares, self.n_trees - 1)
+
+    def require_two_trees(self) -> None:
+        if lacking := int((self.n_trees < 2).sum()):
+            raise ValueError(
+                f"{lacking} training rows are out of bag for fewer than 2 trees. "
+                "Raise n_estimators or lower max_samples."
+            )

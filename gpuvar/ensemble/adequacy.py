@@ -1,0 +1,37 @@
+"""Whether an ensemble has enough trees for a steady pooled variance."""
+
+import math
+
+import numpy as np
+
+from gpuvar.arrays import ratio
+from gpuvar.ensemble.pilot import Calibration, groups_for_pilot, matched_design, pilot_groups
+from gpuvar.ensemble.plan import Plan
+from gpuvar.variance.pooled import variance_ratio
+
+TOLERABLE_ERROR = 0.5
+"""Beyond this, Monte Carlo error alone widens a 95% interval by more than a sixth."""
+COMFORTABLE_ERROR = 0.25
+FEWEST_CONTRASTS = 80
+"""Degrees of freedom within groups. With fewer, the error itself is too uncertain to go by."""
+
+
+def typical_error(plan: Plan, calibration: Calibration) -> float:
+    """The relative Monte Carlo error of the pooled variance at an ordinary point."""
+    design = matched_design(plan)
+    r = variance_ratio(calibration.correlation, design.n_groups, design.group_size)
+    of_ratio = float(np.median(calibration.correlation_error / r))
+    return math.sqrt(of_ratio**2 + 2 / (design.n_trees - design.n_groups))
+
+
+def trees_needed(plan: Plan, calibration: Calibration) -> int | None:
+    """A number of trees that would do, to one significant digit; None if there are enough."""
+    design = matched_design(plan)
+    measurable = design.n_trees - design.n_groups >= FEWEST_CONTRASTS
+    if measurable and typical_error(plan, calibration) <= TOLERABLE_ERROR:
+        return None
+    error = float(np.median(ratio(calibration.correlation_error, calibration.correlation)))
+    groups = groups_for_pilot(design, pilot_groups(design) * (error / COMFORTABLE_ERROR) ** 2)
+    trees = max(groups * design.group_size, 5 * FEWEST_CONTRASTS, 2 * design.n_trees)
+    unit = 10 ** int(math.log10(trees))
+    return math.ceil(trees / unit) * unit

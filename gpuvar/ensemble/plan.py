@@ -1,0 +1,63 @@
+"""Which designs a fit grows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gpuvar.sampling.design import Design, Units
+from gpuvar.sampling.generator import substream
+from gpuvar.sampling.sizes import (
+    check_integer,
+    resolve_group_size,
+    resolve_seed,
+    resolve_subsample_size,
+)
+
+LARGE_SUBSAMPLE = ("scaled", "bootstrap")
+MOST_TREES = 10**8
+
+# Counters in the seed's stream. A design uses 0 and 1 for its groups and its trees.
+COMPANION, ANCHORS, PILOTS, NEIGHBOURS, RESIDUALS = range(2, 7)
+
+
+@dataclass(frozen=True)
+class Plan:
+    forest: Design
+    companion: Design | None
+    """Where k > n/2, the trees that supply the variance: matched at n/2, or bootstrap draws."""
+
+    def seed(self, purpose: int) -> int:
+        return substream(self.forest.seed, purpose)
+
+    @property
+    def bootstrap(self) -> bool:
+        return self.companion is not None and self.companion.with_replacement
+
+
+def plan_ensemble(
+    units: Units,
+    n_estimators: Any,
+    max_samples: Any,
+    group_size: Any,
+    large_subsample: str,
+    random_state: Any,
+) -> Plan:
+    n = units.count
+    if n < 2:
+        what = "sample" if units.starts is None else "cluster"
+        raise ValueError(
+            f"A variance needs at least 2 {what}s (of positive weight); got {n} {what}."
+        )
+    n_trees = check_integer("n_estimators", n_estimators, 1, MOST_TREES)
+    k = resolve_subsample_size(max_samples, n, "rows" if units.starts is None else "clusters")
+    size = resolve_group_size(group_size, n, k, n_trees)
+    seed = resolve_seed(random_state)
+    if size > 1:
+        return Plan(Design(n, k, size, -(-n_trees // size), seed), None)
+
+    n_trees = max(n_trees, 2)
+    other_seed = substream(seed, COMPANION)
+    if large_subsample == "bootstrap":
+        companion = Design(n, k, 1, n_trees, other_seed, with_replacement=True)
+    else:
+        companion = Design(n, n // 2, 2, max(2, -(-n_trees // 2)), other_seed)
+    return Plan(Design(n, k, 1, n_trees, seed), companion)

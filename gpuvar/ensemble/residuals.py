@@ -1,0 +1,123 @@
+"""Intervals for a new observation, calibrated on out-of-bag residuals.
+
+A small second forest learns the size of the residual from the features, the prediction and the
+trees' spread. The quantiles of residual / size, both taken out of bag, give the limits.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuvar.arrays import Array, move, namespace, ratio, to_host
+from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.engines.protocol import Engine
+from gpuvar.ensemble.fitted import Ensemble
+from gpuvar.ensemble.functionals import Predictions
+from gpuvar.ensemble.plan import RESIDUALS
+from gpuvar.ensemble.statistics import MatchedMoments, OutOfBagMoments
+from gpuvar.execution.local import LocalRunner
+from gpuvar.execution.protocol import Grove, Job, Pace
+from gpuvar.sampling.design import Design, Units, shuffle
+from gpuvar.sampling.generator import U
+from gpuvar.trees.binning import MOST_BINS
+from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
+from gpuvar.variance.estimate import Limits
+from gpuvar.variance.matched import join
+from gpuvar.variance.out_of_bag import PartialMoments
+
+MOST_ROWS = 10_000
+SIZE_GROUPS = 100
+ROWS_PER_LEAF = 25
+LEAST_SIZE = 0.05
+"""Of the mean residual. It keeps a region of perfect fits from dividing by zero."""
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """For one output."""
+
+    sizes: Grove
+    floor: float
+    scores: np.ndarray
+    """Sorted residual / size."""
+
+    def limits(self, covariates: Array, estimate: Array, level: float, pace: Pace) -> Limits:
+        xp = namespace(estimate)
+        moments = self.sizes.reduce([MatchedMoments(Predictions(covariates))], pace)[0]
+        size = xp.maximum(moments.mean[:, 0], self.floor)
+        # The order statistics of a split-conformal interval, one for each tail.
+        outside = max(int((len(self.scores) + 1) * (1 - level) / 2 + 1e-9) - 1, 0)
+        below, above = min(self.scores[outside], 0.0), max(self.scores[-1 - outside], 0.0)
+        std = size * float(np.sqrt(np.mean(self.scores**2)))
+        return Limits(estimate, std, estimate + size * float(below), estimate + size * float(above))
+
+
+def prediction_limits(ensemble: Ensemble, points: Array, level: float, pace: Pace) -> Limits:
+    statistics = ensemble.at_points(points)
+    if "noise" in ensemble.cache:
+        tiles = ensemble.forest.reduce(statistics, pace)
+    else:
+        rows, training = _calibration_rows(ensemble), ensemble.training
+        units = training.units.of_rows(len(training.features))[rows]
+        features = training.features[move(rows, namespace(training.features))]
+        # In the same pass as the points, because a one-pass forest has no second.
+        *tiles, oob = ensemble.forest.reduce([*statistics, OutOfBagMoments(features, units)], pace)
+        ensemble.cache["noise"] = _fit_noise(ensemble, rows, features, units, oob, pace)
+    moments = join(tiles)
+    each = [
+        model.limits(
+            _covariates(ensemble, points, moments.mean[:, at], moments.spread[:, at]),
+            moments.mean[:, at],
+            level,
+            pace,
+        )
+        for at, model in enumerate(ensemble.cache["noise"])
+    ]
+    xp = namespace(moments.mean)
+    return Limits(*(xp.stack(arrays, axis=1) for arrays in zip(*each, strict=True)))
+
+
+def _calibration_rows(ensemble: Ensemble) -> np.ndarray:
+    units = ensemble.training.units
+    key = np.array([ensemble.plan.seed(RESIDUALS)], U)
+    picks = np.sort(shuffle(key, min(MOST_ROWS, units.n_rows), units.n_rows)[0])
+    return picks if units.rows is None else units.rows[picks]
+
+
+def _covariates(ensemble: Ensemble, features: Array, mean: Array, spread: Array) -> Array:
+    xp = namespace(mean)
+    summary = xp.stack([mean, xp.sqrt(spread)], axis=1)
+    if ensemble.engine_name == "bagging":
+        return summary
+    return xp.concatenate([summary, move(features, xp)], axis=1)
+
+
+def _fit_noise(
+    ensemble: Ensemble,
+    rows: np.ndarray,
+    features: Array,
+    units: np.ndarray,
+    oob: PartialMoments,
+    pace: Pace,
+) -> list[NoiseModel]:
+    oob.require_two_trees()
+    training, xp = ensemble.training, ensemble.forest.xp
+    residuals = move(training.response[move(rows, namespace(training.response))], xp) - oob.mean
+    engine: Engine = CpuEngine() if xp is np else ensemble.engine
+    sampled = Units.of(len(rows), None, None if training.units.starts is None else units)
+    design = Design(
+        sampled.count, sampled.count // 2, 2, SIZE_GROUPS, ensemble.plan.seed(RESIDUALS)
+    )
+    models = []
+    for at in range(residuals.shape[1]):
+        covariates = _covariates(ensemble, features, oob.mean[:, at], oob.spread[:, at])
+        width = covariates.shape[1]
+        n_levels = np.concatenate([[0, 0], training.n_levels])[:width].astype(np.int32)
+        table = TrainingSet(covariates, xp.abs(residuals[:, at : at + 1]), n_levels, None, sampled)
+        rules = TreeRules(-(-width // 2), 2, ROWS_PER_LEAF, UNLIMITED_DEPTH, MOST_BINS)
+        sizes = LocalRunner(Job(engine, table, rules), pace.n_threads).keep(design, pace)
+        unseen = sizes.reduce([OutOfBagMoments(covariates, sampled.of_rows(len(rows)))], pace)[0]
+        floor = LEAST_SIZE * float(table.response.mean())
+        scores = ratio(residuals[:, at], xp.maximum(unseen.mean[:, 0], floor))
+        models.append(NoiseModel(sizes, floor, np.sort(to_host(scores))))
+    return models

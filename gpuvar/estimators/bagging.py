@@ -1,0 +1,103 @@
+"""Matched subsampling around any regressor."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.tree import DecisionTreeRegressor
+from sklearn.utils import get_tags
+
+from gpuvar.arrays import Array
+from gpuvar.data.raw import RawSchema, learn_raw_schema
+from gpuvar.engines.bagging import BaggingEngine, weight_parameter
+from gpuvar.engines.protocol import Engine
+from gpuvar.estimators.core import Fit
+from gpuvar.estimators.forest import MatchedRegression
+from gpuvar.trees.binning import MOST_BINS
+from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
+
+
+class MatchedBaggingRegressor(MatchedRegression):
+    """The average of any regressor over matched subsamples, with confidence intervals.
+
+    It has the prediction and inference methods of `MatchedForestRegressor`. A data frame reaches
+    the estimator as a pandas frame of the original values, so a pipeline does its own encoding,
+    on each subsample alone. Use pickle to store it.
+
+    Parameters
+    ----------
+    estimator : scikit-learn or cuML regressor or pipeline, optional
+        Cloned for each subsample, with a seed of its own. By default a decision tree.
+    n_estimators, max_samples, group_size, large_subsample, random_state, verbose
+        As in `MatchedForestRegressor`.
+    n_jobs : int, default=-1
+        Processes that fit at once. A cuML estimator, and each Dask task, fits in one process.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.linear_model import LinearRegression
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> bag = MatchedBaggingRegressor(LinearRegression(), 200, n_jobs=1, random_state=0).fit(X, y)
+    >>> bag.predict_interval(X[:2]).std.round().tolist()
+    [7.0, 8.0]
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        n_estimators: int = 2000,
+        *,
+        max_samples: float = 0.5,
+        group_size: int | None = None,
+        large_subsample: str = "scaled",
+        n_jobs: int | None = -1,
+        random_state: Any = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.estimator = estimator
+        self.n_estimators = n_estimators
+        self.max_samples = max_samples
+        self.group_size = group_size
+        self.large_subsample = large_subsample
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _kernel(self) -> Any:
+        return DecisionTreeRegressor() if self.estimator is None else self.estimator
+
+    def _learn_features(self, X: Any) -> tuple[Any, Array]:
+        return learn_raw_schema(X)
+
+    def _resolve_rules(self, n_columns: int, rows_per_tree: int) -> TreeRules:
+        """The kernel has its own rules. These only bound the size of a member, as a full tree."""
+        return TreeRules(n_columns, 2, 1, UNLIMITED_DEPTH, MOST_BINS)
+
+    def _select_engine(self, fit: Fit, client: Any) -> Engine:
+        kernel = self._kernel()
+        usable = all(hasattr(kernel, name) for name in ("fit", "predict", "get_params"))
+        if not usable or isinstance(kernel, type) or _is_classifier(kernel):
+            raise ValueError(
+                f"estimator must be a regressor, such as Ridge(); got estimator={kernel!r}."
+            )
+        if fit.training.weights is not None and weight_parameter(kernel) is None:
+            raise ValueError(f"estimator={kernel!r} does not take sample_weight.")
+        parts = [kernel, *kernel.get_params().values()]
+        on_gpu = any(type(part).__module__.startswith("cuml") for part in parts)
+        schema = fit.attributes["schema_"]
+        as_table = schema.as_table if isinstance(schema, RawSchema) else np.asarray
+        n_processes = 1 if on_gpu or client is not None else self._pace().n_threads
+        return BaggingEngine(kernel, as_table, n_processes)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        if hasattr(self._kernel(), "__sklearn_tags__"):
+            kernel = get_tags(self._kernel())
+            tags.input_tags.allow_nan = kernel.input_tags.allow_nan
+            tags.target_tags.multi_output = kernel.target_tags.multi_output
+        return tags
+
+
+def _is_classifier(kernel: Any) -> bool:
+    return hasattr(kernel, "__sklearn_tags__") and is_classifier(kernel)

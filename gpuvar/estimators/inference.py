@@ -1,0 +1,161 @@
+"""Inference beyond one prediction. Each quantity is an average over trees."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpuvar.arrays import Array, move, namespace, to_host
+from gpuvar.data import check_response, row_labels
+from gpuvar.ensemble import effects
+from gpuvar.ensemble.fitted import METHODS
+from gpuvar.estimators.parameters import check_choice, check_level
+from gpuvar.estimators.prediction import PredictionMethods, library_of, warn_if_negative
+from gpuvar.intervals import Intervals
+from gpuvar.sampling.sizes import check_integer, resolve_seed
+
+GRID_QUANTILES = (0.05, 0.95)
+
+
+class InferenceMethods(PredictionMethods):
+    def predict_covariance(self, X: Any, method: str = "pooled") -> Array:
+        """The covariance of the predictions at X, shape (points, points[, outputs]).
+
+        With "pooled" it is positive semi-definite and has `predict_variance` on its diagonal. It
+        takes its correlations from single trees, which understates them for points close
+        together; `contrast` is sharper for a difference. "ms" is the raw unbiased estimate.
+        """
+        check_choice("method", method, METHODS[:2])
+        matrices = effects.covariance(self._fitted(), self._encode(X), method, self._pace())
+        return move(self._public_outputs(matrices, "variance"), library_of(X))
+
+    def contrast(
+        self, X_a: Any, X_b: Any, level: float = 0.95, method: str = "pooled"
+    ) -> Intervals:
+        """Confidence intervals for f(X_a) - f(X_b), row by row.
+
+        Either table may have a single row, which is then compared with every row of the other.
+        `method` is "pooled" or "ms".
+        """
+        check_level(level)
+        check_choice("method", method, METHODS[:2])
+        ensemble = self._fitted()
+        first, second = self._encode(X_a), self._encode(X_b)
+        if len(first) != len(second) and 1 not in (len(first), len(second)):
+            raise ValueError(
+                "X_a and X_b must have the same number of rows, or one of them a single row; "
+                f"got {len(first)} and {len(second)}."
+            )
+        index = row_labels(X_a if len(first) >= len(second) else X_b)
+        count = max(len(first), len(second))
+        first, second = (
+            table if len(table) == count else namespace(table).tile(table, (count, 1))
+            for table in (first, second)
+        )
+        estimate = effects.contrast(ensemble, first, second, method, self._pace())
+        warn_if_negative(estimate, method)
+        if method == "pooled":
+            self._warn_if_too_few_trees(ensemble)
+        return self._intervals(estimate.limits(level), level, "change", library_of(X_a), index)
+
+    def partial_dependence(
+        self,
+        X: Any,
+        feature: str | int,
+        grid: Any = None,
+        grid_resolution: int = 20,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> Intervals:
+        """The mean prediction over the rows of X, with `feature` set to each value of a grid.
+
+        The intervals cover the forest's expected curve over training sets. The rows of X and the
+        grid are held fixed.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (rows, features)
+            Time grows with its rows, and a few hundred usually do.
+        feature : str or int
+        grid : array, optional
+            By default, the feature's values in X if there are at most `grid_resolution` or they
+            are categories; else that many even steps from its 5th to its 95th percentile.
+        grid_resolution : int
+        level : float
+        simultaneous : bool
+            Cover the whole curve at once, instead of each value on its own.
+
+        Returns
+        -------
+        Intervals, with the grid as its `index`.
+        """
+        check_level(level)
+        check_integer("grid_resolution", grid_resolution, 2)
+        ensemble, rows = self._fitted(), self._encode(X)
+        column = self.schema_.position(feature)
+        name = self.schema_.columns[column].name
+        if grid is None:
+            values = self._default_grid(to_host(rows[:, column]), column, grid_resolution)
+        else:
+            values = self.schema_.encode_values(column, grid)
+        if not len(values):
+            raise ValueError(f"There are no values of {name!r} to compute the dependence at.")
+        estimate, pointwise = effects.partial_dependence(
+            ensemble, rows, column, values, level if simultaneous else None, self._pace()
+        )
+        self._warn_if_too_few_trees(ensemble)
+        limits = self._confidence_limits(estimate, pointwise or level)
+        index = pd.Index(self.schema_.decode_values(column, values), name=name)
+        return self._intervals(limits, level, "level", library_of(X), index)
+
+    def permutation_importance(
+        self,
+        X_test: Any,
+        y_test: Any,
+        n_repeats: int = 3,
+        level: float = 0.95,
+        random_state: Any = 0,
+    ) -> Intervals:
+        """How much a tree's squared error on held-out data rises, on average, when a feature is
+        shuffled. Several outputs are summed; for classes it is the Brier score.
+
+        The intervals cover the expected importance over training sets. The held-out rows and the
+        `n_repeats` shuffles, which `random_state` fixes, are held fixed.
+
+        Returns
+        -------
+        Intervals, with the feature names as its `index`.
+        """
+        check_level(level)
+        check_integer("n_repeats", n_repeats, 1)
+        ensemble, rows = self._fitted(), self._encode(X_test)
+        if len(rows) < 2:
+            raise ValueError("X_test needs at least 2 rows to shuffle; got 1.")
+        response = self._encode_targets(y_test, len(rows))
+        estimate = effects.permutation_importance(
+            ensemble, rows, response, n_repeats, resolve_seed(random_state), self._pace()
+        )
+        self._warn_if_too_few_trees(ensemble)
+        value, std, lower, upper = (
+            move(array[:, 0], library_of(X_test)) for array in estimate.limits(level)
+        )
+        index = pd.Index([column.name for column in self.schema_.columns], name="feature")
+        return Intervals(value, std, lower, upper, float(level), index=index)
+
+    def _encode_targets(self, y: Any, n_rows: int) -> Array:
+        values = check_response(y, n_rows).values
+        if values.shape[1] != self.n_outputs_:
+            raise ValueError(
+                f"y_test has {values.shape[1]} outputs, but the model has {self.n_outputs_}."
+            )
+        return values
+
+    def _default_grid(self, values: np.ndarray, column: int, resolution: int) -> np.ndarray:
+        present = values[~pd.isna(values)]
+        distinct = np.unique(present)
+        if len(distinct) <= resolution or self.schema_.columns[column].kind == "category":
+            return distinct
+        low, high = np.quantile(present, GRID_QUANTILES)
+        if low == high:
+            low, high = distinct[0], distinct[-1]
+        return np.linspace(low, high, resolution)

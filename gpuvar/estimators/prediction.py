@@ -1,0 +1,179 @@
+"""Predictions, their variances and their intervals."""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from gpuvar.arrays import Array, move, namespace
+from gpuvar.data import lives_on_device, row_labels
+from gpuvar.ensemble.adequacy import trees_needed, typical_error
+from gpuvar.ensemble.fitted import METHODS, Ensemble
+from gpuvar.ensemble.residuals import prediction_limits
+from gpuvar.estimators.core import MatchedEstimator, Quantity
+from gpuvar.estimators.parameters import check_choice, check_level
+from gpuvar.intervals import Intervals
+from gpuvar.variance.estimate import Estimate, Limits
+from gpuvar.warn import warn
+
+KINDS = ("confidence", "prediction")
+
+
+def library_of(X: Any) -> ModuleType:
+    """The array library that results for `X` are returned in."""
+    return sys.modules["cupy"] if lives_on_device(X) else np
+
+
+class PredictionMethods(MatchedEstimator):
+    def predict_trees(self, X: Any) -> Array:
+        """Every tree's prediction, shape (trees, points[, outputs]). A group's are adjacent."""
+        values = self._fitted().tree_predictions(self._encode(X), self._pace())
+        return move(self._public_outputs(values, "level"), library_of(X))
+
+    def predict_variance(self, X: Any, method: str = "pooled", return_error: bool = False) -> Any:
+        """The variance of the prediction over training sets, the forest's own noise included.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (points, features)
+        method : {"pooled", "ms", "ms-smooth"}
+            "pooled" is steady and positive. The other two are the paper's MS and MS-s, left raw,
+            so they may be negative.
+        return_error : bool
+            Also return the Monte Carlo standard error of each variance, which more trees reduce.
+        """
+        check_choice("method", method, METHODS)
+        estimate = self._estimate(self._fitted(), self._encode(X), method)
+        variance, error = (
+            move(self._public_outputs(values, "variance"), library_of(X))
+            for values in (estimate.variance, estimate.variance_error)
+        )
+        return (variance, error) if return_error else variance
+
+    def predict_interval(
+        self, X: Any, level: float = 0.95, method: str = "pooled", kind: str = "confidence"
+    ) -> Intervals:
+        """An interval around each prediction.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (points, features)
+        level : float
+            The nominal coverage.
+        method : {"pooled", "ms", "ms-smooth"}
+            As in `predict_variance`. Negative variances count as zero, with a warning.
+        kind : {"confidence", "prediction"}
+            A confidence interval covers the forest's expected prediction over training sets: not
+            the true function, and not a new observation. A prediction interval covers a new
+            observation; it is calibrated on out-of-bag residuals and does not use `method`.
+        """
+        self._check_options(level, method, kind)
+        return self._intervals_at(self._fitted(), X, self._encode(X), level, method, kind)
+
+    def fit_predict_interval(
+        self,
+        X: Any,
+        y: Any,
+        X_new: Any,
+        level: float = 0.95,
+        method: str = "pooled",
+        kind: str = "confidence",
+        sample_weight: Any = None,
+        clusters: Any = None,
+        client: Any = None,
+    ) -> Intervals:
+        """The result of `fit` then `predict_interval`, in one pass that keeps no trees.
+
+        Memory does not grow with the number of trees. Afterwards the estimator has its fitted
+        attributes, but cannot predict until `fit` is called.
+        """
+        self._check_options(level, method, kind)
+        fit = self._check_fit(X, y, sample_weight, clusters)
+        points = fit.attributes["schema_"].encode(X_new, type(self).__name__)
+        ensemble = self._grow(fit, client, keep=False)
+        before = dict(vars(self))
+        try:
+            self._adopt(ensemble, fit.attributes)
+            intervals = self._intervals_at(ensemble, X_new, points, level, method, kind)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        self._ensemble = None
+        return intervals
+
+    def oob_interval(self, level: float = 0.95) -> Intervals:
+        """Confidence intervals at the training rows, each from the trees that never saw it."""
+        check_level(level)
+        ensemble = self._fitted()
+        estimate = ensemble.out_of_bag(self._pace())
+        self._warn_if_too_few_trees(ensemble)
+        limits = self._confidence_limits(estimate, level)
+        xp = namespace(ensemble.training.features)
+        return self._intervals(limits, level, "level", xp, self._training_index)
+
+    def _check_options(self, level: Any, method: Any, kind: Any) -> None:
+        check_level(level)
+        check_choice("method", method, METHODS)
+        check_choice("kind", kind, KINDS)
+
+    def _mean(self, X: Any) -> Array:
+        mean = self._fitted().predict(self._encode(X), self._pace())
+        return move(self._public_outputs(mean, "level"), library_of(X))
+
+    def _estimate(self, ensemble: Ensemble, points: Array, method: str) -> Estimate:
+        estimate = ensemble.estimate(points, method, self._pace())
+        if method == "pooled":
+            self._warn_if_too_few_trees(ensemble)
+        return estimate
+
+    def _intervals_at(
+        self, ensemble: Ensemble, X: Any, points: Array, level: float, method: str, kind: str
+    ) -> Intervals:
+        if kind == "prediction":
+            limits = prediction_limits(ensemble, points, level, self._pace())
+        else:
+            estimate = self._estimate(ensemble, points, method)
+            warn_if_negative(estimate, method)
+            limits = self._confidence_limits(estimate, level)
+        return self._intervals(limits, level, "level", library_of(X), row_labels(X))
+
+    def _confidence_limits(self, estimate: Estimate, level: float) -> Limits:
+        return estimate.limits(level)
+
+    def _intervals(
+        self, limits: Limits, level: float, quantity: Quantity, xp: ModuleType, index: Any
+    ) -> Intervals:
+        estimate, lower, upper = (
+            self._public_outputs(values, quantity)
+            for values in (limits.estimate, limits.lower, limits.upper)
+        )
+        # The other class of a binary problem has its limits the other way round.
+        here = namespace(lower)
+        arrays = (
+            estimate,
+            self._public_outputs(limits.std, "variance"),
+            here.minimum(lower, upper),
+            here.maximum(lower, upper),
+        )
+        estimate, std, lower, upper = (move(array, xp) for array in arrays)
+        return Intervals(
+            estimate, std, lower, upper, float(level), index=index, outputs=self._output_names()
+        )
+
+    def _warn_if_too_few_trees(self, ensemble: Ensemble) -> None:
+        if enough := trees_needed(ensemble.plan, ensemble.calibration):
+            error = typical_error(ensemble.plan, ensemble.calibration)
+            warn(
+                f"{ensemble.plan.forest.n_trees:,} trees are too few for a steady variance: its "
+                f"Monte Carlo error is about {error:.0%}. Intervals are widened "
+                f"to allow for that. About n_estimators={enough} would do."
+            )
+
+
+def warn_if_negative(estimate: Estimate, method: str) -> None:
+    if negative := int((estimate.variance < 0).sum()):
+        warn(
+            f"{negative} of {estimate.variance.size} variances from method={method!r} were "
+            "negative and are clipped to zero. Use more trees, or method='pooled'."
+        )

@@ -1,0 +1,63 @@
+"""The result of every interval method."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from gpuvar.arrays import Array, to_host
+
+FIELDS = ("estimate", "std", "lower", "upper")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Intervals:
+    """Estimates with their standard errors and limits.
+
+    Attributes
+    ----------
+    estimate, std, lower, upper : array of shape (items,) or (items, outputs)
+        CuPy arrays if the input was on a GPU, else NumPy arrays.
+    level : float
+        The nominal coverage.
+    index : pandas.Index or None
+        What the items are: the caller's row labels, a grid of values, or feature names.
+    outputs : tuple or None
+        The names of the outputs or classes, where there are several.
+    """
+
+    estimate: Array
+    std: Array
+    lower: Array
+    upper: Array
+    level: float
+    index: pd.Index | None = field(default=None, kw_only=True)
+    outputs: tuple[Any, ...] | None = field(default=None, kw_only=True)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row an item. Several outputs give two levels of columns: (output, field)."""
+        arrays = {name: to_host(getattr(self, name)) for name in FIELDS}
+        if self.estimate.ndim < 2:
+            return pd.DataFrame({k: a.reshape(-1) for k, a in arrays.items()}, index=self.index)
+        flat = {name: array.reshape(len(array), -1) for name, array in arrays.items()}
+        outputs = self.outputs or range(flat["std"].shape[1])
+        columns = {
+            (output, name): flat[name][:, at]
+            for at, output in enumerate(outputs)
+            for name in FIELDS
+        }
+        return pd.DataFrame(columns, index=self.index)
+
+    def __len__(self) -> int:
+        return len(self.estimate) if self.estimate.ndim else 1
+
+    def __repr__(self) -> str:
+        return f"{self._title}\n{self.to_frame()!r}"
+
+    def _repr_html_(self) -> str:
+        table = self.to_frame().to_html(max_rows=20, notebook=True)
+        return f"<p>{self._title}</p>{table}"
+
+    @property
+    def _title(self) -> str:
+        return f"Intervals at the {100 * self.level:g}% level"
