@@ -13,6 +13,7 @@ from gpuvar.variance.matched import Moments
 
 NEWTON_STEPS = 30
 NEWTON_TOLERANCE = 1e-9
+ROUNDING = 1e-10
 
 
 class Squares(NamedTuple):
@@ -68,11 +69,14 @@ def common_ratio(top: Squares, bottom: Squares, otherwise: float) -> np.ndarray:
     top / (top + ratio * bottom) average their expectation. Shares are bounded, so no anchor can
     dominate, and few groups cause no bias. Slices are left out by one Newton step.
     """
-    informative = top.sums + bottom.sums > 0
+    totals = top.sums + bottom.sums
+    # Shares ignore scale, so what is only rounding error must not count as an anchor.
+    informative = totals > ROUNDING * totals[0] + ROUNDING**2 * totals[0].max(axis=(0, 1))
     expected = ratio(top.df, top.df + bottom.df) * informative
 
     def scores(log_ratio: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         shares = ratio(top.sums[rows], top.sums[rows] + np.exp(log_ratio) * bottom.sums[rows])
+        shares *= informative[rows]
         return (shares - expected[rows]).sum(axis=2), (shares * (1 - shares)).sum(axis=2)
 
     log_ratio = np.zeros(top.sums.shape[-1])

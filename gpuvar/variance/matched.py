@@ -112,8 +112,8 @@ def matched_variance(values: Any) -> Array:
     Examples
     --------
     >>> data = np.arange(10.0)
-    >>> print(round(matched_variance(data.reshape(1, 10, 1))[0], 4), round(data.var(ddof=1) / 10, 4))
-    0.9167 0.9167
+    >>> bool(np.isclose(matched_variance(data.reshape(1, 10)), data.var(ddof=1) / 10))
+    True
     """
     array = values if is_device_array(values) else np.asarray(values)
     if array.dtype.kind not in "biuf":
