@@ -8,8 +8,7 @@ from gpuvar.engines.protocol import Engine
 from gpuvar.sampling.design import Design
 
 ENGINES = ("auto", "cpu", "cuml", "cuda")
-SCORING_LIBRARIES = ("treelite", "nvforest")
-CUML_LIBRARIES = ("cuml", *SCORING_LIBRARIES)
+CUML_LIBRARIES = ("cuml", "nvforest", "treelite")
 
 # Both limits are per CPU thread, and are estimates: no GPU has been timed.
 ROWS_WORTH_A_GPU = 1 << 22
@@ -36,7 +35,7 @@ def select_engine(name: str, design: Design, n_threads: int, on_device: bool) ->
 
 def engine_for_scoring(name: str) -> Engine:
     """The engine that scores a loaded model which `name` grew: the same if it works here."""
-    if name == "cuml" and not gpu_problem(*SCORING_LIBRARIES):
+    if name == "cuml" and not gpu_problem(*CUML_LIBRARIES):
         return _engine(name)
     if name == "cuda" and not gpu_problem() and not _cuda_problem():
         return _engine(name)

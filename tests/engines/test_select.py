@@ -51,7 +51,7 @@ def test_a_library_that_fails_to_load_is_named(gpu, monkeypatch, tmp_path):
     monkeypatch.delitem(sys.modules, "cuml")
     with pytest.raises(GpuUnavailableError, match=r"cuml does not load \(libcublas.so is missing"):
         select_engine("cuml", SMALL, 1, False)
-    assert engine_for_scoring("cuml").name == "cuml"
+    assert engine_for_scoring("cuml").name == "cpu"
 
 
 @pytest.mark.rapids

@@ -108,6 +108,7 @@ def _fit_on_the_host(self, X, y, sample_weight=None):
         columns, thresholds = tree.get_field("split_index"), tree.get_field("threshold")
         tree.set_field("threshold", quantiles[columns, thresholds.astype(int)])
     self._treelite_model_bytes = model.serialize_bytes()
+    self._nvforest_model = self.as_nvforest()  # The last step of the real fit.
     return self
 
 
@@ -135,7 +136,7 @@ class CpuEngineOnTheStandIn(CpuEngine):
 def cpu_engine_on_the_stand_in():
     with (
         installed() as gpu,
-        mock.patch.multiple(select, CUML_LIBRARIES=(), SCORING_LIBRARIES=()),
+        mock.patch.object(select, "CUML_LIBRARIES", ()),
         mock.patch("gpuvar.engines.cuml.engine.CumlEngine", CpuEngineOnTheStandIn),
     ):
         yield gpu

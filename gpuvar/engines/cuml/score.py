@@ -1,6 +1,6 @@
 """Per-tree predictions from nvForest, left on the device."""
 
-import warnings
+import struct
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from gpuvar.trees.treelite_io import to_treelite
 
 CACHE_SHARE = 0.25
 """Loaded models may hold this much of the device memory that would otherwise be free."""
-NEWER_TREELITE = r"(?s).*originated from a newer Treelite version"
+VERSION = struct.Struct("=3i")
 
 
 class Loaded(NamedTuple):
@@ -56,7 +56,22 @@ def _model_of(block: Trees, n_levels: np.ndarray) -> Any:
 def _load(model: Any) -> Any:
     import nvforest
 
-    # nvForest embeds an older Treelite, which reads every field we write but warns on each load.
-    # The filter stays, because catch_warnings is not safe on threads.
-    warnings.filterwarnings("ignore", NEWER_TREELITE, UserWarning)
-    return nvforest.load_from_treelite_model(model, device="gpu", precision="double")
+    return nvforest.load_from_treelite_model(_FirstFormat(model), device="gpu", precision="double")
+
+
+class _FirstFormat:
+    """A Treelite model that serialises as version 4.0, whose fields are all that ours fill.
+
+    nvForest embeds its own Treelite, which prints a warning for each model from a later release.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
+
+    def serialize_bytes(self) -> bytes:
+        data = self._model.serialize_bytes()
+        major = VERSION.unpack_from(data)[0]
+        return VERSION.pack(4, 0, 0) + data[VERSION.size :] if major == 4 else data

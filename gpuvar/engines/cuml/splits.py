@@ -37,6 +37,8 @@ def choose_splits(
         kind, target, n_classes = ensemble.RandomForestRegressor, _one_output(response, key), 1
     parameters = _parameters(rules, size, n_columns, codes.shape[1], n_classes)
     forest = kind(**parameters, random_state=key >> 32)
+    # A fit would end by loading its one tree into nvForest, which takes time and may print.
+    forest.as_nvforest = lambda *_, **__: None
     # cuML gives the response the type of the features, and float32 would blur it.
     features = xp.asfortranarray(codes, dtype=np.float64)
     xp.cuda.get_current_stream().synchronize()  # cuML reads them on streams of its own.

@@ -1,0 +1,219 @@
+"""The cuML engine through the public estimators: with no GPU, and again on hardware."""
+
+import gc
+import itertools
+import threading
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import make_friedman1
+
+from gpuvar import MatchedForestClassifier, MatchedForestRegressor
+from gpuvar.engines import device
+from gpuvar.engines.cuml import engine, score, splits
+from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
+from tests.support.fake_cupy_engines import CUML_SETTINGS, setting
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
+
+
+@pytest.fixture(params=CUML_SETTINGS, autouse=True)
+def gpu(request, monkeypatch):
+    monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)  # Fewer pilot trees, for speed.
+    with setting(request.param) as gpu:
+        yield gpu
+
+
+def regressor(n_estimators=8, engine="cuml", **parameters):
+    return MatchedForestRegressor(n_estimators, engine=engine, random_state=0, **parameters)
+
+
+def table(n, seed, n_levels=6):
+    rng = np.random.default_rng(seed)
+    level = rng.integers(n_levels, size=n)
+    X = pd.DataFrame(
+        {
+            "plain": rng.normal(size=n),
+            "gappy": np.where(rng.random(n) < 0.25, np.nan, rng.normal(size=n)),
+            "level": pd.Series(level.astype(str)).mask(rng.random(n) < 0.1),
+            "time": 1.7e9 + rng.permutation(n),
+        }
+    )
+    signal = X.plain + X.gappy.fillna(-1.0) + np.sin(7 * level) + (X.time - 1.7e9) / n
+    return X, signal.to_numpy() + rng.normal(scale=0.3, size=n)
+
+
+LARGE_NODES = {"max_features": None, "min_samples_leaf": 12, "max_depth": 3}
+"""No feature is drawn and no two splits tie, so there is one right tree."""
+
+
+@pytest.mark.parametrize("case", ["plain", "weights", "clusters", "many levels"])
+def test_grows_the_trees_of_the_cpu_engine_where_there_is_no_choice(case):
+    X, y = table(600, 0, 70 if case == "many levels" else 6)
+    rng = np.random.default_rng(1)
+    options = {
+        "weights": {"sample_weight": rng.integers(4, size=600) * rng.random(600)},
+        "clusters": {"clusters": rng.integers(90, size=600)},
+    }.get(case, {})
+    points = table(200, 2)[0]
+    points.loc[::7, ["plain", "time"]] = np.nan
+    ours, theirs = (
+        regressor(engine=name, **LARGE_NODES).fit(X, y, **options) for name in ("cuml", "cpu")
+    )
+    assert ours.engine_ == "cuml"
+    assert_allclose(ours.predict_trees(points), theirs.predict_trees(points), atol=1e-10)
+
+
+@pytest.mark.parametrize("n_classes", [2, 4])
+def test_classifies_as_the_cpu_engine_does(n_classes):
+    X, y = table(600, 0)
+    labels = pd.qcut(y, n_classes, labels=False)
+    weights = np.random.default_rng(0).random(600) + 0.5  # Equal counts would tie.
+    ours, theirs = (
+        MatchedForestClassifier(8, engine=name, random_state=0, **LARGE_NODES | {"max_depth": 2})
+        .fit(X, labels, weights)
+        .predict_trees(X)
+        for name in ("cuml", "cpu")
+    )
+    assert_allclose(ours, theirs, atol=1e-10)
+
+
+def test_bootstrap_trees_are_those_of_the_cpu_engine():
+    X, y = table(400, 0)
+    options = {"max_samples": 0.8, "large_subsample": "bootstrap", **LARGE_NODES}
+    ours, theirs = (
+        regressor(engine=name, **options).fit(X, y).predict_variance(X[:30], "ms")
+        for name in ("cuml", "cpu")
+    )
+    assert_allclose(ours, theirs, atol=1e-10)
+
+
+def test_default_forests_agree_with_the_cpu_engine_within_monte_carlo_error():
+    X, y = make_friedman1(400, noise=1.0, random_state=0)
+    ours, theirs = (
+        regressor(100, name).fit(X[:300], y[:300]).predict_trees(X[300:])
+        for name in ("cuml", "cpu")
+    )
+    errors = (ours - theirs).mean(axis=0) / ((ours - theirs).std(axis=0) / np.sqrt(100))
+    assert np.sqrt(np.mean(errors**2)) < 1.5
+    assert ours.var(axis=0).mean() == pytest.approx(theirs.var(axis=0).mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("n_outputs", [1, 3])
+def test_a_tree_learns_only_from_its_own_rows(n_outputs):
+    X, y = table(200, 0)
+    y = np.column_stack([y, y**2, -y])[:, :n_outputs].squeeze()
+    forest = regressor().fit(X, y)
+    own = forest.group_indices(1)[0]
+    altered = np.random.default_rng(0).normal(50, 100, y.shape)
+    altered[own] = y[own]
+    before, after = forest.predict_trees(X), regressor().fit(X, altered).predict_trees(X)
+    assert_array_equal(before[2], after[2])
+    assert not np.allclose(before[3], after[3])
+
+
+def test_full_trees_give_back_their_own_rows():
+    """Unix times one second apart are all the same in float32."""
+    X = 1.7e9 + np.arange(120.0)[:, None]
+    y = np.random.default_rng(0).normal(size=(120, 2))
+    forest = regressor(4, min_samples_split=2).fit(X, y)
+    trees = forest.predict_trees(X + 0.4)
+    for tree, rows in zip(trees, np.vstack([forest.group_indices(b) for b in (0, 1)]), strict=True):
+        assert_allclose(tree[rows], y[rows], atol=1e-12)
+
+
+def test_several_outputs_are_all_learned():
+    X = np.random.default_rng(0).uniform(size=(700, 4))
+    y = np.column_stack([X[:, 0], X[:, 1], 1 - X[:, 0]])
+    ours, theirs = (
+        ((regressor(40, name).fit(X[:500], y[:500]).predict(X[500:]) - y[500:]) ** 2).mean(axis=0)
+        for name in ("cuml", "cpu")
+    )
+    assert np.all(theirs < 0.1 * y.var(axis=0))
+    assert np.all(ours < 0.2 * y.var(axis=0))
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e9)])
+def test_is_equivariant(scale, shift):
+    X, y = table(200, 0)
+    plain, moved = (regressor().fit(X, each).predict_interval(X) for each in (y, y * scale + shift))
+    assert_allclose((moved.estimate - shift) / scale, plain.estimate, atol=1e-5)
+    assert_allclose(moved.std / scale, plain.std, atol=1e-5)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_missing_values_can_be_set_apart(side):
+    X = np.where(np.arange(90) % 3 == 0, np.nan, np.arange(90.0))[:, None]
+    forest = regressor(20, max_depth=1).fit(X, side * np.isnan(X[:, 0]))
+    assert_array_equal(forest.predict([[np.nan], [-1e300], [1e300]]), [side, 0, 0])
+
+
+@pytest.mark.parametrize("n", [4, 40])
+def test_degenerate_tables_give_finite_intervals(n):
+    X = np.column_stack([np.ones(n), np.full(n, np.nan)])
+    constant = regressor().fit(X, np.full(n, 3.0)).predict_interval(X)
+    assert_array_equal([constant.lower, constant.upper], np.full((2, n), 3.0))
+    identical = regressor(min_samples_split=2).fit(X, np.arange(n)).predict_interval(X)
+    assert_allclose(identical.estimate, (n - 1) / 2)
+    assert np.all(identical.std > 0)
+
+
+@pytest.mark.parametrize("n_classes", [3, 60])
+def test_classes_that_a_subsample_lacks_stay_aligned(n_classes):
+    labels = np.append(0, np.repeat(np.arange(1, n_classes), 360 // n_classes))
+    X = labels[:, None].astype(float)
+    forest = MatchedForestClassifier(20, min_samples_split=2, engine="cuml", random_state=0)
+    shares = forest.fit(X, labels).predict_proba(X)
+    assert_allclose(shares.sum(axis=1), 1)
+    assert_allclose(shares[0, :2], [0.5, 0.5], atol=0.1)
+    assert_array_equal(shares[1:].argmax(axis=1), labels[1:])
+
+
+def test_fits_overlap_on_threads_and_give_the_same_trees(monkeypatch):
+    X, y = table(100, 0)
+    monkeypatch.setattr(engine, "MOST_TREES_PER_BLOCK", 2)
+    alone = regressor(n_jobs=1).fit(X, y).predict_trees(X)
+    meeting, calls = threading.Barrier(2, timeout=30), itertools.count()
+
+    def choose_together(*arguments):
+        if next(calls) < 2:
+            meeting.wait()
+        return splits.choose_splits(*arguments)
+
+    monkeypatch.setattr(engine, "choose_splits", choose_together)
+    assert_array_equal(regressor(n_jobs=2).fit(X, y).predict_trees(X), alone)
+
+
+def test_cuml_draws_the_number_of_features_asked_for():
+    for n_columns in range(1, 120):
+        for count in range(1, n_columns + 1):
+            rules = TreeRules(count, 2, 1, UNLIMITED_DEPTH, 256)
+            share = splits._parameters(rules, 100, n_columns, n_columns, 1)["max_features"]
+            assert int(np.float32(share) * np.float32(n_columns)) == count
+
+
+def test_nvforest_models_are_kept_while_there_is_room_and_their_trees_live(monkeypatch):
+    X, y = table(100, 0)
+    load = mock.Mock(wraps=score._load)
+    monkeypatch.setattr(score, "_load", load)
+    monkeypatch.setattr(score, "_loaded", {})
+    forest = regressor().fit(X, y)
+    load.reset_mock()
+    assert_array_equal(forest.predict(X), forest.predict(X))
+    assert load.call_count == len(score._loaded) == 1
+    del forest
+    gc.collect()
+    assert not score._loaded
+    monkeypatch.setattr(device, "free_bytes", lambda: 1000)
+    forest = regressor().fit(X, y)
+    forest.predict(X)
+    assert not score._loaded
+
+
+def test_prints_nothing(capfd):
+    X, y = table(100, 0)
+    regressor().fit(X, y).predict(X)
+    assert capfd.readouterr() == ("", "")

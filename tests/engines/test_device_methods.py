@@ -1,0 +1,214 @@
+"""Every public method on device arrays, against the same call on the host with the CPU engine."""
+
+import importlib
+import pickle
+import sys
+from unittest import mock
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import make_friedman1
+
+import gpuvar
+from gpuvar import Intervals, MatchedForestClassifier, MatchedForestRegressor
+from gpuvar.arrays import is_device_array, to_host
+from gpuvar.engines import device, select
+from tests.support.fake_cupy_engines import CUML_SETTINGS, setting
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few", "ignore:.*were negative")
+
+ONE_RIGHT_TREE = {"max_features": None, "min_samples_leaf": 15, "max_depth": 2, "random_state": 0}
+"""No feature is drawn and no two splits tie, so every engine grows the same trees."""
+X, Y = make_friedman1(260, 5, noise=1.0, random_state=0)
+X[::9, 3] = np.nan
+WEIGHTS = np.random.default_rng(0).random(260) + 0.5
+LABELS = {"binary": 3 + 4 * (Y > 14), "classes": np.digitize(Y, [12, 16])}
+MODELS = {
+    "regression": {},
+    "clusters": {},
+    "small k": {"max_samples": 0.25},
+    "scaled": {"max_samples": 0.55},
+    "bootstrap": {"max_samples": 0.55, "large_subsample": "bootstrap"},
+    "outputs": {},
+    "binary": {},
+    "classes": {},
+}
+CALLS = {
+    "predict": lambda f, X, y: f.predict(X),
+    "one point": lambda f, X, y: f.predict_interval(X[:1]),
+    "trees": lambda f, X, y: f.predict_trees(X),
+    "pooled": lambda f, X, y: f.predict_variance(X, return_error=True),
+    "ms": lambda f, X, y: f.predict_variance(X, "ms", return_error=True),
+    "ms-smooth": lambda f, X, y: f.predict_interval(X, method="ms-smooth"),
+    "interval": lambda f, X, y: f.predict_interval(X, 0.9),
+    "out of bag": lambda f, X, y: f.oob_interval(),
+    "covariance": lambda f, X, y: (f.predict_covariance(X), f.predict_covariance(X, "ms")),
+    "contrast": lambda f, X, y: (f.contrast(X, X[:1]), f.contrast(X, X[::-1], method="ms")),
+    "dependence": lambda f, X, y: f.partial_dependence(X, 3, grid_resolution=3),
+    "band": lambda f, X, y: f.partial_dependence(X, 0, grid=X[:3, 0], simultaneous=True),
+    "importance": lambda f, X, y: f.permutation_importance(X, y, n_repeats=1),
+}
+REGRESSOR_CALLS = {
+    "std": lambda f, X, y: f.predict(X, return_std=True),
+    "new observation": lambda f, X, y: f.predict_interval(X, kind="prediction"),
+}
+CLASSIFIER_CALLS = {"probabilities": lambda f, X, y: f.predict_proba(X)}
+
+
+@pytest.fixture(params=["cpu-engine-on-the-stand-in", *CUML_SETTINGS])
+def gpu(request, monkeypatch):
+    # Fewer auxiliary trees, for speed.
+    monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)
+    monkeypatch.setattr("gpuvar.ensemble.residuals.SIZE_GROUPS", 10)
+    with setting(request.param) as gpu:
+        yield gpu
+
+
+@pytest.fixture
+def cupy(gpu):
+    return importlib.import_module("cupy")
+
+
+def fit(model, engine, xp):
+    kind = MatchedForestClassifier if model in LABELS else MatchedForestRegressor
+    y = np.column_stack([Y, 2 * Y]) if model == "outputs" else LABELS.get(model, Y)
+    clusters = xp.arange(240) // 3 if model == "clusters" else None
+    features, y, weights = map(xp.asarray, (X, y, WEIGHTS))
+    forest = kind(
+        20 if model in ("scaled", "bootstrap") else 8,
+        engine=engine,
+        **ONE_RIGHT_TREE,
+        **MODELS[model],
+    )
+    return forest.fit(features[20:], y[20:], weights[20:], clusters), features[:20], y[:20]
+
+
+def arrays(result):
+    if isinstance(result, Intervals):
+        return [result.estimate, result.std, result.lower, result.upper]
+    return [a for each in result for a in arrays(each)] if isinstance(result, tuple) else [result]
+
+
+def assert_same(result, expected, on_device, name=""):
+    # The trees that size a new observation's noise do draw features, and cuML draws other ones.
+    by_cuml = select.CUML_LIBRARIES and name == "new observation"
+    tolerance = 0.4 * np.max(expected.std) if by_cuml else 1e-7
+    for ours, theirs in zip(arrays(result), arrays(expected), strict=True):
+        assert is_device_array(ours) == on_device, name
+        assert_allclose(to_host(ours), theirs, rtol=1e-6, atol=tolerance, err_msg=name)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_cupy_in_gives_the_same_numbers_as_cupy_out(cupy, model):
+    on_device, on_host = fit(model, "cuml", cupy), fit(model, "cpu", np)
+    for name, call in (CALLS | (CLASSIFIER_CALLS if model in LABELS else REGRESSOR_CALLS)).items():
+        assert_same(call(*on_device), call(*on_host), True, name)
+    assert repr(on_device[0].predict_interval(on_device[1])).startswith("Intervals")
+
+
+@pytest.mark.parametrize(("engine", "on_device"), [("cuml", False), ("cpu", True)])
+def test_results_follow_the_input_and_not_the_engine(cupy, engine, on_device):
+    ours = fit("regression", engine, cupy if on_device else np)
+    theirs = fit("regression", "cpu", np)
+    for name, call in (CALLS | REGRESSOR_CALLS).items():
+        assert_same(call(*ours), call(*theirs), on_device, name)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "ms-smooth"}, {"kind": "prediction"}])
+def test_one_pass(cupy, options):
+    ours, theirs = (
+        MatchedForestRegressor(12, engine=engine, **ONE_RIGHT_TREE).fit_predict_interval(
+            xp.asarray(X[20:]), xp.asarray(Y[20:]), xp.asarray(X[:20]), **options
+        )
+        for engine, xp in (("cuml", cupy), ("cpu", np))
+    )
+    assert_same(ours, theirs, True, "new observation" if "kind" in options else "")
+
+
+def test_a_model_fitted_on_a_gpu_loads_with_and_without_one(cupy, tmp_path):
+    forest = fit("scaled", "cuml", cupy)[0]
+    expected = fit("scaled", "cpu", np)[0].predict_interval(X, method="ms-smooth")
+    forest.save(tmp_path / "model.gpuvar")
+    pickled = pickle.dumps(forest)
+    for absent in ({}, {"cupy": None}):
+        with mock.patch.dict(sys.modules, absent):
+            for loaded in (gpuvar.load(tmp_path / "model.gpuvar"), pickle.loads(pickled)):
+                assert loaded.engine_ == "cuml"
+                assert_same(loaded.predict_interval(X, method="ms-smooth"), expected, False)
+
+
+def test_a_model_fitted_on_a_cpu_takes_device_points(cupy):
+    forest = fit("regression", "cpu", np)[0]
+    assert_same(forest.predict_interval(cupy.asarray(X)), forest.predict_interval(X), True)
+
+
+def test_tiles_shrink_with_free_memory(cupy, monkeypatch):
+    forest = fit("regression", "cuml", cupy)[0]
+    points = cupy.asarray(np.tile(X, (10, 1)))
+    whole = forest.predict_variance(points)
+    sizes, engine = [], type(forest._ensemble.forest.engine)
+    scorer = engine.scorer
+
+    def measuring(self, block, layout):
+        score = scorer(self, block, layout)
+        return lambda tile: (sizes.append(block.n_trees * len(tile)), score(tile))[1]
+
+    monkeypatch.setattr(engine, "scorer", measuring)
+    monkeypatch.setattr(device, "free_bytes", lambda: 2**19)
+    assert_allclose(forest.predict_variance(points).get(), whole.get())
+    assert 8 * max(sizes) <= 2**19 / 8 < 8 * sum(sizes)
+
+
+@pytest.mark.parametrize("name", ["cpu-engine-on-the-stand-in", CUML_SETTINGS[0]])
+def test_only_trees_and_per_point_results_cross_to_the_host(name):
+    def crossing(call, *arguments):
+        gpu.reset_counts()
+        call(*arguments)
+        return gpu.bytes_to_host
+
+    features, y = make_friedman1(10_000, 20, random_state=0)
+    with setting(name) as gpu:
+        xp = importlib.import_module("cupy")
+        forest = MatchedForestRegressor(20, max_depth=2, engine="cuml", random_state=0)
+        # The table is 1,600,000 bytes, and the index tensors 800,000.
+        bins, trees, pilot_moments = 20 * 256 * 16, 40 * 7 * 32, 10 * 1000 * 4 * 8
+        assert crossing(forest.fit, xp.asarray(features), xp.asarray(y)) < 1.1 * (
+            bins + trees + pilot_moments
+        )
+        points = features[:1000]
+        for method in ("pooled", "ms", "ms-smooth"):
+            assert crossing(forest.predict_interval, xp.asarray(points), 0.95, method) < 100
+            assert crossing(forest.predict_interval, points, 0.95, method) < 4 * 8 * 1000 + 100
+
+
+def test_matched_variance_stays_on_the_device(cupy):
+    values = np.random.default_rng(0).normal(size=(5, 3, 4))
+    assert_same(
+        gpuvar.matched_variance(cupy.asarray(values)), gpuvar.matched_variance(values), True
+    )
+
+
+@pytest.mark.parametrize("dtype", ["float32", "int64", "bool"])
+def test_device_tables_of_any_type(cupy, dtype):
+    features = (np.nan_to_num(X) * 3).astype(int).astype(dtype)
+    ours, theirs = (
+        MatchedForestRegressor(8, engine="cpu", random_state=0).fit(each, Y).predict(each)
+        for each in (cupy.asarray(features), features)
+    )
+    assert_array_equal(ours.get(), theirs)
+
+
+@pytest.mark.parametrize(
+    ("where", "value", "message"),
+    [
+        (0, np.inf, r"'x1'.*row 7"),
+        (1, np.nan, r"NaN.*row 7"),
+        (2, -1.0, r"sample_weight.*row 7"),
+    ],
+)
+def test_bad_device_input_is_named(cupy, where, value, message):
+    inputs = [cupy.array(each) for each in (X, Y, WEIGHTS)]
+    inputs[where][(7, 1) if where == 0 else 7] = value
+    with pytest.raises(ValueError, match=message):
+        MatchedForestRegressor(8, engine="cuml").fit(*inputs)
