@@ -9,9 +9,9 @@ from gpuvar.ensemble.pilot import Calibration, groups_for_pilot, matched_design,
 from gpuvar.ensemble.plan import Plan
 from gpuvar.variance.pooled import variance_ratio
 
-TOLERABLE_ERROR = 0.5
-"""Beyond this, Monte Carlo error alone widens a 95% interval by more than a sixth."""
-COMFORTABLE_ERROR = 0.25
+TOLERABLE_ERROR = 0.4
+"""Beyond this, Monte Carlo error alone widens a 95% interval by more than a tenth."""
+COMFORTABLE_ERROR = 0.2
 FEWEST_CONTRASTS = 80
 """Degrees of freedom within groups. With fewer, the error itself is too uncertain to go by."""
 
