@@ -1,0 +1,1 @@
+"""Model files: plain arrays and JSON, described in docs/model-files.md."""
