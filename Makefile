@@ -1,0 +1,46 @@
+PYTHON ?= python3
+BIN := .venv/bin
+RAPIDS_BIN := .venv-rapids/bin
+RAPIDS_EXTRA ?= cuda12
+
+.PHONY: demo test test-slow test-rapids lint bench-setup clean
+
+demo: .venv/has-core
+	@$(BIN)/gpuvar demo
+
+test: .venv/has-test
+	$(BIN)/python -m pytest -q -m "not slow"
+
+# Notebooks, sanitizer runs of the CUDA kernels, and installs outside the checkout.
+test-slow: .venv/has-dev
+	$(BIN)/python -m pytest -q -m slow
+
+# The suite under the real RAPIDS wheels and their pins (4 GB). It needs no GPU, and uses one if present.
+test-rapids: .venv-rapids/has-$(RAPIDS_EXTRA)
+	$(RAPIDS_BIN)/python -m pytest -q -m "not slow"
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench-setup: .venv/has-bench
+
+clean:
+	rm -rf .venv .venv-rapids build dist
+
+$(BIN)/python $(RAPIDS_BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gpuvar needs Python 3.11 or later; try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(patsubst %/bin/python,%,$@)
+
+.venv/has-core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[$*]'
+	@touch $@
+
+.venv-rapids/has-%: pyproject.toml | $(RAPIDS_BIN)/python
+	$(RAPIDS_BIN)/python -m pip install -q -e '.[$*,test]'
+	@touch $@

@@ -1,0 +1,113 @@
+"""Fit plus variance at the first 1,000 training rows, against the peers, in one run."""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from unittest.mock import patch
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import designs, peers, seattle
+from benchmarks.study import print_table
+from gpuvar import MatchedForestRegressor
+from gpuvar.engines.select import ENGINES
+
+SMALL_FIT = (
+    "import gpuvar, numpy; X = numpy.random.default_rng(0).random((200, 6)); "
+    "gpuvar.MatchedForestRegressor(engine='cpu').fit(X, X[:, 0]).predict_interval(X)"
+)
+
+
+def workloads(threads: int, scale: float) -> Iterator[tuple[str, peers.Task]]:
+    rng = np.random.default_rng(0)
+    tables = [
+        ("MARS", designs.mars(rng, 200), 20_000, 3, 9),
+        *([("Seattle", seattle.arrays(), 1000, 3, 37)] if seattle.available() else []),
+        ("MARS", designs.mars(rng, 100_000, 20), 40, 7, 9),
+    ]
+    for name, (X, y), full, *rules in tables:
+        n_trees = 4 * max(2, int(full * scale / 4))
+        label = f"{name}, {len(X):,} x {X.shape[1]}, {n_trees:,} trees"
+        yield label, peers.Task(X, y, X[:1000], n_trees, len(X) // 2, *rules, threads, 0)
+
+
+def time_ours(task: peers.Task, engine: str, method: str) -> float:
+    start = time.perf_counter()
+    forest = MatchedForestRegressor(
+        task.n_trees,
+        max_samples=task.k,
+        max_features=task.max_features,
+        min_samples_split=task.min_samples_split,
+        engine=engine,
+        n_jobs=task.threads,
+        random_state=task.seed,
+        verbose=False,
+    )
+    forest.fit(task.X, task.y).predict_variance(task.points, method)
+    return time.perf_counter() - start
+
+
+def time_without_pooling(task: peers.Task, engine: str) -> float:
+    """Every fit calibrates the pooled method. This is what a fit would cost if it did not."""
+    calibration = MatchedForestRegressor(2).fit(task.X[:9], task.y[:9])._ensemble.calibration
+    with patch("gpuvar.ensemble.fitted.calibrate", return_value=calibration):
+        return time_ours(task, engine, "ms")
+
+
+def start_up_seconds() -> list[float]:
+    """A new process that imports gpuvar and fits a small forest: with an empty cache, then again."""
+    seconds = []
+    with tempfile.TemporaryDirectory() as cache:
+        for _ in range(2):
+            start = time.perf_counter()
+            environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+            subprocess.run([sys.executable, "-c", SMALL_FIT], env=environment, check=True)
+            seconds.append(time.perf_counter() - start)
+    return seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--engine", choices=ENGINES, default="cpu")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=3, help="medians are over this many")
+    parser.add_argument("--quick", action="store_true", help="a tenth of the trees, one round")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    threadpool_limits(options.threads)
+    others, rows = peers.installed(peers.FOR_SPEED), []
+    for label, task in workloads(options.threads, 0.1 if options.quick else 1):
+        time_ours(task._replace(n_trees=8), options.engine, "ms")
+        times: dict[str, list[float]] = {name: [] for name in ["ms", "pooled", "bare", *others]}
+        # Ours and the peers take turns, so that a change in the machine's load meets both.
+        for _ in range(1 if options.quick else options.rounds):
+            for name, peer in others.items() or [("", None)]:
+                times["ms"].append(time_ours(task, options.engine, "ms"))
+                times["pooled"].append(time_ours(task, options.engine, "pooled"))
+                times["bare"].append(time_without_pooling(task, options.engine))
+                if peer is not None:
+                    times[name].append(peer(task).seconds)
+        ms, pooled, bare, *theirs = map(statistics.median, times.values())
+        speed_up = f"{min(theirs) / ms:.1f}" if theirs else ""
+        rows.append(
+            [label, f"{ms:.3f}", f"{pooled:.3f}", *(f"{each:.2f}" for each in theirs), speed_up]
+        )
+        rows[-1].append(f"{pooled / bare - 1:+.0%}")
+    header = ["workload", "gpuvar ms", "gpuvar pooled", *others, "speed-up", "cost of pooling"]
+    print(f"Seconds, with engine={options.engine!r} and {options.threads} threads each\n")
+    print_table(header, rows)
+    cold, warm = start_up_seconds()
+    print(
+        f"Import and a small fit: {cold:.1f} s on first use, with compilation; then {warm:.1f} s."
+    )
+
+
+if __name__ == "__main__":
+    main()
