@@ -1,11 +1,10 @@
 """Choosing an engine. GPU libraries are imported only once a GPU is worth asking for."""
 
-import warnings
-
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.device import GpuUnavailableError, gpu_problem, require_gpu
 from gpuvar.engines.protocol import Engine
 from gpuvar.sampling.design import Design
+from gpuvar.warn import warn
 
 ENGINES = ("auto", "cpu", "cuml", "cuda")
 CUML_LIBRARIES = ("cuml", "nvforest", "treelite")
@@ -51,11 +50,9 @@ def _fastest(design: Design, n_threads: int, on_device: bool) -> str:
         return "cuda"
     large_trees = design.k >= ROWS_WORTH_A_CUML_FIT * n_threads
     fallback = "cuml" if large_trees and not gpu_problem(*CUML_LIBRARIES) else "cpu"
-    warnings.warn(
+    warn(
         f"Using engine={fallback!r}, because the CUDA engine failed its check against the CPU "
-        f"engine on this GPU: {problem}",
-        RuntimeWarning,
-        stacklevel=6,
+        f"engine on this GPU: {problem}"
     )
     return fallback
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import make_friedman1
+from sklearn.linear_model import Ridge
 
 import gpuvar
 from gpuvar import Intervals, MatchedForestClassifier, MatchedForestRegressor
@@ -180,6 +181,21 @@ def test_only_trees_and_per_point_results_cross_to_the_host(name):
         for method in ("pooled", "ms", "ms-smooth"):
             assert crossing(forest.predict_interval, xp.asarray(points), 0.95, method) < 100
             assert crossing(forest.predict_interval, points, 0.95, method) < 4 * 8 * 1000 + 100
+
+
+def test_bagging_takes_and_gives_device_arrays(cupy):
+    def intervals(xp):
+        features = xp.asarray(np.nan_to_num(X))
+        model = gpuvar.MatchedBaggingRegressor(Ridge(), 8, n_jobs=1, random_state=0)
+        model.fit(features, xp.asarray(Y))
+        return model.predict_interval(features[:9], method="ms-smooth")
+
+    assert_same(intervals(cupy), intervals(np), True)
+
+
+def test_a_u_statistic_takes_device_data(cupy):
+    result = gpuvar.u_statistic(cupy.mean, cupy.asarray(Y[:8]), k=2)
+    assert float(result.std) ** 2 == pytest.approx(Y[:8].var(ddof=1) / 8)
 
 
 def test_matched_variance_stays_on_the_device(cupy):

@@ -82,7 +82,7 @@ def test_auto_uses_a_gpu_for_large_work(gpu, self_check, design, n_threads, on_d
 @pytest.mark.parametrize(("design", "expected"), [(MANY_SMALL_TREES, "cpu"), (LARGE_TREES, "cuml")])
 def test_a_failed_self_check_is_reported(gpu, self_check, design, expected):
     self_check.return_value = "tree 3 differs"
-    with pytest.warns(RuntimeWarning, match="tree 3 differs"):
+    with pytest.warns(UserWarning, match="tree 3 differs"):
         assert select_engine("auto", design, 2, False).name == expected
     with pytest.raises(GpuUnavailableError, match="tree 3 differs"):
         select_engine("cuda", design, 2, False)
