@@ -130,7 +130,8 @@ class CsvSource:
             source, skipped = (self._path.resolve(), 1) if self._plain else (text, 0)
             try:
                 frame = pd.read_csv(source, skiprows=skipped, compression=None, **settings)
-            except pd.errors.ParserError:
+            except pd.errors.ParserError as error:
+                _restore_interrupt(error)
                 return None  # reading in chunks will say what is wrong, and where
         found = {p: pd.api.types.infer_dtype(frame[p]) for p in expected if p in kinds}
         return frame if all(found[p] in expected[p] for p in found) else None
@@ -166,6 +167,7 @@ class CsvSource:
             try:
                 yield text
             except pd.errors.ParserError as error:
+                _restore_interrupt(error)
                 raise ValueError(self._explain(str(error))) from error
 
     def _explain(self, complaint: str) -> str:
@@ -200,3 +202,9 @@ class CsvSource:
             f"{self._path}: the last row, {quoted(label)}, is skipped as a footer.", stacklevel=2
         )
         return chunk.iloc[:-1]
+
+
+def _restore_interrupt(error: pd.errors.ParserError) -> None:
+    """On Python 3.11, pandas reports a Ctrl-C that lands in a read as a fault of the file."""
+    if "Calling read(nbytes) on source failed" in str(error):
+        raise KeyboardInterrupt from None

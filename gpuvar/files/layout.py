@@ -90,7 +90,8 @@ def _first_lines(text: IO[str], skipped: int) -> tuple[list[str], bool]:
         if len(lines) >= skipped:
             filled += not line.isspace()
             size += len(line)
-        if filled >= _SAMPLE_LINES or (size >= _SAMPLE_CHARACTERS and filled >= _MIN_SAMPLE_LINES):
+        enough = size >= _SAMPLE_CHARACTERS and (filled >= _MIN_SAMPLE_LINES or line.isspace())
+        if enough or filled >= _SAMPLE_LINES:
             return lines, False
     return lines, True
 

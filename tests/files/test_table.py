@@ -1,6 +1,8 @@
 """A file saved in any of the usual ways gives the clean table, whole or in chunks."""
 
 import gzip
+import io
+import signal
 import unicodedata
 import warnings
 from datetime import datetime
@@ -289,3 +291,16 @@ def test_names_that_differ_only_in_case_need_the_exact_one(table_of):
     assert table.find("AB") == "AB"
     with pytest.raises(ValueError, match="both named"):
         table.find("Ab")
+
+
+def test_ctrl_c_inside_pandas_is_not_blamed_on_the_file(table_of, monkeypatch):
+    class Interrupted(io.StringIO):
+        def read(self, *_):
+            signal.default_int_handler(signal.SIGINT, None)
+
+    table = table_of(SAVED_AS["gzip"])
+    monkeypatch.setattr("gpuvar.files.csv_source.open_text", lambda *_: Interrupted(CLEAN))
+    with pytest.raises(KeyboardInterrupt):
+        table.read()
+    with pytest.raises(KeyboardInterrupt):
+        list(table.chunks([Wanted("area", "number")]))
