@@ -17,7 +17,7 @@ test-slow: .venv/has-dev
 
 # The suite under the real RAPIDS wheels and their pins (4 GB). It needs no GPU, and uses one if present.
 test-rapids: .venv-rapids/has-$(RAPIDS_EXTRA)
-	$(RAPIDS_BIN)/python -m pytest -q -m "not slow"
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-rapids/numba-cache $(RAPIDS_BIN)/python -m pytest -q -m "not slow"
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

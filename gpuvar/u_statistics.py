@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuvar.arrays import is_device_array, to_host
+from gpuvar.arrays import is_device_array, move, namespace, to_host
 from gpuvar.estimators.parameters import check_level
+from gpuvar.estimators.prediction import library_of
 from gpuvar.intervals import Intervals
 from gpuvar.sampling.matched import batches, matched_design
 from gpuvar.sampling.sizes import FEWEST_DEFAULT_GROUPS, check_integer
@@ -75,7 +76,9 @@ def u_statistic(
         complete = not chosen and k < 20 and comb(n, design.k) <= DEFAULT_EVALUATIONS
 
     def evaluate(subsamples: np.ndarray) -> np.ndarray:
-        return _checked([kernel(rows[each]) for each in subsamples], subsamples)
+        return _checked(
+            [kernel(rows[each]) for each in move(subsamples, namespace(data))], subsamples
+        )
 
     if complete:
         _require_enumerable(n, design.k)
@@ -99,7 +102,8 @@ def u_statistic(
     if (variance < 0).any():
         warn("The variance estimate is negative and is clipped to zero. More groups may help.")
     limits = Estimate(np.asarray(mean), variance, None).limits(level)
-    estimate, std, lower, upper = map(np.asarray, limits)
+    xp = library_of(data)
+    estimate, std, lower, upper = (xp.asarray(array) for array in limits)
     return Intervals(estimate, std, lower, upper, level)
 
 

@@ -22,12 +22,13 @@ from gpuvar.sampling.generator import U
 from gpuvar.trees.binning import MOST_BINS
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 from gpuvar.variance.estimate import Limits
-from gpuvar.variance.matched import join
+from gpuvar.variance.matched import Moments, join
 from gpuvar.variance.out_of_bag import PartialMoments
 
 MOST_ROWS = 10_000
 SIZE_GROUPS = 100
 ROWS_PER_LEAF = 25
+SUMMARY_STEPS = 61_357.3
 LEAST_SIZE = 0.05
 """Of the mean residual. It keeps a region of perfect fits from dividing by zero."""
 
@@ -66,7 +67,7 @@ def prediction_limits(ensemble: Ensemble, points: Array, level: float, pace: Pac
     moments = join(tiles)
     each = [
         model.limits(
-            _covariates(ensemble, points, moments.mean[:, at], moments.spread[:, at]),
+            _covariates(ensemble, points, moments, at),
             moments.mean[:, at],
             level,
             pace,
@@ -84,9 +85,16 @@ def _calibration_rows(ensemble: Ensemble) -> np.ndarray:
     return picks if units.rows is None else units.rows[picks]
 
 
-def _covariates(ensemble: Ensemble, features: Array, mean: Array, spread: Array) -> Array:
-    xp = namespace(mean)
-    summary = xp.stack([mean, xp.sqrt(spread)], axis=1)
+def _covariates(
+    ensemble: Ensemble, features: Array, moments: Moments | PartialMoments, output: int
+) -> Array:
+    xp = namespace(moments.mean)
+    response = ensemble.training.response[:, output]
+    low, high = float(response.min()), float(response.max())
+    # On a grid tied to y, values that differ only by rounding stay equal when y is rescaled.
+    steps = SUMMARY_STEPS / ((high - low) or 1.0)
+    mean, spread = moments.mean[:, output], moments.spread[:, output]
+    summary = xp.floor(xp.stack([mean - low, xp.sqrt(spread)], axis=1) * steps + 0.5)
     if ensemble.engine_name == "bagging":
         return summary
     return xp.concatenate([summary, move(features, xp)], axis=1)
@@ -110,7 +118,7 @@ def _fit_noise(
     )
     models = []
     for at in range(residuals.shape[1]):
-        covariates = _covariates(ensemble, features, oob.mean[:, at], oob.spread[:, at])
+        covariates = _covariates(ensemble, features, oob, at)
         width = covariates.shape[1]
         n_levels = np.concatenate([[0, 0], training.n_levels])[:width].astype(np.int32)
         table = TrainingSet(covariates, xp.abs(residuals[:, at : at + 1]), n_levels, None, sampled)

@@ -21,6 +21,7 @@ from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import check_integer
 from gpuvar.trees.training import TrainingSet, TreeRules
 
+LARGEST_RESPONSE = 1e140
 Quantity = Literal["level", "change", "variance"]
 
 
@@ -96,6 +97,10 @@ class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
     def _learn_targets(self, y: Any, n_rows: int) -> tuple[Array, dict[str, Any]]:
         """The (rows, outputs) response, and the fitted attributes that describe it."""
         response = check_response(y, n_rows)
+        if (largest := float(abs(response.values).max())) > LARGEST_RESPONSE:
+            raise ValueError(
+                f"y reaches {largest:.3g}, and its variance would overflow. Rescale it."
+            )
         described = {"target_names_": response.names, "n_outputs_": response.values.shape[1]}
         return response.values, described
 
