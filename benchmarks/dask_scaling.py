@@ -21,8 +21,12 @@ import gpuvar
 
 TARGET = 1.7
 LEAST_SECONDS = 30
+NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 KINDS = {"gpuvar_table": "table", "gpuvar_points": "points", "gpuvar_finish": "results"}
-COLUMNS = ("table in", "points in", "moments in", "table out", "points out", "moments out")
+COLUMNS = [
+    *(f"{kind} {way}" for kind in ("table", "points", "moments") for way in ("in", "out")),
+    "results out",
+]
 
 
 class Traffic(WorkerPlugin):
@@ -64,30 +68,38 @@ def _name_of(key: Any) -> str:
 class Run(NamedTuple):
     seconds: float
     intervals: Any
-    traffic: list[tuple[Counter[str], Counter[str]]]
+    traffic: dict[str, list[tuple[Counter[str], Counter[str]]]]
     tree_bytes: int
 
 
 def fit_and_predict(client: Client, n_trees: int, X: Any, y: Any, points: Any) -> Run:
-    client.register_plugin(Traffic())
     forest = gpuvar.MatchedForestRegressor(n_trees, engine="cpu", random_state=0, verbose=False)
-    start = time.perf_counter()
-    intervals = forest.fit(X, y, client=client).predict_interval(points)
-    seconds = time.perf_counter() - start
+    calls = {
+        "fit": lambda: forest.fit(X, y, client=client),
+        "predict": lambda: forest.predict_interval(points),
+    }
+    seconds, traffic = 0.0, {}
+    for name, call in calls.items():
+        client.register_plugin(Traffic())
+        start = time.perf_counter()
+        result = call()
+        seconds += time.perf_counter() - start
+        traffic[name] = Traffic.read(client)
     held = client.nbytes(summary=False)
     tree_bytes = sum(size for key, size in held.items() if _name_of(key) == "gpuvar_grow")
-    return Run(seconds, intervals, Traffic.read(client), tree_bytes)
+    return Run(seconds, result, traffic, tree_bytes)
 
 
 def print_traffic(run: Run) -> None:
-    print(f"{'MB':>8}", *(f"{column:>12}" for column in (*COLUMNS, "results out")))
-    for at, (received, sent) in enumerate(run.traffic):
-        megabytes: Counter[str] = Counter()
-        for direction, counts in (("in", received), ("out", sent)):
-            for name, n_bytes in counts.items():
-                megabytes[f"{KINDS.get(name, 'moments')} {direction}"] += n_bytes
-        row = (megabytes[column] / 1e6 for column in (*COLUMNS, "results out"))
-        print(f"worker {at + 1}", *(f"{value:12.3f}" for value in row))
+    print(f"{'MB':<17}", *(f"{column:>11}" for column in COLUMNS))
+    for call, workers in run.traffic.items():
+        for at, (received, sent) in enumerate(workers):
+            moved: Counter[str] = Counter()
+            for direction, counts in (("in", received), ("out", sent)):
+                for name, n_bytes in counts.items():
+                    moved[f"{KINDS.get(name, 'moments')} {direction}"] += n_bytes
+            cells = (f"{moved[column] / 1e6:11.3f}" for column in COLUMNS)
+            print(f"{call:<8} worker {at + 1}", *cells)
     print(f"Trees held on the workers: {run.tree_bytes / 1e6:,.1f} MB")
 
 
@@ -98,7 +110,7 @@ def main() -> int:
     n_rows, n_points, n_trees = (20_000, 1000, 1000) if quick else (50_000, 1000, 1000)
     X, y = make_friedman1(n_rows + n_points, n_features=20, noise=1.0, random_state=0)
     data = X[:n_rows], y[:n_rows], X[n_rows:]
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "scheduler_kwargs": NO_DASHBOARD}
     runs: list[Run] = []
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
         for n_workers in (1, 2):

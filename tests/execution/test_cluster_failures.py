@@ -15,7 +15,6 @@ from tests.support.cluster import (
     SpyEngine,
     assert_identical,
     design_of,
-    eventually,
     kill,
     local_client,
     local_twin,
@@ -145,21 +144,17 @@ def test_workers_killed_mid_fit_and_after_it(client, tmp_path):
     assert len(engine.events("end")) - n_grown == n_lost > 0
 
 
-def test_a_retiring_worker_hands_over_its_trees_and_the_last_may_be_replaced(client, tmp_path):
+def test_a_retiring_worker_hands_over_its_trees_and_the_last_may_be_replaced(tmp_path):
     engine = SpyEngine(tmp_path)
     job, design = make_job(engine), design_of(16)
-    grove = ClusterRunner(client, job).keep(design, QUIET)
     expected = local_twin(job).keep(design, QUIET).reduce([MOMENTS], QUIET)
-    *_, newest = client.cluster.workers.values()
-    client.retire_workers([newest.worker_address])
-    client.cluster.scale(1)
-    try:
-        eventually(lambda: len(client.nthreads()) == 1)
+    with local_client() as client:
+        grove = ClusterRunner(client, job).keep(design, QUIET)
+        retiring, last = client.nthreads()
+        client.retire_workers([retiring])
         assert_identical(grove.reduce([MOMENTS], QUIET), expected)
         assert len(engine.events("end")) == 8
 
-        kill(client, *client.nthreads())
+        kill(client, last)
         assert_identical(grove.reduce([MOMENTS], QUIET), expected)
         assert len(engine.events("end")) == 16
-    finally:
-        client.cluster.scale(2)

@@ -12,7 +12,7 @@ import numpy as np
 from distributed import Client
 
 from gpuvar._version import __version__
-from gpuvar.arrays import move_all, to_host
+from gpuvar.arrays import move_all
 from gpuvar.execution.cluster import tasks
 from gpuvar.execution.cluster.shipment import Shipment
 from gpuvar.execution.cluster.steps import Dispatch, Step
@@ -37,6 +37,7 @@ class ClusterRunner:
     def __init__(self, client: Client, job: Job) -> None:
         self.job = job
         self._roster = Roster(client)
+        self._roster.require_same_gpuvar()
         self._require_room_for_table()
         widths = self._roster.ask(partial(tasks.blocks_per_task, job.engine.concurrent_blocks))
         self._blocks_per_task = max(widths.values())
@@ -176,9 +177,7 @@ def _total(request: int, parts: list[Step]) -> Step:
 
 
 def _on_host(job: Job) -> Job:
-    table = job.training
-    features, response = to_host(table.features), to_host(table.response)
-    return replace(job, training=replace(table, features=features, response=response))
+    return replace(job, training=job.training.on_host())
 
 
 def _require_room(needed: float, room: float, subject: str, holder: str, advice: str) -> None:
