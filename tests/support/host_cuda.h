@@ -103,7 +103,8 @@ inline int __syncthreads_or(int vote) {
 }
 
 inline void __syncwarp() {
-    host::block->warps[threadIdx.x / host::WARP].ordering.meet(host::WARP, std::memory_order_acq_rel);
+    host::Warp& warp = host::block->warps[threadIdx.x / host::WARP];
+    warp.ordering.meet(host::WARP, std::memory_order_acq_rel);
 }
 
 namespace host {

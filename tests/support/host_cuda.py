@@ -65,7 +65,7 @@ def _compiled(code, options):
 
 
 def _as_bytes(argument):
-    """What CuPy copies into a kernel's parameter. A Python number is refused: its width is a guess."""
+    """What CuPy copies into a parameter. A Python number is refused: its width is a guess."""
     if argument is None:
         return np.zeros(1, np.uint64)
     if isinstance(argument, fake_cupy.ndarray):

@@ -87,17 +87,19 @@ INLINE Task next_task(const Batch& batch, Queue& queue, const Task* stack, int& 
     return ticket < queue.count ? batch.tasks[queue.first_task + ticket] : Task{};
 }
 
-extern "C" __global__ void __launch_bounds__(MOST_THREADS)
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2)
 grow_branches(Table table, Batch batch, int tier, int bundle_width, int histogram_words) {
     __shared__ Task stack[STACK_DEPTH], current;
     __shared__ Routed routed;
+    __shared__ int waiting;  // Only the leader uses it, so it should cost no thread a register.
     Queue& queue = batch.queues[tier];
     const Deck deck{batch.decks + (i64)blockIdx.x * table.n_columns, 1, table.n_columns};
     const bool leader = threadIdx.x == 0;
     for (int i = threadIdx.x; i < bundle_width * histogram_words; i += blockDim.x)
         ((u32*)histogram_memory)[i] = 0;
+    if (leader) waiting = 0;
 
-    for (int waiting = 0;;) {
+    while (true) {
         if (leader) {
             current = next_task(batch, queue, stack, waiting);
             routed = Routed{{0, 0}, MOST_BINS, 0};
@@ -112,8 +114,7 @@ grow_branches(Table table, Batch batch, int tier, int bundle_width, int histogra
         if (rules_allow_split(table, task) && !block_is_pure(table, batch, task))
             rank = block_best_split(table, batch, task, deck, bundle_width, histogram_words, dealt);
         if (rank == NO_SPLIT) {
-            block_write_leaf(table, batch, task);
-            __syncthreads();  // No thread still reads the task.
+            block_write_leaf(table, batch, task);  // After its last barrier, only the leader reads.
         } else {
             Split split(table, deck, rank);
             partition(table, batch, task, split, routed);

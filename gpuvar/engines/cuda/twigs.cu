@@ -169,7 +169,8 @@ INLINE void grow_twig(
         write_leaf(table, batch, twig.node, output, member_sum(twig, output), weight);
 }
 
-extern "C" __global__ void __launch_bounds__(TWIG_THREADS)
+// Asking for six resident blocks allows 80 registers. Left alone, the compiler takes 72 and spills.
+extern "C" __global__ void __launch_bounds__(TWIG_THREADS, 6)
 grow_twigs(Table table, Batch batch, int tier) {
     __shared__ Board boards[TWIG_THREADS / LANES];
     const Queue queue = batch.queues[tier];

@@ -1,0 +1,148 @@
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gpuvar.arrays import move, to_host
+from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.engines.cuda import batches, tables
+from gpuvar.engines.cuda.engine import CudaEngine
+from gpuvar.sampling.design import Design
+from tests.support import fake_cupy
+from tests.support.host_cuda_cases import (
+    assert_matches_cpu,
+    assert_same_trees,
+    layout_of,
+    make_case,
+    run,
+)
+
+MIXED = {"columns": ("normal", "category"), "response": "classes", "missing": 0.1}
+
+
+def grow(case, groups, cancelled=0, engine=None):
+    engine = engine or CudaEngine()
+    prepared = engine.prepare(case.training, case.rules)
+    flag = np.array([cancelled], np.uint8)
+    return engine.grow(prepared, case.training.units, case.design, groups, flag)
+
+
+def test_is_picklable_and_plans_blocks_without_cupy():
+    engine = pickle.loads(pickle.dumps(CudaEngine()))
+    assert engine.name == "cuda"
+    assert engine.trees_per_block(100) > engine.trees_per_block(500_000) >= 100
+
+
+@pytest.mark.parametrize("size", [2, 7, 65, 4097])
+def test_index_tensors_are_those_of_numpy(device, size):
+    design = Design(size, size // 2, 2, n_groups=5, seed=2**64 - 1)
+    found = design.draw(range(2, 5), CudaEngine().xp, tables.shuffle)
+    np.testing.assert_array_equal(to_host(found), design.draw(range(2, 5)), strict=True)
+
+
+def test_later_groups_grow_on_their_own(device):
+    case = make_case(n=40, n_groups=9)
+    assert_same_trees(grow(case, range(7, 9)), grow(case, range(7, 9), engine=CpuEngine()))
+
+
+def test_neither_races_nor_batches_change_a_byte(device, monkeypatch):
+    case = make_case(n=150, clustered=True, n_groups=2, **MIXED)
+    whole = grow(case, range(2))
+    monkeypatch.setattr(batches, "MOST_ROWS", 120)
+    for one, other in zip(whole, grow(case, range(2)), strict=True):
+        np.testing.assert_array_equal(one, other, strict=True)
+
+
+def test_takes_a_table_that_is_on_the_device(device):
+    case, xp = make_case(n=40, weighted=True, **MIXED), CudaEngine().xp
+    features, response = move(case.training.features, xp), move(case.training.response, xp)
+    moved = replace(case.training, features=features, response=response)
+    assert_matches_cpu(case, run(CudaEngine(), case._replace(training=moved)))
+
+
+def test_engines_score_each_others_trees(device):
+    case, cuda = make_case(n=60, **MIXED), CudaEngine()
+    trees, expected = run(CpuEngine(), case)
+    score = cuda.scorer(trees, layout_of(case))
+    np.testing.assert_array_equal(to_host(score(move(case.points, cuda.xp))), expected)
+    assert score(move(case.points[:0], cuda.xp)).shape == (2, 0, 3)
+    score = CpuEngine().scorer(grow(case, range(1)), layout_of(case))
+    np.testing.assert_array_equal(score(case.points), expected)
+
+
+@pytest.mark.parametrize("sampling", [{}, {"clustered": True}, {"bootstrap": True}])
+def test_launches_and_waits_do_not_grow_with_the_trees(host, monkeypatch, sampling):
+    # Every read of the device goes through get(), and every array function through call().
+    counts = {"get": 0, "call": 0}
+
+    def counted(name, function):
+        def wrapper(*args, **kwargs):
+            counts[name] += 1
+            return function(*args, **kwargs)
+
+        return wrapper
+
+    monkeypatch.setattr(fake_cupy.ndarray, "get", counted("get", fake_cupy.ndarray.get))
+    for module in ("fake_cupy", "fake_cupy_array"):
+        monkeypatch.setattr(f"tests.support.{module}.call", counted("call", fake_cupy.call))
+    case, engine = make_case(n=90, max_depth=1, **MIXED, **sampling), CudaEngine()
+    prepared = engine.prepare(case.training, case.rules)
+
+    def cost(n_groups):
+        counts.update(get=0, call=0)
+        host.launches.clear()
+        engine.grow(prepared, case.training.units, case.design, range(n_groups), np.zeros(1))
+        return list(host.launches), dict(counts)
+
+    launches, few = cost(1)
+    assert cost(8) == (launches, few)
+    assert launches[-5:] == ["plant", "rank_levels", "grow_branches", "grow_twigs", "pack"]
+    assert len(launches) == (5 if "bootstrap" in sampling else 6)
+    assert few["get"] == (7 if "clustered" in sampling else 6)
+
+
+def test_batches_shrink_to_free_memory(host):
+    case = make_case(n=60, n_groups=4, max_depth=2, **MIXED)
+    host.free_bytes = 15_000
+    assert_matches_cpu(case)
+    assert 2 < host.launches.count("plant") < case.design.n_trees
+
+
+@pytest.mark.parametrize("problem", [{}, {"response": "outputs", "weighted": True}])
+def test_a_batch_allocates_no_more_than_it_was_sized_for(host, monkeypatch, problem):
+    case, engine = make_case(n=400, max_depth=1, **problem), CudaEngine()
+    table = engine.prepare(case.training, case.rules).table
+    sizes = []
+    monkeypatch.setattr(
+        "gpuvar.engines.cuda.grow.launch",
+        lambda name, blocks, threads, table, batch, *rest, **_: sizes.append(
+            sum(each.nbytes for each in batch._replace(decks=0) if hasattr(each, "nbytes"))
+        ),
+    )
+    grow(case, range(1))
+    allowed = 2 * (case.design.k * batches.bytes_per_row(table) + batches.bytes_per_tree(table))
+    assert 0.9 * allowed < max(sizes) <= allowed
+
+
+def test_a_table_larger_than_the_device_is_encoded_in_parts(host):
+    case = make_case(n=400, k=10, columns=("normal",) * 6, missing=0.1)
+    host.free_bytes = 15_000
+    assert case.training.features.nbytes > host.free_bytes
+    assert_matches_cpu(case)
+    assert host.launches.count("encode") > 1
+
+
+def test_a_tree_that_cannot_fit_is_refused(host, monkeypatch):
+    host.free_bytes = 5_000
+    with pytest.raises(MemoryError, match=r"One tree of 80 rows .* Lower max_samples"):
+        grow(make_case(), range(1))
+    monkeypatch.setattr(batches, "MOST_ROWS", 50)
+    with pytest.raises(ValueError, match="at most 50 rows; got one of 80"):
+        grow(make_case(), range(1))
+
+
+def test_cancelling_starts_no_further_batch(host):
+    with pytest.raises(InterruptedError):
+        grow(make_case(), range(1), cancelled=1)
+    assert "plant" not in host.launches
