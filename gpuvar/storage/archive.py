@@ -18,7 +18,7 @@ MANIFEST = "model.json"
 PLAIN_KINDS = "biufcMmSU"
 CHUNK_BYTES = 1 << 22
 MEMORY_PER_JSON_BYTE = 30
-"""At worst: two bytes of text, "[]", become a Python list."""
+"""At worst: three bytes of text, "[],", become a Python list."""
 
 Shape = tuple[int | None, ...]
 """None stands for any length."""
@@ -51,6 +51,7 @@ class Reader:
 
     def __init__(self, archive: ZipFile, file_size: int) -> None:
         self._archive = archive
+        self._file_size = file_size
         self._unread = file_size
 
     def manifest(self) -> Any:
@@ -102,7 +103,9 @@ class Reader:
         )
         self._unread -= info.file_size
         require(
-            self._unread >= 0 and info.compress_size == info.file_size and info.header_offset >= 0,
+            self._unread >= 0
+            and info.compress_size == info.file_size
+            and 0 <= info.header_offset < self._file_size,
             f"{name} claims more bytes than the file has",
         )
         return self._archive.open(info)

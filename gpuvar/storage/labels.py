@@ -58,6 +58,8 @@ def _write_unnamed(writer: Writer, name: str, index: pd.Index) -> dict[str, Any]
     if isinstance(index, pd.RangeIndex):
         return {"kind": "range", "start": index.start, "stop": index.stop, "step": index.step}
     if isinstance(index, pd.MultiIndex):
+        # A selection of rows still carries the labels of the others, which are not ours to keep.
+        index = index.remove_unused_levels()
         writer.array(name, np.stack(index.codes), np.int64)
         levels = [part(str(at), level) for at, level in enumerate(index.levels)]
         return {"kind": "multi", "levels": levels}

@@ -112,7 +112,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                 raise _WrongFileError("is not a gpuvar model file.")
             with _open_archive(file) as archive:
                 reader = Reader(archive, os.fstat(file.fileno()).st_size)
-                manifest = reader.manifest() if MANIFEST in archive.namelist() else None
+                manifest = reader.manifest() if MANIFEST in archive.namelist() else {}
                 _check_version(manifest)
                 reader.require_room()
                 return _read_estimator(reader, manifest)
@@ -171,13 +171,15 @@ def _write_classes(writer: Writer, estimator: MatchedForest) -> dict[str, Any] |
 
 
 def _write_ensemble(writer: Writer, ensemble: Ensemble) -> dict[str, Any]:
-    record = {
+    record: dict[str, Any] = {
         "engine": ensemble.engine_name,
         "training": write_training(writer, ensemble.training),
     }
     write_calibration(writer, ensemble.calibration)
     for name, grove in (("forest", ensemble.forest), ("companion", ensemble.companion)):
-        record[name] = grove and write_forest(writer, name, grove.design, *grove.gather())
+        record[name] = (
+            None if grove is None else write_forest(writer, name, grove.design, *grove.gather())
+        )
     return record
 
 

@@ -113,5 +113,10 @@ def zone_to_json(zone: tzinfo | None) -> str | int | None:
 
 
 def zone_from_json(zone: Any) -> tzinfo:
-    # Not pandas' own parser, which opens any path that follows "dateutil/".
-    return ZoneInfo(zone) if isinstance(zone, str) else timezone(timedelta(seconds=zone))
+    if not isinstance(zone, str):
+        return timezone(timedelta(seconds=zone))
+    try:
+        # Not pandas' own parser, which opens any path that follows "dateutil/".
+        return ZoneInfo(zone)
+    except (OSError, KeyError, ValueError):
+        raise DamageError(f"the time zone {zone!r:.60} is unknown on this machine") from None
