@@ -1,11 +1,11 @@
 """An engine whose kernel is any regressor with `fit` and `predict`."""
 
-import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
@@ -27,7 +27,7 @@ class Members(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return len(pickle.dumps(self.estimators))
+        return len(cloudpickle.dumps(self.estimators))
 
 
 @dataclass(frozen=True)

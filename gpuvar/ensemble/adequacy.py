@@ -5,9 +5,16 @@ import math
 import numpy as np
 
 from gpuvar.arrays import ratio
-from gpuvar.ensemble.pilot import Calibration, groups_for_pilot, matched_design, pilot_groups
+from gpuvar.ensemble.pilot import (
+    GROUPS_PER_PILOT_GROUP,
+    SECOND_TRY_SIZE,
+    Calibration,
+    is_cheap,
+    matched_design,
+    pilot_groups,
+    relative_error,
+)
 from gpuvar.ensemble.plan import Plan
-from gpuvar.variance.pooled import variance_ratio
 
 TOLERABLE_ERROR = 0.4
 """Beyond this, Monte Carlo error alone widens a 95% interval by more than a tenth."""
@@ -19,8 +26,7 @@ FEWEST_CONTRASTS = 80
 def typical_error(plan: Plan, calibration: Calibration) -> float:
     """The relative Monte Carlo error of the pooled variance at an ordinary point."""
     design = matched_design(plan)
-    r = variance_ratio(calibration.correlation, design.n_groups, design.group_size)
-    of_ratio = float(np.median(calibration.correlation_error / r))
+    of_ratio = relative_error(design, calibration)
     return math.sqrt(of_ratio**2 + 2 / (design.n_trees - design.n_groups))
 
 
@@ -31,7 +37,11 @@ def trees_needed(plan: Plan, calibration: Calibration) -> int | None:
     if measurable and typical_error(plan, calibration) <= TOLERABLE_ERROR:
         return None
     error = float(np.median(ratio(calibration.correlation_error, calibration.correlation)))
-    groups = groups_for_pilot(design, pilot_groups(design) * (error / COMFORTABLE_ERROR) ** 2)
+    groups = pilot_groups(design) * (error / COMFORTABLE_ERROR) ** 2
+    if not is_cheap(design, groups):
+        # The pilot is then a fixed share of the forest, and gets no second try.
+        had_second_try = is_cheap(design, pilot_groups(design))
+        groups *= GROUPS_PER_PILOT_GROUP * (SECOND_TRY_SIZE if had_second_try else 1)
     trees = max(groups * design.group_size, 5 * FEWEST_CONTRASTS, 2 * design.n_trees)
     unit = 10 ** int(math.log10(trees))
     return math.ceil(trees / unit) * unit

@@ -18,11 +18,14 @@ from gpuvar.sampling.generator import U, substream
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.calibration import Pilot, common_ratio, jackknife_error
 from gpuvar.variance.estimate import Shares
-from gpuvar.variance.pooled import balance, bounded_mean
+from gpuvar.variance.pooled import balance, bounded_mean, variance_ratio
 
 GROUPS_PER_PILOT_GROUP = 8
 CHEAP_ROWS = 300_000
 """A pilot this small takes a few hundredths of a second, so it may be as large as the forest."""
+SECOND_TRY_ERROR = 0.25
+SECOND_TRY_SIZE = 4
+"""A cheap pilot whose relative error is too large is grown again, this many times as large."""
 FEWEST_GROUPS = 3
 FEWEST_GROUPS_PER_SET = 8
 HELD_OUT_SHARE = 10
@@ -53,10 +56,14 @@ def pilot_groups(design: Design) -> int:
     return max(FEWEST_GROUPS, -(-design.n_groups // GROUPS_PER_PILOT_GROUP), cheap)
 
 
-def groups_for_pilot(design: Design, wanted: float) -> float:
-    """The number of groups a forest needs for its pilot to have `wanted`."""
-    is_cheap = wanted * design.group_size * design.k <= CHEAP_ROWS
-    return wanted if is_cheap else wanted * GROUPS_PER_PILOT_GROUP
+def is_cheap(design: Design, groups: float) -> bool:
+    return groups * design.group_size * design.k <= CHEAP_ROWS
+
+
+def relative_error(design: Design, calibration: Calibration) -> float:
+    """The Monte Carlo error of the pooled ratio, for a typical output."""
+    r = variance_ratio(calibration.correlation, design.n_groups, design.group_size)
+    return float(np.median(calibration.correlation_error / r))
 
 
 def matched_design(plan: Plan) -> Design:
@@ -72,6 +79,17 @@ def calibrate(
 ) -> Calibration:
     """`leaf_means` says that a prediction is a mean of responses, as a tree's is."""
     matched = matched_design(plan)
+    groups = pilot_groups(matched)
+    first = _calibrate(runner, training, plan, pace, leaf_means, groups)
+    if relative_error(matched, first) > SECOND_TRY_ERROR and is_cheap(matched, groups):
+        return _calibrate(runner, training, plan, pace, leaf_means, SECOND_TRY_SIZE * groups)
+    return first
+
+
+def _calibrate(
+    runner: Runner, training: TrainingSet, plan: Plan, pace: Pace, leaf_means: bool, groups: int
+) -> Calibration:
+    matched = matched_design(plan)
     n, n_outputs = matched.n_units, training.response.shape[1]
     zeros, ones = np.zeros(n_outputs), np.ones(n_outputs)
     shares = _two_valued(training) if leaf_means else Shares(zeros, zeros)
@@ -85,7 +103,7 @@ def calibrate(
     sizes = [(k, min(matched.group_size, pool // k))]
     if plan.companion is not None:
         sizes += [(max(1, k // 2), pool // max(1, k // 2)), (plan.forest.k * pool // n, 1)]
-    pilots = _run_pilots(runner, training, plan, pace, held_out, sizes)
+    pilots = _run_pilots(runner, training, plan, pace, groups, held_out, sizes)
 
     # The correlation is at most k/n, and it is its share of that bound that carries over.
     correlation = pilots[0].correlation() * most / (k / pool)
@@ -113,11 +131,12 @@ def _run_pilots(
     training: TrainingSet,
     plan: Plan,
     pace: Pace,
+    groups: int,
     held_out: int,
     sizes: list[tuple[int, int]],
 ) -> list[Pilot]:
     """One pilot for each (k, group size), all on the same anchors."""
-    n, groups = plan.forest.n_units, pilot_groups(matched_design(plan))
+    n = plan.forest.n_units
     wanted_sets = min(-(-ENOUGH_ANCHORS // held_out), n // held_out, HELD_OUT_SHARE)
     n_sets = max(1, min(wanted_sets, groups // FEWEST_GROUPS_PER_SET))
     n_slices = n_sets * min(-(-SLICES // n_sets), groups // n_sets)

@@ -1,6 +1,7 @@
 """Fitting, and the state that every fitted estimator shares."""
 
 from abc import ABCMeta, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Self
 
@@ -32,6 +33,12 @@ class Fit(NamedTuple):
     plan: Plan
     rules: TreeRules
     attributes: dict[str, Any]
+
+
+def computing_on(client: Any) -> AbstractContextManager[Any]:
+    """Dask collections may have been persisted on a client that is not the default one."""
+    is_open = getattr(client, "status", None) == "running" and hasattr(client, "as_current")
+    return client.as_current() if is_open else nullcontext()
 
 
 class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
@@ -67,7 +74,8 @@ class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
         client : distributed.Client, optional
             Shard the groups over this cluster. The trees stay on its workers.
         """
-        fit = self._check_fit(X, y, sample_weight, clusters)
+        with computing_on(client):
+            fit = self._check_fit(X, y, sample_weight, clusters)
         features = fit.training.features
         if features is X or features.base is not None:
             # The model keeps its training table, and the caller may go on to change theirs.

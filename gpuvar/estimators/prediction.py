@@ -11,7 +11,7 @@ from gpuvar.data import lives_on_device, row_labels
 from gpuvar.ensemble.adequacy import trees_needed, typical_error
 from gpuvar.ensemble.fitted import METHODS, Ensemble
 from gpuvar.ensemble.residuals import prediction_limits
-from gpuvar.estimators.core import MatchedEstimator, Quantity
+from gpuvar.estimators.core import MatchedEstimator, Quantity, computing_on
 from gpuvar.estimators.parameters import check_choice, check_level
 from gpuvar.intervals import Intervals
 from gpuvar.variance.estimate import Estimate, Limits
@@ -89,8 +89,9 @@ class PredictionMethods(MatchedEstimator):
         attributes, but cannot predict until `fit` is called.
         """
         self._check_options(level, method, kind)
-        fit = self._check_fit(X, y, sample_weight, clusters)
-        points = fit.attributes["schema_"].encode(X_new, type(self).__name__)
+        with computing_on(client):
+            fit = self._check_fit(X, y, sample_weight, clusters)
+            points = fit.attributes["schema_"].encode(X_new, type(self).__name__)
         ensemble = self._grow(fit, client, keep=False)
         before = dict(vars(self))
         try:

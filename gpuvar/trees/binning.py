@@ -9,6 +9,7 @@ from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.trees.training import TrainingSet
 
 MOST_BINS = 256
+SHORTLIST = 4096
 MASS_RESOLUTION = 2.0**30
 
 
@@ -59,11 +60,22 @@ def learn_bins(training: TrainingSet, max_bins: int, mapper: Callable[..., Any] 
 def _bin_limits(ordered: Array, max_bins: int) -> tuple[np.ndarray, np.ndarray]:
     xp = namespace(ordered)
     cuts = xp.flatnonzero(ordered[1:] != ordered[:-1])
+    if len(cuts) >= 2 * SHORTLIST:
+        cuts = _shortlist(ordered, cuts)
     if len(cuts) >= max_bins:
         cuts = cuts[_spread_evenly(_gap_mass(ordered, cuts), max_bins - 1)]
     lower = xp.concatenate([ordered[:1], ordered[cuts + 1]])
     upper = xp.concatenate([ordered[cuts], ordered[-1:]])
     return to_host(lower), to_host(upper)
+
+
+def _shortlist(ordered: Array, gaps: Array) -> Array:
+    """A few thousand of the gaps: evenly spaced ones, those in either tail, and the widest."""
+    halves = ordered / 2
+    kept = (namespace(ordered).diff(halves) > (halves[-1] - halves[0]) / SHORTLIST)[gaps]
+    kept[:: len(gaps) // SHORTLIST] = True
+    kept[:MOST_BINS] = kept[-MOST_BINS:] = True
+    return gaps[kept]
 
 
 def _gap_mass(ordered: Array, gaps: Array) -> Array:
@@ -79,8 +91,8 @@ def _gap_mass(ordered: Array, gaps: Array) -> Array:
     below = (gaps + 1).astype(np.float64)
     ends = xp.concatenate([xp.zeros(1), below, xp.full(1, float(n))])
     rows = ends[2:] - ends[:-2]
-    halves = ordered / 2
-    width = (halves[gaps + 1] - halves[gaps]) / (halves[-1] - halves[0])
+    halves = xp.concatenate([ordered[:1], ordered[gaps + 1]]) / 2
+    width = xp.diff(halves) / (halves[-1] - halves[0])
     by_rank = (rows / xp.sqrt(below * (n - below)) * MASS_RESOLUTION).astype(np.int64)
     by_width = (xp.sqrt(width * rows) * MASS_RESOLUTION).astype(np.int64)
     balance = int(by_rank.sum()) / max(1, 2 * int(by_width.sum()))

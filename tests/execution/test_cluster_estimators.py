@@ -101,8 +101,7 @@ def test_dask_frames(client, local):
 def test_dask_arrays_that_live_on_the_cluster(client):
     numbers = X[["a", "b", "c"]].to_numpy()
     rows, targets = client.persist([da.from_array(each, 250) for each in (numbers, Y.to_numpy())])
-    with client.as_current():
-        actual = regressor().fit_predict_interval(rows, targets, rows[:5], client=client)
+    actual = regressor().fit_predict_interval(rows, targets, rows[:5], client=client)
     assert_same(actual, regressor().fit_predict_interval(numbers, Y.to_numpy(), numbers[:5]))
 
 

@@ -5,7 +5,7 @@ unpredictable branch and never touches the 256 bins. `rows` is the node's stretc
 """
 
 from gpuvar.engines.cpu import lanes
-from gpuvar.engines.cpu.compile import Pointer, advance, inlined
+from gpuvar.engines.cpu.compile import Pointer, advance, inlined, prefetch
 from gpuvar.engines.cpu.lanes import (
     WIDTH,
     Vector,
@@ -15,7 +15,7 @@ from gpuvar.engines.cpu.lanes import (
     store,
     where_at_least,
 )
-from gpuvar.engines.cpu.workspace import HISTOGRAM, Scratch, Shape
+from gpuvar.engines.cpu.workspace import HISTOGRAM, LOOKAHEAD, Scratch, Shape
 from gpuvar.trees.binning import MOST_BINS, Bins
 
 SMALL_NODE = 48
@@ -30,8 +30,7 @@ def pack_small_node(work: Scratch, shape: Shape, rows: Pointer, size: int) -> No
         values = advance(rows, (1 + channel) * shape.capacity)
         for at in range(0, size, WIDTH):
             both = load(values, at) << splat(COUNT_BITS) | splat(1)
-            kept = where_at_least(splat(size - 1 - at), lanes.lane_numbers(), both, splat(0))
-            store(work.packed, channel * MOST_BINS + at, kept)
+            store(work.packed, channel * MOST_BINS + at, lanes.keep_first(both, size - at))
 
 
 @inlined
@@ -63,7 +62,7 @@ def _sum_at_or_below(limits: Vector, codes: Pointer, values: Pointer, size: int)
 
 @inlined
 def fill_histograms(
-    work: Scratch, shape: Shape, bins: Bins, rows: Pointer, size: int, columns: Pointer, count: int
+    work: Scratch, shape: Shape, rows: Pointer, size: int, columns: Pointer, count: int
 ) -> None:
     """Count rows and sum the first channel, for up to BUNDLE columns in one pass."""
     values = advance(rows, shape.capacity)
@@ -72,6 +71,7 @@ def fill_histograms(
     pairs = work.histograms
     for i in range(size):
         row, value = rows[i], values[i]
+        prefetch(advance(first, rows[i + LOOKAHEAD]))
         count_and_add(pairs, first[row], value)
         if count > 1:
             count_and_add(advance(pairs, HISTOGRAM), second[row], value)
@@ -92,25 +92,40 @@ def _take(pairs: Pointer, at: int) -> Vector:
 def sum_histogram(
     work: Scratch, shape: Shape, bins: Bins, rows: Pointer, size: int, column: int, slot: int
 ) -> int:
-    """Each bin is a candidate. Empties the histogram in `slot`, and returns the count of bins."""
+    """Each occupied bin is a candidate. Returns their count, and empties the histogram."""
     n_codes = bins.missing_code[column] + bins.has_missing[column]
     pairs = advance(work.histograms, slot * HISTOGRAM)
+    occupied = 0
     for channel in range(shape.n_channels):
         if channel:
             codes = advance(work.codes, column)
             values = advance(rows, (1 + channel) * shape.capacity)
             for i in range(size):
                 count_and_add(pairs, codes[rows[i]], values[i])
-        count = total = splat(0)
+        sums = advance(work.left, (1 + channel) * MOST_BINS)
+        occupied = 0
         for at in range(0, n_codes, WIDTH):
             low, high = _take(pairs, 2 * at), _take(pairs, 2 * at + WIDTH)
-            counts = lanes.running_sum(lanes.even_lanes(low, high))
-            sums = lanes.running_sum(lanes.odd_lanes(low, high))
-            store(work.candidates, at, lanes.lane_numbers() + splat(at))
-            store(work.left, at, counts + count)
-            store(work.left, (1 + channel) * MOST_BINS + at, sums + total)
-            count, total = count + lanes.splat_last(counts), total + lanes.splat_last(sums)
-    return n_codes
+            counts = lanes.even_lanes(low, high)
+            mask = lanes.lanes_at_least(counts, splat(1))
+            order = lanes.set_bits_first(mask)
+            store(work.candidates, occupied, order + splat(at))
+            store(work.left, occupied, lanes.rearrange(counts, order))
+            store(sums, occupied, lanes.rearrange(lanes.odd_lanes(low, high), order))
+            occupied += lanes.count_bits(mask)
+        _accumulate(sums, occupied)
+    _accumulate(work.left, occupied)
+    return occupied
+
+
+@inlined
+def _accumulate(values: Pointer, count: int) -> None:
+    """Running sums. Spare lanes get the total, which leaves no row on the right, so they lose."""
+    carried = splat(0)
+    for at in range(0, count, WIDTH):
+        sums = lanes.running_sum(lanes.keep_first(load(values, at), count - at))
+        store(values, at, sums + carried)
+        carried = carried + lanes.splat_last(sums)
 
 
 @inlined

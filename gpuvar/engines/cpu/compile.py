@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
@@ -46,6 +47,19 @@ def advance(_: Any, address: Any, count: Any) -> Any:
         return builder.gep(args[0], [args[1]])
 
     return address(address, types.int64), emit
+
+
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
+        call = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        # For reading, into every level of the data cache.
+        builder.call(call, [builder.bitcast(args[0], byte), flag(0), flag(3), flag(1)])
+        return context.get_dummy_value()
+
+    return types.none(address), emit
 
 
 @intrinsic

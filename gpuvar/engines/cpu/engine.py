@@ -9,7 +9,7 @@ import numpy as np
 from gpuvar.arrays import Array, to_host
 from gpuvar.engines.cpu import tables
 from gpuvar.engines.cpu.grow import grow_trees
-from gpuvar.engines.cpu.score import CONVOY, score_trees
+from gpuvar.engines.cpu.score import CONVOY, SMALL_TREE, SWEEP, score_small_trees, score_trees
 from gpuvar.engines.cpu.subsample import Table
 from gpuvar.engines.cpu.workspace import Shape, allocate, capacity_for
 from gpuvar.engines.protocol import Layout
@@ -70,10 +70,14 @@ class CpuEngine:
     def scorer(self, block: Trees, layout: Layout) -> Callable[[Array], Array]:
         trees = Trees(*map(_for_kernel, block))
         offsets = level_offsets(layout.n_levels)
+        small = not offsets[-1] and len(trees.value) <= SMALL_TREE * trees.n_trees
 
         def score(points: np.ndarray) -> np.ndarray:
             out = np.empty((trees.n_trees, len(points), trees.n_outputs))
-            score_trees(trees, _for_kernel(points), offsets, np.empty(CONVOY, np.uint32), out)
+            if small:
+                score_small_trees(trees, _for_kernel(points.T), np.empty(SWEEP, np.int64), out)
+            else:
+                score_trees(trees, _for_kernel(points), offsets, np.empty(CONVOY, np.uint32), out)
             return out
 
         return score

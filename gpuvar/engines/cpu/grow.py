@@ -3,8 +3,9 @@
 import numpy as np
 
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined, kernel, pointer, pointers
-from gpuvar.engines.cpu.lanes import WIDTH, lane_numbers, load, splat, sum_of_lanes, where_at_least
+from gpuvar.engines.cpu.lanes import WIDTH, keep_first, load, splat, sum_of_lanes
 from gpuvar.engines.cpu.partition import partition
+from gpuvar.engines.cpu.score import one_tree
 from gpuvar.engines.cpu.split import best_split
 from gpuvar.engines.cpu.subsample import Table, copy_codes, fix_response, rank_levels
 from gpuvar.engines.cpu.workspace import STACK_FIELDS, Scratch, Shape
@@ -56,22 +57,14 @@ def grow_trees(
         size = subsamples.offsets[tree + 1] - subsamples.offsets[tree]
         copy_codes(work, shape, source, rows, size)
         unit = fix_response(work, shape, source, rows, size)
+        nodes = one_tree(pointers(out), tree, shape.n_outputs, n_levels)
         for column in range(shape.n_columns):
             first_level = source.level_offsets[column]
             if source.level_offsets[column + 1] > first_level:
-                ranks = advance(pointer(out.ranks), tree * n_levels + first_level)
+                ranks = advance(nodes.ranks, first_level)
                 rank_levels(work, shape, limits, size, column, ranks)
-        first = out.offsets[tree]
-        nodes = Trees(
-            0,
-            advance(pointer(out.split), first),
-            advance(pointer(out.child), first),
-            advance(pointer(out.value), first),
-            advance(pointer(out.leaf_values), (first + tree) // 2 * shape.n_outputs),
-            0,
-        )
         key = np.int64(subsamples.keys[tree])
-        out.offsets[tree + 1] = first + _grow_tree(
+        out.offsets[tree + 1] = out.offsets[tree] + _grow_tree(
             work, shape, source, limits, rules, rows, size, key, unit, nodes, pointer(cancelled)
         )
 
@@ -144,8 +137,7 @@ def _sum_channels(work: Scratch, shape: Shape, rows: Pointer, size: int) -> None
         values = advance(rows, channel * shape.capacity)
         total = splat(0)
         for at in range(0, size, WIDTH):
-            inside = splat(size - 1 - at)
-            total = where_at_least(inside, lane_numbers(), total + load(values, at), total)
+            total = total + keep_first(load(values, at), size - at)
         work.totals[channel] = sum_of_lanes(total)
 
 

@@ -8,9 +8,12 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from gpuvar.engines.cpu.compile import inlined, pointer
 
 Vector: TypeAlias = Any
 
@@ -216,6 +219,22 @@ def to_floats(_: Any, value: Any) -> Any:
 @intrinsic
 def bits_of(_: Any, value: Any) -> Any:
     return INTS(FLOATS), _emitting(lambda builder, value: builder.bitcast(value, _INTS))
+
+
+_CLEAR_BITS = ~np.arange(1 << WIDTH)[:, None] >> np.arange(WIDTH) & 1
+_SET_BITS_FIRST = np.argsort(_CLEAR_BITS, axis=1, kind="stable").astype(np.int64)
+
+
+@inlined
+def set_bits_first(mask: int) -> Vector:
+    """The order, for `rearrange`, that puts the lanes of the mask's set bits first."""
+    return load(pointer(_SET_BITS_FIRST), mask * WIDTH)
+
+
+@inlined
+def keep_first(value: Vector, count: int) -> Vector:
+    """`value` with all but its first `count` lanes set to zero."""
+    return where_at_least(lane_numbers(), splat(count), splat(0), value)
 
 
 def _define(operation: Callable[..., Any], instructions: dict[Lanes, str]) -> None:

@@ -1,16 +1,10 @@
 """Dividing a node's rows between its children, eight at a time and without a branch."""
 
-import numpy as np
-
 from gpuvar.engines.cpu import lanes
-from gpuvar.engines.cpu.compile import Pointer, advance, inlined, pointer
+from gpuvar.engines.cpu.compile import Pointer, advance, inlined
 from gpuvar.engines.cpu.lanes import WIDTH, load, splat, store, where_at_least
 from gpuvar.engines.cpu.workspace import Shape
 from gpuvar.trees.binning import MOST_BINS
-
-_CLEAR_BITS = ~np.arange(1 << WIDTH)[:, None] >> np.arange(WIDTH) & 1
-SET_BITS_FIRST = np.argsort(_CLEAR_BITS, axis=1, kind="stable").astype(np.int64)
-"""For each mask, the order that puts the lanes of its set bits first."""
 
 
 @inlined
@@ -50,7 +44,7 @@ def partition(
         lower = lanes.maximum(lowest_right, splat(0) - found)
         lowest_right = where_at_least(splat(last_left), found, lowest_right, lower)
         mask = lanes.lanes_at_least(splat(last_left), found)
-        order = load(pointer(SET_BITS_FIRST), mask * WIDTH)
+        order = lanes.set_bits_first(mask)
         for channel in range(1 + shape.n_channels):
             values = lanes.rearrange(load(rows, channel * shape.capacity + at), order)
             target = advance(children, channel * shape.capacity + n_left)

@@ -12,6 +12,9 @@ from gpuvar.trees.format import (
     Trees,
 )
 
+SMALL_TREE = 128
+"""Nodes. Up to here, trying every split on every point beats following each point down."""
+SWEEP = 512
 CONVOY = 32
 """Points that descend together, so that the processor overlaps their loads."""
 
@@ -34,15 +37,7 @@ def score_trees(
         irregular |= np.isnan(cells[cell])
 
     for tree in range(n_trees):
-        first = forest.offsets[tree]
-        one = Trees(
-            0,
-            advance(forest.split, first),
-            advance(forest.child, first),
-            advance(forest.value, first),
-            advance(forest.leaf_values, (first + tree) // 2 * n_outputs),
-            advance(forest.ranks, tree * levels[n_columns]),
-        )
+        one = one_tree(forest, tree, n_outputs, levels[n_columns])
         for start in range(0, n_points, CONVOY):
             count = min(CONVOY, n_points - start)
             convoy = advance(cells, start * n_columns)
@@ -55,14 +50,7 @@ def score_trees(
                 while _step_numbers(one, convoy, n_columns, nodes, count):
                     pass
             results = advance(pointer(out), (tree * n_points + start) * n_outputs)
-            if n_outputs == 1:
-                for i in range(count):
-                    results[i] = one.value[nodes[i]]
-            else:
-                for i in range(count):
-                    leaf = advance(one.leaf_values, np.int64(one.value[nodes[i]]) * n_outputs)
-                    for output in range(n_outputs):
-                        results[i * n_outputs + output] = leaf[output]
+            _read_leaves(one, nodes, count, n_outputs, results)
 
 
 @inlined
@@ -95,3 +83,53 @@ def _step_any(
         nodes[i] = tree.child[node] + (right & split & IS_SPLIT)
         moved |= split
     return moved
+
+
+@kernel
+def score_small_trees(trees: Trees, columns: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
+    """The same for `columns`, the transposed points, where none is categorical.
+
+    Every split is tried on all points at once, which vectorises, and moves those that stand on it.
+    """
+    n_trees, n_points, n_outputs = out.shape
+    forest, nodes = pointers(trees), pointer(at)
+    for tree in range(n_trees):
+        one = one_tree(forest, tree, n_outputs, 0)
+        for start in range(0, n_points, len(at)):
+            count = min(len(at), n_points - start)
+            for i in range(count):
+                nodes[i] = 0
+            for node in range(forest.offsets[tree + 1] - forest.offsets[tree]):
+                split, child, threshold = one.split[node], one.child[node], one.value[node]
+                x = advance(pointer(columns), (split >> COLUMN_SHIFT) * n_points + start)
+                missing_right = split & MISSING_GOES_RIGHT != 0
+                for i in range(count if split else 0):
+                    right = (x[i] > threshold) | (np.isnan(x[i]) & missing_right)
+                    nodes[i] += (child + right - node) * (nodes[i] == node)
+            results = advance(pointer(out), (tree * n_points + start) * n_outputs)
+            _read_leaves(one, nodes, count, n_outputs, results)
+
+
+@inlined
+def one_tree(forest: Trees, tree: int, n_outputs: int, n_levels: int) -> Trees:
+    first = forest.offsets[tree]
+    return Trees(
+        0,
+        advance(forest.split, first),
+        advance(forest.child, first),
+        advance(forest.value, first),
+        advance(forest.leaf_values, (first + tree) // 2 * n_outputs),
+        advance(forest.ranks, tree * n_levels),
+    )
+
+
+@inlined
+def _read_leaves(tree: Trees, nodes: Pointer, count: int, n_outputs: int, results: Pointer) -> None:
+    if n_outputs == 1:
+        for i in range(count):
+            results[i] = tree.value[nodes[i]]
+    else:
+        for i in range(count):
+            leaf = advance(tree.leaf_values, int(tree.value[nodes[i]]) * n_outputs)
+            for output in range(n_outputs):
+                results[i * n_outputs + output] = leaf[output]

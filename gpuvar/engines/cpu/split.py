@@ -44,7 +44,7 @@ def best_split(
                 slot = (draw - start) % BUNDLE
                 if slot == 0:
                     bundle = advance(work.drawn, draw)
-                    candidates.fill_histograms(work, shape, bins, rows, size, bundle, stop - draw)
+                    candidates.fill_histograms(work, shape, rows, size, bundle, stop - draw)
                 count = candidates.sum_histogram(work, shape, bins, rows, size, column, slot)
             priority = TOP_PRIORITY - (draw << DRAW_SHIFT)
             best = _rank_candidates(work, shape, rules.min_samples_leaf, count, priority, best)

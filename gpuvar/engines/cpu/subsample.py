@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.engines.cpu.compile import Pointer, advance, as_words, float_bits, inlined
-from gpuvar.engines.cpu.workspace import Scratch, Shape
+from gpuvar.engines.cpu.compile import Pointer, advance, as_words, float_bits, inlined, prefetch
+from gpuvar.engines.cpu.workspace import LOOKAHEAD, Scratch, Shape
 from gpuvar.trees.arithmetic import GAIN_MASK, OFF_GRID, RESPONSE_BITS, SUM_BITS
 from gpuvar.trees.binning import MOST_BINS, Bins
 from gpuvar.trees.format import ABSENT_LEVEL
@@ -24,6 +24,7 @@ class Table(NamedTuple):
 def copy_codes(work: Scratch, shape: Shape, table: Table, rows: Pointer, size: int) -> None:
     source, target, words = as_words(table.codes), as_words(work.codes), shape.stride // 8
     for i in range(size):
+        prefetch(advance(source, rows[min(i + LOOKAHEAD, size - 1)] * words))
         row = advance(source, rows[i] * words)
         for word in range(words):
             target[i * words + word] = row[word]

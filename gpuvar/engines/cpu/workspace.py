@@ -11,6 +11,8 @@ BUNDLE = 4
 """Columns whose histograms are filled in one pass over a node's rows."""
 HISTOGRAM = 2 * MOST_BINS + 9 * WIDTH
 """Words a histogram takes. Exactly 4 KiB apart, the processor would confuse their addresses."""
+LOOKAHEAD = 24
+"""How many rows ahead to ask for memory."""
 STACK_FIELDS = 5
 STACK_DEPTH = 64
 """The smaller child is grown first, so at most log2(rows) nodes wait."""
@@ -79,7 +81,7 @@ def allocate(shape: Shape) -> Scratch:
 
 
 def capacity_for(n_rows: int) -> int:
-    return n_rows + WIDTH
+    return n_rows + max(WIDTH, LOOKAHEAD)
 
 
 def _aligned_zeros(size: int) -> np.ndarray:

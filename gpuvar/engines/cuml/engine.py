@@ -33,7 +33,8 @@ class CumlEngine:
         return device.cupy()
 
     def concurrent_blocks(self, n_threads: int) -> int:
-        return min(n_threads, MOST_FITS_AT_ONCE)
+        # They wait on the device, so even a one-thread dask-cuda worker overlaps them.
+        return MOST_FITS_AT_ONCE
 
     def trees_per_block(self, rows_per_tree: int) -> int:
         return min(MOST_TREES_PER_BLOCK, ROWS_PER_BLOCK // rows_per_tree)

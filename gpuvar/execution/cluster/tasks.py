@@ -134,15 +134,7 @@ def grow(shard: Shard, station: Station) -> Box:
             return station.grow(shard.design, groups, threads.cancelled)
 
         blocks = list(threads.map(grow_block, shard.ranges))
-    return Box(blocks, sum(map(_bytes_of, blocks)))
-
-
-def _bytes_of(block: Any) -> int:
-    try:
-        return block.nbytes
-    except pickle.PicklingError:
-        # Estimators are weighed by pickling, and a class from a notebook has no module here.
-        return len(cloudpickle.dumps(block))
+    return Box(blocks, sum(block.nbytes for block in blocks))
 
 
 def weigh(shard: Shard, station: Station) -> Box:

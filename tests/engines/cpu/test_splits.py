@@ -25,7 +25,7 @@ def assert_same_trees(X, y, points=None, weights=None, **rules):
     model = forest(6, max_features=None, **rules).fit(X, y, sample_weight=weights)
     members = np.concatenate([model.group_indices(b) for b in range(3)])
     for tree, rows in enumerate(members):
-        reference = DecisionTreeRegressor(**{"min_samples_split": 6, **rules})
+        reference = DecisionTreeRegressor(**{"min_samples_split": 6, "random_state": 0, **rules})
         reference.fit(X[rows], y[rows], None if weights is None else weights[rows])
         at = X[rows] if points is None else points
         np.testing.assert_allclose(model.predict_trees(at)[tree], reference.predict(at), atol=1e-9)
@@ -81,10 +81,14 @@ def test_classes_split_by_gini(n_classes):
     X, y = grid_table(1200, 4)
     labels = np.searchsorted(np.quantile(y, np.arange(1, n_classes) / n_classes), y)
     rules = {"max_depth": 3, "min_samples_leaf": 30}
-    model = MatchedForestClassifier(2, max_features=None, random_state=0, **rules).fit(X, labels)
+    # Plain counts often give two splits the same gain. Uneven weights do not.
+    weights = np.random.default_rng(0).uniform(1, 2, 1200)
+    model = MatchedForestClassifier(2, max_features=None, random_state=0, **rules)
+    model.fit(X, labels, weights)
     for tree, rows in enumerate(model.group_indices(0)):
-        reference = DecisionTreeClassifier(**rules).fit(X[rows], labels[rows]).predict_proba(X)
-        np.testing.assert_allclose(model.predict_trees(X)[tree], reference, atol=1e-12)
+        reference = DecisionTreeClassifier(random_state=0, **rules)
+        expected = reference.fit(X[rows], labels[rows], weights[rows]).predict_proba(X)
+        np.testing.assert_allclose(model.predict_trees(X)[tree], expected, atol=1e-12)
 
 
 def test_a_categorical_stump_is_the_best_of_all_subsets():
