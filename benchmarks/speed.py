@@ -9,7 +9,6 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
-from unittest.mock import patch
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -54,15 +53,8 @@ def time_ours(task: peers.Task, engine: str, method: str) -> float:
     return time.perf_counter() - start
 
 
-def time_without_pooling(task: peers.Task, engine: str) -> float:
-    """Every fit calibrates the pooled method. This is what a fit would cost if it did not."""
-    calibration = MatchedForestRegressor(2).fit(task.X[:9], task.y[:9])._ensemble.calibration
-    with patch("gpuvar.ensemble.fitted.calibrate", return_value=calibration):
-        return time_ours(task, engine, "ms")
-
-
 def start_up_seconds() -> list[float]:
-    """A new process that imports gpuvar and fits a small forest: with an empty cache, then again."""
+    """Of a new process that imports and fits a small forest: with an empty cache, then again."""
     seconds = []
     with tempfile.TemporaryDirectory() as cache:
         for _ in range(2):
@@ -85,22 +77,26 @@ def main() -> None:
     others, rows = peers.installed(peers.FOR_SPEED), []
     for label, task in workloads(options.threads, 0.1 if options.quick else 1):
         time_ours(task._replace(n_trees=8), options.engine, "ms")
-        times: dict[str, list[float]] = {name: [] for name in ["ms", "pooled", "bare", *others]}
+        times: dict[str, list[float]] = {name: [] for name in ["ms", "pooled", *others]}
         # Ours and the peers take turns, so that a change in the machine's load meets both.
         for _ in range(1 if options.quick else options.rounds):
             for name, peer in others.items() or [("", None)]:
                 times["ms"].append(time_ours(task, options.engine, "ms"))
                 times["pooled"].append(time_ours(task, options.engine, "pooled"))
-                times["bare"].append(time_without_pooling(task, options.engine))
                 if peer is not None:
                     times[name].append(peer(task).seconds)
-        ms, pooled, bare, *theirs = map(statistics.median, times.values())
-        speed_up = f"{min(theirs) / ms:.1f}" if theirs else ""
+        ms, pooled, *theirs = map(statistics.median, times.values())
+        speed_up = f"{min(theirs) / ms:.1f} / {min(theirs) / pooled:.1f}" if theirs else ""
         rows.append(
-            [label, f"{ms:.3f}", f"{pooled:.3f}", *(f"{each:.2f}" for each in theirs), speed_up]
+            [
+                label,
+                f"{ms:.3f}",
+                f"{pooled:.3f} ({pooled / ms - 1:+.0%})",
+                *(f"{each:.2f}" for each in theirs),
+                speed_up,
+            ]
         )
-        rows[-1].append(f"{pooled / bare - 1:+.0%}")
-    header = ["workload", "gpuvar ms", "gpuvar pooled", *others, "speed-up", "cost of pooling"]
+    header = ["workload", "gpuvar ms", "gpuvar pooled", *others, "speed-up, ms / pooled"]
     print(f"Seconds, with engine={options.engine!r} and {options.threads} threads each\n")
     print_table(header, rows)
     cold, warm = start_up_seconds()

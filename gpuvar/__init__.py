@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     from gpuvar.estimators.bagging import MatchedBaggingRegressor
     from gpuvar.estimators.forest import MatchedForestClassifier, MatchedForestRegressor
     from gpuvar.intervals import Intervals
-    from gpuvar.plotting import plot_band, plot_convergence, plot_importance, plot_intervals
+    from gpuvar.plotting.convergence import plot_convergence
+    from gpuvar.plotting.intervals import plot_band, plot_importance, plot_intervals
     from gpuvar.sampling.matched import matched_samples
     from gpuvar.storage.model import load
     from gpuvar.u_statistics import u_statistic
@@ -43,10 +44,10 @@ _HOMES = {
     "load": "storage.model",
     "matched_samples": "sampling.matched",
     "matched_variance": "variance.matched",
-    "plot_band": "plotting",
-    "plot_convergence": "plotting",
-    "plot_importance": "plotting",
-    "plot_intervals": "plotting",
+    "plot_band": "plotting.intervals",
+    "plot_convergence": "plotting.convergence",
+    "plot_importance": "plotting.intervals",
+    "plot_intervals": "plotting.intervals",
     "u_statistic": "u_statistics",
 }
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from gpuvar.ensemble.functionals import Predictions
 from gpuvar.ensemble.pilot import Calibration, calibrate
 from gpuvar.ensemble.plan import NEIGHBOURS, Plan
 from gpuvar.ensemble.statistics import MatchedMoments, OutOfBagMoments, TreeValues
-from gpuvar.execution.local import LocalGrove
+from gpuvar.execution.local import LocalGrove, LocalRunner
 from gpuvar.execution.protocol import Grove, Job, Pace, Runner, Statistic, TransientGrove
 from gpuvar.memory import require_memory
 from gpuvar.sampling.design import Design
@@ -47,7 +48,7 @@ class Ensemble:
     """The engine that grew the trees. After loading, another may be scoring them."""
     training: TrainingSet
     plan: Plan
-    calibration: Calibration
+    _calibration: Calibration | Callable[[], Calibration]
     forest: Grove
     companion: Grove | None
     cache: dict[str, Any] = field(default_factory=dict)
@@ -60,7 +61,9 @@ class Ensemble:
 
         forest = grove(plan.forest)
         companion = None if plan.companion is None else grove(plan.companion)
-        calibration = calibrate(runner, job.training, plan, pace, job.engine.name != "bagging")
+        pilot = partial(calibrate, runner, job.training, plan, pace, job.engine.name != "bagging")
+        # Plain predictions need no pilot, so it can wait, except on a cluster that may go away.
+        calibration = pilot if isinstance(runner, LocalRunner) else pilot()
         return cls(job.engine, job.engine.name, job.training, plan, calibration, forest, companion)
 
     @classmethod
@@ -83,6 +86,13 @@ class Ensemble:
         ]
         companion = groves[1] if plan.companion else None
         return cls(scoring, name, training, plan, calibration, groves[0], companion)
+
+    @property
+    def calibration(self) -> Calibration:
+        found = self._calibration
+        if not isinstance(found, Calibration):
+            found = self._calibration = found()
+        return found
 
     def __reduce__(self) -> tuple[Any, ...]:
         engine = self.engine if self.engine_name == "bagging" else self.engine_name

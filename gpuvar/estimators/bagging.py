@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
+from sklearn.base import clone, is_classifier
 from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import get_tags
 
@@ -88,7 +88,7 @@ class MatchedBaggingRegressor(MatchedRegression):
         schema = fit.attributes["schema_"]
         as_table = schema.as_table if isinstance(schema, RawSchema) else np.asarray
         n_processes = 1 if on_gpu or client is not None else self._pace().n_threads
-        return BaggingEngine(kernel, as_table, n_processes)
+        return BaggingEngine(clone(kernel), as_table, n_processes)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

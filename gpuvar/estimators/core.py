@@ -154,8 +154,8 @@ class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
 
     def _adopt(self, ensemble: Ensemble, attributes: dict[str, Any]) -> None:
         """Become fitted, all at once: a fit that fails leaves the previous model whole."""
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(attributes)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(attributes)
         if self.schema_.names is not None:
             self.feature_names_in_ = np.array(self.schema_.names, dtype=object)
         design = ensemble.plan.forest

@@ -93,7 +93,6 @@ class LocalRunner:
 
     def keep(self, design: Design, pace: Pace) -> LocalGrove:
         job, step = self.job, self.job.groups_per_block(design)
-        ranges = block_ranges(design, step)
         blocks = []
         with (
             Threads(job.engine.concurrent_blocks(pace.n_threads)) as threads,
@@ -104,6 +103,7 @@ class LocalRunner:
                 return self.grow(design, groups, threads.cancelled)
 
             require_room_for_trees(job, design, lambda groups: next(threads.map(grow, [groups])))
+            ranges = block_ranges(design, step)
             for groups, block in zip(ranges, threads.map(grow, ranges), strict=True):
                 blocks.append(block)
                 bar.update(len(groups) * design.group_size)

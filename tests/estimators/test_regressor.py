@@ -1,6 +1,7 @@
 import pickle
 import re
 import signal
+import sys
 import warnings
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn.exceptions import DataConversionWarning, NotFittedError
 
 from gpuvar import MatchedForestRegressor, matched_variance
 from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.execution import progress
 from tests.support.tables import fields, forest, mixed_table, smooth_table
 
 X, y = smooth_table()
@@ -293,6 +295,13 @@ def test_ctrl_c_stops_the_fit_and_leaves_the_earlier_model(monkeypatch):
     assert len(calls) < 20
     assert calls[0][0] == 1
     np.testing.assert_array_equal(model.predict(NEW), expected)
+
+
+def test_long_work_shows_a_bar_on_a_terminal(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0)
+    forest().fit(X, y)
+    assert "Growing" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("verbose", "shown"), [(True, True), (False, False), ("auto", False)])

@@ -3,28 +3,32 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numba
 from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic
+from numba import extending, types
 
 Pointer: TypeAlias = Any
 """A raw pointer in compiled code: no bounds, no negative indices and no reference count."""
 
+intrinsic: Any = extending.intrinsic
+"""Untyped, because callers do not pass the typing context that a definition takes first."""
+
 # Kernels never allocate, so the runtime and its atomic reference counts can go.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_njit: Any = numba.njit
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """An entry point: releases the GIL, and is cached on disk after its first compilation."""
     try:
-        return njit(cache=True, **_OPTIONS)(function)
+        return _njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No cache folder is writable, as in a read-only container.
-        return njit(**_OPTIONS)(function)
+        return _njit(**_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A part of a kernel, not callable from Python."""
-    return njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 @intrinsic

@@ -11,9 +11,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from gpuvar.engines.cpu.compile import inlined, pointer
+from gpuvar.engines.cpu.compile import inlined, intrinsic, pointer
 
 Vector: TypeAlias = Any
 

@@ -1,0 +1,78 @@
+"""What a plot is given, as host arrays and labels."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpuvar.arrays import to_host
+from gpuvar.data.series import is_from
+from gpuvar.data.tables import materialize
+from gpuvar.intervals import Intervals
+
+if TYPE_CHECKING:
+    pass
+
+
+class Output(NamedTuple):
+    position: int
+    label: str | None
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def outputs_of(intervals: Intervals, output: Any) -> list[Output]:
+    if not isinstance(intervals, Intervals):
+        raise TypeError(f"intervals must be a gpuvar.Intervals; got {type(intervals).__name__}.")
+    if not len(intervals):
+        raise ValueError("There are no intervals to draw.")
+    fields = (intervals.estimate, intervals.lower, intervals.upper)
+    arrays = np.stack([to_host(array).reshape(len(intervals), -1) for array in fields])
+    names = intervals.outputs or range(arrays.shape[2])
+    return [
+        Output(at, label_text(names[at]) if len(names) > 1 else None, *arrays[:, :, at])
+        for at in choose_outputs(names, output)
+    ]
+
+
+def choose_outputs(names: Sequence[Any], output: Any) -> list[int]:
+    if output is not None and output not in names:
+        raise ValueError(f"output must be one of {list(names)}; got output={output!r}.")
+    return list(range(len(names))) if output is None else [names.index(output)]
+
+
+def as_table(values: Any, argument: str, count: int) -> pd.DataFrame:
+    source = materialize(values, argument)
+    if len(source.shape) not in (1, 2) or len(source) != count:
+        raise ValueError(f"{argument} must have {count} rows, but has shape {source.shape}.")
+    if is_from(source, "cudf", "DataFrame", "Series"):
+        source = source.to_pandas()
+    if isinstance(source, pd.Series):
+        return source.to_frame(source.name)
+    if isinstance(source, pd.DataFrame):
+        return source
+    names = getattr(source, "columns", None) or [getattr(source, "name", None)]
+    cells = to_host(source).reshape(count, -1)
+    return pd.DataFrame(cells, columns=names if len(names) == cells.shape[1] else None)
+
+
+def single_column(table: pd.DataFrame, argument: str) -> pd.Index:
+    if table.shape[1] != 1:
+        raise ValueError(f"{argument} must be one column, but has {table.shape[1]}.")
+    return pd.Index(table.iloc[:, 0].infer_objects())
+
+
+def index_of(intervals: Intervals) -> pd.Index:
+    return pd.RangeIndex(len(intervals)) if intervals.index is None else intervals.index
+
+
+def holds_dates(values: pd.Index) -> bool:
+    return values.inferred_type in ("datetime64", "datetime", "date", "period")
+
+
+def label_text(label: Any) -> str:
+    parts = label if isinstance(label, tuple) else () if label is None else (label,)
+    # Two dollar signs would start a formula.
+    return ", ".join(map(str, parts)).replace("$", r"\$")
