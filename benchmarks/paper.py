@@ -30,7 +30,7 @@ from gpuvar.execution.protocol import Job, Pace, Request
 from gpuvar.sampling.design import Design, Units
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 
-REPETITIONS = {2000: 1000, 20_000: 250}
+REPETITIONS = {2000: 1000, 20_000: 200}
 MATCHED = {"MS": "ms", "MS-s": "ms-smooth"}
 BASELINES = {"BM": "bm", "BM-cor": "bm-cor", "IJ": "ij"}
 POINTS = np.random.default_rng(0).random((50, 6))

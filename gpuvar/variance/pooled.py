@@ -13,6 +13,8 @@ from gpuvar.variance.matched import Moments
 
 MOST_STANDARD_ERRORS = 2.0
 """How far below a point's own ratio the blend may stay. It guards points unlike any anchor."""
+AVERAGE_SAMPLING_SHARE = 0.5
+"""An average over many points rests on more rows than a prediction, so its Vh is steadier."""
 QUADRATURE_NODES = 48
 QUADRATURE_REACH = 6.0
 
@@ -36,7 +38,8 @@ def pooled(moments: Moments, correlation: Array, correlation_error: Array) -> Es
     blend = xp.maximum(blend, own - MOST_STANDARD_ERRORS * xp.sqrt(own_noise + local))
     blend = xp.maximum(blend, 1 / moments.n_trees)
     noise = (1 - weight) ** 2 * prior_noise + weight**2 * own_noise
-    return _from_ratio(moments, blend, noise, xp.maximum(blend, prior))
+    sampling = sampling_noise(xp.maximum(blend, prior), moments.group_size)
+    return _from_ratio(moments, blend, noise, sampling)
 
 
 def unpooled(moments: Moments) -> Estimate:
@@ -45,7 +48,8 @@ def unpooled(moments: Moments) -> Estimate:
     own, low = _own_ratio(moments), 1 / moments.n_trees
     error = xp.sqrt(_own_noise(moments, xp.maximum(own, low)))
     mean, noise = bounded_mean(own, error, low, 1 / moments.group_size)
-    return _from_ratio(moments, mean, noise, mean)
+    sampling = AVERAGE_SAMPLING_SHARE * sampling_noise(mean, moments.group_size)
+    return _from_ratio(moments, mean, noise, sampling)
 
 
 def variance_ratio(correlation: Array, n_groups: int, group_size: int) -> Array:
@@ -87,7 +91,7 @@ def _own_noise(moments: Moments, r: Array) -> Array:
     return (1 / size - r) ** 2 * 2 / moments.n_groups * (1 + 1 / max(size - 1, 1))
 
 
-def _from_ratio(moments: Moments, r: Array, noise: Array, typical_r: Array) -> Estimate:
+def _from_ratio(moments: Moments, r: Array, noise: Array, sampling: Array) -> Estimate:
     """Satterthwaite's degrees of freedom: two over the squared relative error of the variance."""
     xp = namespace(moments.mean)
     # Groups can differ while no two trees of a group do, and the forest is then not constant.
@@ -95,7 +99,7 @@ def _from_ratio(moments: Moments, r: Array, noise: Array, typical_r: Array) -> E
     unevenness = ratio(moments.within_norm, moments.within) ** 2 - 1 / moments.n_groups
     monte_carlo = noise / (r * r) + xp.maximum(unevenness, 0.0)
     variance = r * tree_variance
-    inverse_df = (monte_carlo + sampling_noise(typical_r, moments.group_size)) / 2
+    inverse_df = (monte_carlo + sampling) / 2
     return Estimate(moments.mean, variance, variance * xp.sqrt(monte_carlo), inverse_df)
 
 
