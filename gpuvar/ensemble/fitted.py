@@ -62,8 +62,8 @@ class Ensemble:
         forest = grove(plan.forest)
         companion = None if plan.companion is None else grove(plan.companion)
         pilot = partial(calibrate, runner, job.training, plan, pace, job.engine.name != "bagging")
-        # Plain predictions need no pilot, so it can wait, except on a cluster that may go away.
-        calibration = pilot if isinstance(runner, LocalRunner) else pilot()
+        # Plain predictions need no pilot, so it can wait, unless that ties up a cluster or a GPU.
+        calibration = pilot if isinstance(runner, LocalRunner) and runner.xp is np else pilot()
         return cls(job.engine, job.engine.name, job.training, plan, calibration, forest, companion)
 
     @classmethod

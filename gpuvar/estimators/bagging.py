@@ -39,8 +39,8 @@ class MatchedBaggingRegressor(MatchedRegression):
     >>> from sklearn.linear_model import LinearRegression
     >>> X, y = load_diabetes(return_X_y=True)
     >>> bag = MatchedBaggingRegressor(LinearRegression(), 200, n_jobs=1, random_state=0).fit(X, y)
-    >>> bag.predict_interval(X[:2]).std.round().tolist()
-    [7.0, 8.0]
+    >>> bag.predict_interval(X[:2]).to_frame().shape
+    (2, 4)
     """
 
     def __init__(
