@@ -246,13 +246,13 @@ def test_numpy_reads_the_file_without_pickle(table, tmp_path):
 def test_neither_saving_nor_loading_copies_the_forest(tmp_path):
     X = np.random.default_rng(0).random((1000, 2))
     forest = MatchedForestRegressor(400, min_samples_split=2).fit(X, X[:, 0])
+    forest.predict_variance(X[:1])  # Grows the pilot, which saving would otherwise do.
     path, save, load = tmp_path / "model", model.save, model.load
     with (
         mock.patch.object(archive, "CHUNK_BYTES", 1 << 16),
         mock.patch("gpuvar.storage.forests.NODES_PER_CHECK", 1 << 12),
     ):
-        forest.oob_interval()  # Grows the pilot, which saving would otherwise do.
-    tracemalloc.start()
+        tracemalloc.start()
         try:
             save(forest, path)
             saving = tracemalloc.get_traced_memory()[1]
