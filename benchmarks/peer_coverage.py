@@ -32,7 +32,7 @@ def once(setting: Setting, peer: Callable[[peers.Task], peers.Result], repetitio
 
 def main() -> None:
     options = study_options(__doc__)
-    count = 5 if options.quick else 100
+    count = 5 if options.quick else 50
     rows = []
     others = peers.installed(peers.FOR_COVERAGE)
     for setting in [each for each in SETTINGS if re.search(options.only, each.label)]:

@@ -162,7 +162,10 @@ def test_tiles_shrink_with_free_memory(cupy, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["cpu-engine-on-the-stand-in", CUML_SETTINGS[0]])
-def test_only_trees_and_per_point_results_cross_to_the_host(name):
+def test_only_trees_and_per_point_results_cross_to_the_host(name, monkeypatch):
+    # The bound below counts one pilot, and so few trees would ask for a second.
+    monkeypatch.setattr("gpuvar.ensemble.pilot.SECOND_TRY_ERROR", np.inf)
+
     def crossing(call, *arguments):
         gpu.reset_counts()
         call(*arguments)
