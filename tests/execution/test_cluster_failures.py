@@ -22,18 +22,6 @@ from tests.support.cluster import (
 )
 
 
-@pytest.fixture(scope="module")
-def shared_client():
-    with local_client() as client:
-        yield client
-
-
-@pytest.fixture
-def client(shared_client):
-    shared_client.wait_for_workers(2, timeout=60)
-    return shared_client
-
-
 def select(client):
     return select_cluster_engine(client, "cpu", Design(400, 200, 2, 10, 0), 1, False)
 

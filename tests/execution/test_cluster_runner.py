@@ -32,18 +32,6 @@ from tests.support.cluster import (
 )
 
 
-@pytest.fixture(scope="module")
-def shared_client():
-    with local_client() as client:
-        yield client
-
-
-@pytest.fixture
-def client(shared_client):
-    shared_client.wait_for_workers(2, timeout=60)
-    return shared_client
-
-
 def test_kept_and_streamed_results_are_the_local_ones(client):
     job, design = make_job(SmallBlocks()), design_of(43)
     statistics = [
