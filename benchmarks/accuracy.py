@@ -50,7 +50,7 @@ def classification(name: str, X: np.ndarray, y: np.ndarray) -> list[list[str]]:
 def prediction_intervals(X: np.ndarray, y: np.ndarray) -> list[list[str]]:
     limits: dict[str, np.ndarray] = {}
     for train, test in FOLDS.split(X):
-        forest = MatchedForestRegressor(1000, random_state=0).fit(X[train], y[train])
+        forest = MatchedForestRegressor(300, random_state=0).fit(X[train], y[train])
         ours = forest.predict_interval(X[test], 0.9, kind="prediction")
         found = {"gpuvar": np.column_stack([ours.lower, ours.upper])}
         if find_spec("quantile_forest"):
@@ -58,7 +58,7 @@ def prediction_intervals(X: np.ndarray, y: np.ndarray) -> list[list[str]]:
 
             for leaf in (1, 5):
                 peer = RandomForestQuantileRegressor(
-                    1000, max_features=0.5, min_samples_leaf=leaf, n_jobs=-1, random_state=0
+                    300, max_features=0.5, min_samples_leaf=leaf, n_jobs=-1, random_state=0
                 ).fit(X[train], y[train])
                 found[f"quantile-forest, leaves of {leaf}"] = peer.predict(X[test], [0.05, 0.95])
         for name, values in found.items():
