@@ -55,6 +55,7 @@ def one_pass_peak(n_trees: int, n_points: int) -> list[str]:
 
 
 def growth() -> list[list[str]]:
+    MatchedForestRegressor(2, **RULES).fit(*table(100))  # Loads the compiled engine.
     rows = []
     for n in (100_000, 200_000, 500_000, 1_000_000):
         X, y = table(n)
