@@ -279,13 +279,22 @@ def test_work_that_cannot_fit_is_refused_with_its_size():
         forest().fit(X, y).predict_covariance(np.zeros((10**6, 4)))
 
 
+@pytest.fixture
+def _keyboard():
+    """A shell starts background jobs with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("_keyboard")
 def test_ctrl_c_stops_the_fit_and_leaves_the_earlier_model(monkeypatch):
     model = forest().fit(X, y)
     expected, calls, grow = model.predict(NEW), [], CpuEngine.grow
 
     def interrupting(*arguments):
         calls.append(arguments[-1])
-        if len(calls) == 2:
+        if arguments[-2].start == 0:
             signal.raise_signal(signal.SIGINT)
         return grow(*arguments)
 
