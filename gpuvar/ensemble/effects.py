@@ -20,7 +20,7 @@ from gpuvar.sampling.generator import U, derive
 from gpuvar.variance import pooled
 from gpuvar.variance.covariance import Covariances, with_diagonal
 from gpuvar.variance.estimate import Estimate
-from gpuvar.variance.matched import Moments, join
+from gpuvar.variance.matched import Moments
 
 BAND_DRAWS = 20_000
 
@@ -41,9 +41,7 @@ def _raw(moments: Moments) -> Estimate:
 def contrast(ensemble: Ensemble, first: Array, second: Array, method: str, pace: Pace) -> Estimate:
     parts = ensemble.parts(len(first))
     statistics = [MatchedMoments(Differences(first[part], second[part])) for part in parts]
-    own, matched = (
-        join(list(tiles)) for tiles in zip(*ensemble.read(statistics, pace), strict=True)
-    )
+    own, matched = ensemble.read(statistics, pace)
     width = own.mean.shape[1] // 3
     difference, *terms = (np.s_[:, at * width : (at + 1) * width] for at in range(3))
     reading = Reading(own.select(difference), matched.select(difference))
@@ -79,7 +77,7 @@ def permutation_importance(
 ) -> Estimate:
     keys = derive(np.array([seed], U), np.arange(n_repeats, dtype=U))
     losses = PermutationLoss(rows, response, shuffle(keys, len(rows), len(rows)))
-    estimate = ensemble.carry(ensemble.read([MatchedMoments(losses)], pace)[0], pooled.unpooled)
+    estimate = ensemble.carry(ensemble.read([MatchedMoments(losses)], pace), pooled.unpooled)
     # Outputs were summed, so a growth factor for each has only made copies.
     variance, error = (array.mean(axis=1, keepdims=True) for array in estimate[1:3])
     return estimate._replace(variance=variance, variance_error=error)

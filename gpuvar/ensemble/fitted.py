@@ -122,11 +122,11 @@ class Ensemble:
         )
         return self.forest.reduce([TreeValues(Predictions(points))], pace)[0]
 
-    def read(self, statistics: Sequence[Statistic], pace: Pace) -> list[Reading]:
-        """For statistics whose value is `Moments`."""
-        own = self.forest.reduce(statistics, pace)
-        other = own if self.companion is None else self.companion.reduce(statistics, pace)
-        return [self.reading(*pair) for pair in zip(own, other, strict=True)]
+    def read(self, statistics: Sequence[Statistic], pace: Pace) -> Reading:
+        """For statistics whose values are the `Moments` of successive runs of items."""
+        own = join(self.forest.reduce(statistics, pace))
+        other = own if self.companion is None else join(self.companion.reduce(statistics, pace))
+        return self.reading(own, other)
 
     def reading(self, own: Moments, other: Moments) -> Reading:
         if not self.plan.bootstrap:
@@ -139,8 +139,7 @@ class Ensemble:
     def estimate(self, points: Array, method: str, pace: Pace) -> Estimate:
         if method == "ms-smooth":
             return self._smoothed(points, pace)
-        own, matched = zip(*self.read(self.at_points(points), pace), strict=True)
-        reading = Reading(join(list(own)), join(list(matched)))
+        reading = self.read(self.at_points(points), pace)
         return self.pooled_at_points(reading) if method == "pooled" else self.carry(reading)
 
     def pooled_at_points(self, reading: Reading) -> Estimate:

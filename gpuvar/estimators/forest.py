@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import ClassifierMixin, RegressorMixin
 
-from gpuvar.arrays import Array, is_device_array, move, namespace, to_host
+from gpuvar.arrays import Array, is_device_array, move, namespace
 from gpuvar.data import check_labels
 from gpuvar.engines.protocol import Engine
 from gpuvar.engines.select import ENGINES, select_engine
@@ -217,4 +217,4 @@ def _indicators(codes: np.ndarray, n_classes: int) -> np.ndarray:
     require_memory(
         8 * len(codes) * len(columns), f"A y of {n_classes:,} classes", "Is y really categorical?"
     )
-    return (to_host(codes)[:, None] == columns).astype(np.float64)
+    return (codes[:, None] == columns).astype(np.float64)
