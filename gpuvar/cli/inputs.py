@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +16,7 @@ from gpuvar.files.cells import quoted, tidy
 from gpuvar.files.kinds import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.table import TableFile, Wanted
+from gpuvar.warn import warn
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
 _FEW_CLASSES = 20
@@ -142,9 +142,7 @@ def _without_unnamed(table: TableFile, frame: pd.DataFrame, features: list[str])
     for name in table.unnamed:
         if name in features and frame[name].notna().any():
             position = table.names.index(name) + 1
-            warnings.warn(
-                f"{table.path}: column {position} has no name and is left out.", stacklevel=2
-            )
+            warn(f"{table.path}: column {position} has no name and is left out.")
     return [name for name in features if name not in table.unnamed]
 
 

@@ -1,8 +1,10 @@
 """From the tables people have to the matrices that trees are grown on."""
 
 from gpuvar.data.columns import Column
+from gpuvar.data.raw import RawSchema, learn_raw_schema
 from gpuvar.data.schema import Schema, learn_schema
-from gpuvar.data.tables import lives_on_device, row_labels
+from gpuvar.data.state import schema_from_state, schema_to_state
+from gpuvar.data.tables import lives_on_device, owned, row_labels
 from gpuvar.data.targets import (
     Response,
     check_clusters,
@@ -13,13 +15,18 @@ from gpuvar.data.targets import (
 
 __all__ = [
     "Column",
+    "RawSchema",
     "Response",
     "Schema",
     "check_clusters",
     "check_labels",
     "check_response",
     "check_weights",
+    "learn_raw_schema",
     "learn_schema",
     "lives_on_device",
+    "owned",
     "row_labels",
+    "schema_from_state",
+    "schema_to_state",
 ]

@@ -1,7 +1,6 @@
 """How one column is encoded: learned from the training rows, applied to any others."""
 
 import math
-import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -12,6 +11,7 @@ from gpuvar.data.quantities import as_quantity, from_quantity, infer_kind
 from gpuvar.data.series import Cells, Coded, Measured
 from gpuvar.data.tables import at_row, first_row
 from gpuvar.data.values import Kind, Level, is_missing_mark, measure, sort_key
+from gpuvar.warn import warn
 
 MAX_CODES = 255
 POOLED_LABEL = "(other)"
@@ -159,11 +159,9 @@ def _learn_category(name: str, cells: Coded) -> Column:
             rows[level] += count
     filled = rows.total()
     if filled >= _IDENTIFIER_MIN_ROWS and len(rows) >= _IDENTIFIER_SHARE * filled:
-        warnings.warn(
+        warn(
             f"{describe(name)} looks like an identifier: {len(rows):,} distinct values in "
-            f"{filled:,} rows. A forest can learn little from it; consider dropping it.",
-            UserWarning,
-            stacklevel=5,
+            f"{filled:,} rows. A forest can learn little from it; consider dropping it."
         )
     levels = sorted(rows, key=sort_key)
     if len(levels) <= MAX_CODES:

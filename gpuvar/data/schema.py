@@ -1,6 +1,5 @@
 """What a training table looked like, and the encoding of tables into float64 matrices."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,10 +10,9 @@ from gpuvar.arrays import Array, namespace, to_host
 from gpuvar.data.column_json import column_from_json, column_to_json, require, require_fields
 from gpuvar.data.columns import Column, describe, infinity_error, learn_column
 from gpuvar.data.series import read_series
-from gpuvar.data.tables import Table, first_row, materialize, read_table
+from gpuvar.data.tables import find_feature, first_row, listed, materialize, read_table
 from gpuvar.data.values import Level
-
-_ITEMS_SHOWN = 10
+from gpuvar.warn import warn
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Schema:
     def encode(self, X: Any, owner: str = "MatchedForestRegressor") -> Array:
         """`X` encoded as the training table was. `owner` is the class that messages name."""
         table = read_table(X)
-        sources = self._locate_columns(table, owner)
+        sources = table.locate(self.names, len(self.columns), owner)
         if table.is_numeric_array and all(column.kind == "number" for column in self.columns):
             return _without_infinity(table.as_matrix(), self.columns)
 
@@ -45,18 +43,13 @@ class Schema:
         _warn_of_unseen(unseen)
         return matrix
 
+    def as_table(self, matrix: np.ndarray) -> np.ndarray:
+        """Encoded rows as a bagged estimator is given them: unchanged."""
+        return matrix
+
     def position(self, feature: str | int) -> int:
         """The position of a column given by name or by position."""
-        names = [column.name for column in self.columns]
-        if isinstance(feature, str) and feature in names:
-            return names.index(feature)
-        is_integer = isinstance(feature, int | np.integer) and not isinstance(feature, bool)
-        if is_integer and 0 <= int(feature) < len(names):
-            return int(feature)
-        raise ValueError(
-            f"Unknown feature {feature!r}: give a position from 0 to {len(names) - 1} "
-            f"or one of the names {_listed(names)}."
-        )
+        return find_feature(feature, [column.name for column in self.columns])
 
     def encode_values(self, position: int, values: Any) -> np.ndarray:
         """Values of one column, encoded, on the host."""
@@ -91,32 +84,6 @@ class Schema:
         require(len(set(names)) == len(names), "a column name is repeated")
         return cls(columns, names if record["named"] else None)
 
-    def _locate_columns(self, table: Table, owner: str) -> Sequence[int]:
-        """Where each training column stands in `table`."""
-        if self.names is not None and table.names is not None:
-            found = {name: position for position, name in enumerate(table.names)}
-            if absent := [name for name in self.names if name not in found]:
-                raise ValueError(
-                    f"X is missing columns that {owner} was fitted with: {_listed(absent)}. "
-                    f"It has {_listed(table.names)}."
-                )
-            return [found[name] for name in self.names]
-        if table.shape[1] != len(self.columns):
-            raise ValueError(
-                f"X has {table.shape[1]} features, but {owner} is expecting "
-                f"{len(self.columns)} features as input."
-            )
-        if self.names != table.names:
-            # In scikit-learn's words, so that people's existing warning filters apply.
-            mismatch = (
-                f"X has feature names, but {owner} was fitted without feature names"
-                if self.names is None
-                else f"X does not have valid feature names, but {owner} was fitted with "
-                "feature names"
-            )
-            warnings.warn(f"{mismatch}. Columns are taken in order.", UserWarning, stacklevel=4)
-        return range(len(self.columns))
-
 
 def learn_schema(X: Any) -> tuple[Schema, Array]:
     """The schema of `X`, and `X` as a C-ordered float64 matrix with NaN where missing.
@@ -148,15 +115,6 @@ def _without_infinity(matrix: Array, columns: Sequence[Column]) -> Array:
 
 
 def _warn_of_unseen(unseen: dict[str, list[Level]]) -> None:
-    found = [f"{_listed(levels)} in column {name!r}" for name, levels in unseen.items() if levels]
+    found = [f"{listed(levels)} in column {name!r}" for name, levels in unseen.items() if levels]
     if found:
-        warnings.warn(
-            f"Categories unseen in fit are treated as missing: {'; '.join(found)}.",
-            UserWarning,
-            stacklevel=4,
-        )
-
-
-def _listed(items: Sequence[object]) -> str:
-    shown = ", ".join(map(repr, items[:_ITEMS_SHOWN]))
-    return shown if len(items) <= _ITEMS_SHOWN else f"{shown} and {len(items) - _ITEMS_SHOWN} more"
+        warn(f"Categories unseen in fit are treated as missing: {'; '.join(found)}.")

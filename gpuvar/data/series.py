@@ -11,6 +11,8 @@ from gpuvar.arrays import Array, is_device_array, namespace, to_host
 from gpuvar.data.values import Kind, Level, cell_type_error, complex_error, plain
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_KINDS: dict[str, Kind] = {"b": "boolean", "M": "date", "m": "duration"}
+_KINDS |= dict.fromkeys("iuf", "number")
 _NUMERIC_OBJECTS = frozenset({"floating", "integer", "mixed-integer-float", "decimal", "empty"})
 
 
@@ -55,6 +57,44 @@ def is_from(value: object, library: str, *class_names: str) -> bool:
     return module is not None and any(
         isinstance(value, getattr(module, name, ())) for name in class_names
     )
+
+
+def kind_of_dtype(dtype: Any) -> Kind | None:
+    """The kind that a NumPy or pandas type declares; None for text and other objects."""
+    return "category" if isinstance(dtype, pd.CategoricalDtype) else _KINDS.get(dtype.kind)
+
+
+def as_pandas(series: Any) -> pd.Series:
+    """A 1-D array or a series of any library on the host, with its own type and values."""
+    if is_from(series, "cudf", "Series"):
+        has_gaps = series.dtype.kind in "biu" and bool(series.isna().any())
+        return series.to_pandas(nullable=True) if has_gaps else series.to_pandas()
+    if is_from(series, "polars", "Series"):
+        return _polars_as_pandas(series)
+    if is_device_array(series):
+        return pd.Series(to_host(series))
+    if isinstance(series, np.ndarray) and series.dtype.kind in "OUST":
+        return pd.Series(series.astype(object), dtype=object)
+    return pd.Series(series)
+
+
+def with_gaps(values: Any, dtype: np.dtype) -> Any:
+    """Integers or booleans in pandas' nullable form of `dtype`."""
+    return pd.array(values, dtype=pd.array(np.empty(0, dtype)).dtype)
+
+
+def _polars_as_pandas(series: Any) -> pd.Series:
+    # Its own to_pandas needs pyarrow.
+    pl = sys.modules["polars"]
+    dtype = series.dtype
+    if dtype == pl.Enum:
+        return pd.Series(pd.Categorical(series.to_numpy(), list(dtype.categories), ordered=True))
+    if (dtype.is_integer() or dtype == pl.Boolean) and series.null_count():
+        return pd.Series(with_gaps(series.to_list(), series.clear().to_numpy().dtype))
+    values = series.to_list() if dtype.is_nested() else series.to_numpy()
+    column = pd.Series(values, dtype="category" if dtype == pl.Categorical else None)
+    zone = getattr(dtype, "time_zone", None)
+    return column.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else column
 
 
 def read_series(series: Any, subject: str) -> Cells:

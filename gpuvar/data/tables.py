@@ -1,6 +1,8 @@
 """Any supported container, seen as a list of columns."""
 
 import sys
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,22 +11,27 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from gpuvar.arrays import Array, is_device_array, namespace
-from gpuvar.data.series import is_from
+from gpuvar.data.series import is_from, with_gaps
 from gpuvar.data.values import complex_error
+from gpuvar.warn import warn
+
+_ITEMS_SHOWN = 10
 
 
 @dataclass(frozen=True)
-class Table:
-    """A 2-D array or a frame. `names` is None unless every column is named by a string."""
+class InputTable:
+    """A 2-D array or a frame."""
 
     source: Any
-    names: tuple[str, ...] | None
 
-    @classmethod
-    def of(cls, source: Any) -> "Table":
-        labels = tuple(getattr(source, "columns", ()))
-        named = bool(labels) and all(isinstance(label, str) for label in labels)
-        return cls(source, tuple(map(str, labels)) if named else None)
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """What a frame calls its columns; empty for an array."""
+        return tuple(getattr(self.source, "columns", ()))
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return names_among(self.labels)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,6 +56,75 @@ class Table:
         xp = sys.modules["cupy"] if lives_on_device(self.source) else np
         return xp.empty((self.shape[0], n_columns), dtype=np.float64)
 
+    def locate(self, wanted: Sequence[Any] | None, count: int, owner: str) -> Sequence[int]:
+        """Where the `count` training columns stand: by label if both sides have them."""
+        by_name = wanted is not None and names_among(wanted) is not None
+        if wanted is not None and (self.names if by_name else self.labels):
+            refuse_repeats(self.labels)
+            found = {label: position for position, label in enumerate(self.labels)}
+            if absent := [label for label in wanted if label not in found]:
+                raise ValueError(
+                    f"X is missing columns that {owner} was fitted with: {listed(absent)}. "
+                    f"It has {listed(self.labels)}."
+                )
+            return [found[label] for label in wanted]
+        if self.shape[1] != count:
+            raise ValueError(
+                f"X has {self.shape[1]} features, but {owner} is expecting "
+                f"{count} features as input."
+            )
+        if by_name or self.names:
+            # In scikit-learn's words, so that people's existing warning filters apply.
+            mismatch = (
+                f"X has feature names, but {owner} was fitted without feature names"
+                if self.names
+                else f"X does not have valid feature names, but {owner} was fitted with "
+                "feature names"
+            )
+            warn(f"{mismatch}. Columns are taken in order.")
+        return range(count)
+
+
+def names_among(labels: Sequence[Any]) -> tuple[str, ...] | None:
+    """The labels of a table's columns, if every one is a string."""
+    named = labels and all(isinstance(label, str) for label in labels)
+    return tuple(map(str, labels)) if named else None
+
+
+def refuse_repeats(labels: Sequence[Any]) -> None:
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        raise ValueError(f"X has duplicated column names: {repeated}. Rename or drop them.")
+
+
+def find_feature(feature: Any, labels: Sequence[Any]) -> int:
+    """The position of a column given by label or by position."""
+    if not isinstance(feature, bool | float):
+        if feature in labels:
+            return labels.index(feature)
+        if isinstance(feature, int | np.integer) and 0 <= int(feature) < len(labels):
+            return int(feature)
+    raise ValueError(
+        f"Unknown feature {feature!r}: give a position from 0 to {len(labels) - 1} "
+        f"or one of the names {listed(labels)}."
+    )
+
+
+def listed(items: Sequence[object]) -> str:
+    shown = ", ".join(map(repr, items[:_ITEMS_SHOWN]))
+    return shown if len(items) <= _ITEMS_SHOWN else f"{shown} and {len(items) - _ITEMS_SHOWN} more"
+
+
+def owned(matrix: Array, X: Any) -> Array:
+    """`matrix`, which was read from `X`, in memory that the owner of `X` cannot change."""
+    if _is_array(X):
+        shared = matrix is X or matrix.base is not None
+    else:
+        # Frames and lists are always copied in. Whatever else has `__array__` may lend its own.
+        libraries = ("pandas", "polars", "cudf", "dask.dataframe")
+        is_frame = any(is_from(X, library, "DataFrame", "LazyFrame") for library in libraries)
+        shared = not (is_frame or isinstance(X, list | tuple) or is_from(X, "pyarrow", "Table"))
+    return matrix.copy() if shared else matrix
+
 
 def lives_on_device(X: object) -> bool:
     """Whether `X` is a CuPy array or a cuDF object."""
@@ -56,9 +132,9 @@ def lives_on_device(X: object) -> bool:
 
 
 def row_labels(X: Any) -> pd.Index | None:
-    """The index of a pandas or cuDF object, on the host; None for anything else."""
+    """A copy of the index of a pandas or cuDF object, on the host; None for anything else."""
     if isinstance(X, pd.DataFrame | pd.Series):
-        return X.index
+        return X.index.copy(deep=True)
     if is_from(X, "cudf", "DataFrame", "Series"):
         return X.index.to_pandas()
     return None
@@ -69,11 +145,11 @@ def materialize(data: Any, argument: str) -> Any:
     if issparse(data) or is_from(data, "cupyx.scipy.sparse", "spmatrix", "sparray"):
         raise TypeError(f"Sparse data is not supported: pass {argument}.toarray() instead.")
     if hasattr(type(data), "__dask_graph__"):
-        return materialize(data.compute(), argument)
+        data = data.compute()
     if is_from(data, "polars", "LazyFrame"):
         return data.collect()
     if is_from(data, "pyarrow", "Table", "RecordBatch", "Array", "ChunkedArray"):
-        return data.to_pandas()
+        return _arrow_as_pandas(data)
     if isinstance(data, pd.MultiIndex):
         data = data.to_flat_index()
     if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
@@ -89,7 +165,7 @@ def materialize(data: Any, argument: str) -> Any:
     return _as_numpy(data, argument)
 
 
-def read_table(X: Any) -> Table:
+def read_table(X: Any) -> InputTable:
     """`X` as a table with at least one row and one column, and no name twice."""
     source = materialize(X, "X")
     shape = tuple(source.shape)
@@ -105,11 +181,8 @@ def read_table(X: Any) -> Table:
     for size, what in zip(shape, ("sample(s)", "feature(s)"), strict=True):
         if size == 0:
             raise ValueError(f"X has 0 {what} (shape={shape}) while a minimum of 1 is required.")
-    table = Table.of(source)
-    if table.names is not None and len(set(table.names)) < len(table.names):
-        names = pd.Index(table.names)
-        repeated = names[names.duplicated()].unique().tolist()
-        raise ValueError(f"X has duplicated column names: {repeated}. Rename or drop them.")
+    table = InputTable(source)
+    refuse_repeats(table.names or ())
     return table
 
 
@@ -124,6 +197,18 @@ def at_row(row: int) -> str:
 
 def _is_array(value: object) -> bool:
     return isinstance(value, np.ndarray) or is_device_array(value)
+
+
+def _arrow_as_pandas(data: Any) -> pd.DataFrame | pd.Series:
+    """As Arrow converts it, except that integers and booleans with gaps keep their type."""
+    converted = data.to_pandas()
+    if isinstance(converted, pd.DataFrame):
+        for position, name in enumerate(converted.columns):
+            if data.schema.get_field_index(str(name)) >= 0 and data[str(name)].null_count:
+                column = pd.arrays.ArrowExtensionArray(data[str(name)])
+                if column.dtype.kind in "biu":
+                    converted.isetitem(position, with_gaps(column, column.dtype.numpy_dtype))
+    return converted
 
 
 def _as_numpy(data: Any, argument: str) -> np.ndarray | pd.DataFrame:

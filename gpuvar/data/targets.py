@@ -1,6 +1,5 @@
 """What comes with each row of X: a response or a label, a weight, a cluster."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +7,12 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
-from gpuvar.arrays import Array, is_device_array, namespace, to_host
+from gpuvar.arrays import Array, namespace, to_host
 from gpuvar.data.quantities import as_quantity
-from gpuvar.data.series import Coded, is_from, read_series
-from gpuvar.data.tables import Table, at_row, first_row, materialize
+from gpuvar.data.series import Coded, as_pandas, read_series
+from gpuvar.data.tables import InputTable, at_row, first_row, materialize
 from gpuvar.data.values import complex_error
+from gpuvar.warn import warn
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def check_response(y: Any, n_rows: int) -> Response:
         names: tuple[str, ...] | None = (name,) if isinstance(name, str) and name else None
         outputs = [source]
     else:
-        table = Table.of(source)
+        table = InputTable(source)
         names = table.names
         outputs = [table.series(position) for position in range(table.shape[1])]
 
@@ -56,7 +56,7 @@ def check_response(y: Any, n_rows: int) -> Response:
 def check_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     """The sorted classes that occur in `y`, and each row's position among them, on the host."""
     source = _single_column(_read_target(y, n_rows), "y")
-    labels = _host_series(source)
+    labels = as_pandas(source)
     codes, distinct = _factorize(labels, "y")
     classes = np.asarray(distinct)
     if classes.dtype == object:
@@ -109,7 +109,7 @@ def check_clusters(clusters: Any, n_rows: int) -> np.ndarray | None:
     if isinstance(clusters, list) and clusters and isinstance(clusters[0], tuple):
         clusters = pd.Series(clusters)  # Compound keys, which NumPy would take for rows.
     series = _single_column(_read_rows(clusters, n_rows, "clusters"), "clusters")
-    return _factorize(_host_series(series), "clusters")[0]
+    return _factorize(as_pandas(series), "clusters")[0]
 
 
 def _read_rows(data: Any, n_rows: int, argument: str) -> Any:
@@ -133,11 +133,10 @@ def _read_target(y: Any, n_rows: int) -> Any:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     source = _read_rows(y, n_rows, "y")
     if tuple(source.shape[1:]) == (1,):
-        warnings.warn(
+        warn(
             "A column-vector y was passed when a 1d array was expected. "
             "It is treated as having shape (n_samples,).",
             DataConversionWarning,
-            stacklevel=4,
         )
     return source
 
@@ -147,21 +146,7 @@ def _single_column(source: Any, argument: str) -> Any:
         return source
     if source.shape[1] != 1:
         raise ValueError(f"{argument} should be a 1d array, but has shape {source.shape}.")
-    return Table.of(source).series(0)
-
-
-def _host_series(series: Any) -> pd.Series:
-    if is_from(series, "cudf", "Series"):
-        return series.to_pandas()
-    if is_from(series, "polars", "Series"):
-        # Its own to_pandas needs pyarrow.
-        declared = is_from(series.dtype, "polars", "Categorical", "Enum")
-        return pd.Series(series.to_numpy(), dtype="category" if declared else None)
-    if is_device_array(series):
-        return pd.Series(to_host(series))
-    if isinstance(series, np.ndarray) and series.dtype.kind in "UST":
-        return pd.Series(series.astype(object), dtype=object)
-    return pd.Series(series)
+    return InputTable(source).series(0)
 
 
 def _factorize(labels: pd.Series, argument: str) -> tuple[np.ndarray, Any]:

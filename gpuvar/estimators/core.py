@@ -11,7 +11,14 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from gpuvar.arrays import Array, move, namespace
-from gpuvar.data import check_clusters, check_response, check_weights, learn_schema, row_labels
+from gpuvar.data import (
+    check_clusters,
+    check_response,
+    check_weights,
+    learn_schema,
+    owned,
+    row_labels,
+)
 from gpuvar.engines.protocol import Engine
 from gpuvar.ensemble.fitted import Ensemble
 from gpuvar.ensemble.plan import LARGE_SUBSAMPLE, Plan, plan_ensemble
@@ -76,10 +83,9 @@ class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
         """
         with computing_on(client):
             fit = self._check_fit(X, y, sample_weight, clusters)
-        features = fit.training.features
-        if features is X or features.base is not None:
-            # The model keeps its training table, and the caller may go on to change theirs.
-            fit = fit._replace(training=replace(fit.training, features=features.copy()))
+        # The model keeps its training table, and the caller may go on to change theirs.
+        features = owned(fit.training.features, X)
+        fit = fit._replace(training=replace(fit.training, features=features))
         ensemble = self._grow(fit, client, keep=True)
         self._adopt(ensemble, fit.attributes)
         return self

@@ -20,6 +20,7 @@ from gpuvar.files.layout import detect_layout
 from gpuvar.files.numbers import decimal_mark
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.text import is_gzipped, open_text, survey_text
+from gpuvar.warn import warn
 
 # With this as its decimal mark pandas parses whole numbers only, and hands the rest on as text.
 _NO_MARK = "\x01"
@@ -91,10 +92,9 @@ class CsvSource:
         if held is not None:
             yield self._without_footer(held)
         if blank_rows.first_above_data is not None:
-            warnings.warn(
+            warn(
                 f"{self._path}: blank rows are skipped; "
-                f"the first is row {blank_rows.first_above_data}.",
-                stacklevel=2,
+                f"the first is row {blank_rows.first_above_data}."
             )
 
     def _sample(self, position: int) -> Counter[str]:
@@ -198,9 +198,7 @@ class CsvSource:
         earlier_in_sample = (row[0] for row in self._layout.sample[:-1])
         if label in earlier_in_sample or (chunk[0] == label).sum() > 1:
             return chunk
-        warnings.warn(
-            f"{self._path}: the last row, {quoted(label)}, is skipped as a footer.", stacklevel=2
-        )
+        warn(f"{self._path}: the last row, {quoted(label)}, is skipped as a footer.")
         return chunk.iloc[:-1]
 
 

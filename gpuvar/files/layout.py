@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from typing import IO, NamedTuple
 from gpuvar.files.cells import quoted
 from gpuvar.files.numbers import is_number
 from gpuvar.files.options import ReadOptions
+from gpuvar.warn import warn
 
 MAX_COLUMNS = 20_000
 
@@ -138,10 +138,9 @@ def _detect_header(name: str, rows: list[_Row]) -> _Row:
             f"{quoted(measurements[0])}. Add a header, or point to it with --header-row."
         )
     if header is not rows[0]:
-        warnings.warn(
+        warn(
             f"{name}: row {header.number} is taken as the header, and the rows above it are "
-            "skipped. Pass --header-row if that is wrong.",
-            stacklevel=2,
+            "skipped. Pass --header-row if that is wrong."
         )
     return header
 
@@ -155,8 +154,7 @@ def _warn_of_short_rows(name: str, header: _Row, body: list[_Row]) -> None:
     named = max(position for position, cell in enumerate(header.cells, start=1) if cell.strip())
     short = next((row for row in body if len(row.cells) < named), None)
     if short is not None:
-        warnings.warn(
+        warn(
             f"{name}, row {short.number}: only {len(short.cells)} of {named} cells. "
-            "The last columns count as missing.",
-            stacklevel=2,
+            "The last columns count as missing."
         )

@@ -6,13 +6,14 @@ import codecs
 import gzip
 import io
 import re
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, NamedTuple, cast
 
 import numpy as np
+
+from gpuvar.warn import warn
 
 MAX_LINE_BYTES = 4 * 2**20
 
@@ -71,10 +72,9 @@ def survey_text(path: Path, encoding: str | None) -> TextSurvey:
     except _UndecodableError as error:
         line = error.line
     if marked is None and encoding is None and all(map(_could_be_western, _blocks(path))):
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8 (line {line}), so it is read as Windows-1252. "
-            "Pass --encoding if that is wrong.",
-            stacklevel=2,
+            "Pass --encoding if that is wrong."
         )
         return TextSurvey("cp1252", _count_lines(path, "cp1252"))
     raise ValueError(
