@@ -3,18 +3,23 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config, set_config
 
 
 class Threads:
-    """Leaving the `with` block, by Ctrl-C or otherwise, sets `cancelled` and stops the work."""
+    """Leaving the `with` block, by Ctrl-C or otherwise, sets `cancelled` and stops the work.
+
+    scikit-learn's configuration belongs to a thread, so these take the caller's.
+    """
 
     def __init__(self, count: int) -> None:
         self.cancelled = np.zeros(1, np.uint8)
         self._window = 2 * count + 1
-        self._pool = ThreadPoolExecutor(count, thread_name_prefix="gpuvar")
+        self._pool = ThreadPoolExecutor(count, "gpuvar", partial(set_config, **get_config()))
 
     def __enter__(self) -> Self:
         return self
