@@ -26,7 +26,7 @@ from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.ensemble.functionals import Predictions
 from gpuvar.ensemble.statistics import TreeValues
 from gpuvar.execution.local import LocalRunner
-from gpuvar.execution.protocol import Job, Pace, Request
+from gpuvar.execution.protocol import Job, Request, RunSettings
 from gpuvar.sampling.design import Design, Units
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 
@@ -49,7 +49,9 @@ def once(setting: Setting, n_trees: int, repetition: int) -> Record:
     training = TrainingSet(X, y[:, None], np.zeros(6, np.int32), None, Units(setting.n))
     rules = TreeRules(**setting.trees, min_samples_leaf=1, max_depth=UNLIMITED_DEPTH, max_bins=256)
     request = Request(design, [TreeValues(Predictions(POINTS))])
-    [[values]] = LocalRunner(Job(CpuEngine(), training, rules), 1).stream([request], Pace(1, False))
+    [[values]] = LocalRunner(Job(CpuEngine(), training, rules)).stream(
+        [request], RunSettings(1, False)
+    )
     values, rows = values[:, :, 0], design.draw(range(n_trees), np, tables.shuffle)[:, 0]
     for name, how in BASELINES.items():
         record[name] = [values.mean(axis=0), baseline_variance(values, rows, setting.n, how)]

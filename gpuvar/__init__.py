@@ -7,12 +7,13 @@ from gpuvar._version import __version__
 
 if TYPE_CHECKING:
     from gpuvar.estimators.bagging import MatchedBaggingRegressor
-    from gpuvar.estimators.forest import MatchedForestClassifier, MatchedForestRegressor
+    from gpuvar.estimators.classifier import MatchedForestClassifier
+    from gpuvar.estimators.loading import load
+    from gpuvar.estimators.regressor import MatchedForestRegressor
     from gpuvar.intervals import Intervals
     from gpuvar.plotting.convergence import plot_convergence
     from gpuvar.plotting.intervals import plot_band, plot_importance, plot_intervals
     from gpuvar.sampling.matched import matched_samples
-    from gpuvar.storage.model import load
     from gpuvar.u_statistics import u_statistic
     from gpuvar.variance.baselines import baseline_variance
     from gpuvar.variance.matched import matched_variance
@@ -38,10 +39,10 @@ __all__ = [
 _HOMES = {
     "Intervals": "intervals",
     "MatchedBaggingRegressor": "estimators.bagging",
-    "MatchedForestClassifier": "estimators.forest",
-    "MatchedForestRegressor": "estimators.forest",
+    "MatchedForestClassifier": "estimators.classifier",
+    "MatchedForestRegressor": "estimators.regressor",
     "baseline_variance": "variance.baselines",
-    "load": "storage.model",
+    "load": "estimators.loading",
     "matched_samples": "sampling.matched",
     "matched_variance": "variance.matched",
     "plot_band": "plotting.intervals",
@@ -56,6 +57,11 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'gpuvar' has no attribute {name!r}")
     return getattr(import_module(f"gpuvar.{_HOMES[name]}"), name)
+
+
+def _blank(name: str) -> Any:
+    """An estimator for a pickle to fill. Pickles name this function, so it must stay."""
+    return object.__new__(__getattr__(name))
 
 
 def __dir__() -> list[str]:

@@ -11,8 +11,8 @@ from sklearn.datasets import make_friedman1
 from gpuvar._version import __version__
 from gpuvar.engines import device
 from gpuvar.engines.select import CUML_LIBRARIES
-from gpuvar.estimators.forest import MatchedForestRegressor
-from gpuvar.estimators.parameters import resolve_pace
+from gpuvar.estimators.parameters import resolve_settings
+from gpuvar.estimators.regressor import MatchedForestRegressor
 
 LIBRARIES = ("numpy", "scipy", "scikit-learn", "numba", "pandas")
 OPTIONAL_LIBRARIES = ("distributed", "treelite", "cupy", "cuml", "nvforest", "cudf", "dask-cuda")
@@ -35,7 +35,7 @@ def run_doctor() -> int:
     _say("python", f"{platform.python_version()} on {platform.system()} {platform.machine()}")
     for library in LIBRARIES + OPTIONAL_LIBRARIES:
         _say(library, _version(library))
-    _say("CPU threads", str(resolve_pace(-1, False).n_threads))
+    _say("CPU threads", str(resolve_settings(-1, False).n_threads))
     if problem := device.gpu_problem():
         _say("GPU", f"none: {problem}")
         print(f"\nThe CPU engine will be used. For an NVIDIA GPU: {device.INSTALL_LINE}")

@@ -14,7 +14,7 @@ FIELDS = ("estimate", "std", "lower", "upper")
 class Intervals:
     """Estimates with their standard errors and limits.
 
-    Attributes
+    Parameters
     ----------
     estimate, std, lower, upper : array of shape (items,) or (items, outputs)
         CuPy arrays if the input was on a GPU, else NumPy arrays.
@@ -24,6 +24,14 @@ class Intervals:
         What the items are: the caller's row labels, a grid of values, or feature names.
     outputs : tuple or None
         The names of the outputs or classes, where there are several.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from gpuvar import u_statistic
+    >>> u_statistic(np.mean, np.arange(10.0), k=3).to_frame().round(2)
+       estimate   std  lower  upper
+    0       4.5  0.96   2.62   6.38
     """
 
     estimate: Array
@@ -35,7 +43,13 @@ class Intervals:
     outputs: tuple[Any, ...] | None = field(default=None, kw_only=True)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row an item. Several outputs give two levels of columns: (output, field)."""
+        """The four arrays as a table.
+
+        Returns
+        -------
+        pandas.DataFrame of shape (items, 4) or (items, 4 * outputs)
+            Several outputs give two levels of columns: (output, field).
+        """
         arrays = {name: to_host(getattr(self, name)) for name in FIELDS}
         if self.estimate.ndim < 2:
             return pd.DataFrame({k: a.reshape(-1) for k, a in arrays.items()}, index=self.index)

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from gpuvar import doctor
-from gpuvar.engines.cpu.engine import CpuEngine
 from tests.support.fake_cupy_engines import CpuEngineOnTheStandIn, setting
 
 
@@ -42,7 +41,7 @@ def test_compares_both_gpu_engines(short_trial, capsys):
 def test_a_wrong_engine_fails(short_trial, monkeypatch, capsys):
     class Biased(CpuEngineOnTheStandIn):
         def grow(self, *arguments):
-            trees = CpuEngine.grow(self, *arguments)
+            trees = super().grow(*arguments)
             return trees._replace(value=trees.value + 2.0 * (trees.split == 0))
 
     monkeypatch.setattr(doctor, "CUML_LIBRARIES", ())

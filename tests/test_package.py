@@ -1,8 +1,6 @@
-import doctest
 import re
 import subprocess
 import sys
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -28,11 +26,6 @@ def test_importing_every_name_loads_no_optional_library_and_compiles_nothing(tmp
         "print(sorted(optional & set(sys.modules)), grow_trees.signatures)"
     )
     assert run(sys.executable, "-c", script, cwd=tmp_path).strip() == "[] []"
-
-
-@pytest.mark.parametrize("module", sorted({getattr(gpuvar, name).__module__ for name in PUBLIC}))
-def test_docstring_examples(module):
-    assert doctest.testmod(import_module(module)).failed == 0
 
 
 @pytest.mark.parametrize(

@@ -136,8 +136,15 @@ def _given(args: argparse.Namespace, parameters: dict[str, Any]) -> dict[str, An
 
 def _new_forest(training: Training, args: argparse.Namespace) -> Any:
     parameters = _given(args, FOREST_PARAMETERS | RUNNING_PARAMETERS)
+    class_weight = parameters.pop("class_weight", None)
+    if isinstance(class_weight, dict) and training.classify:
+        labels = {str(label).lower(): label for label in training.target.unique().tolist()}
+        labels |= {str(label): label for label in training.target.unique().tolist()}
+        class_weight = {labels.get(text, text): weight for text, weight in class_weight.items()}
     if training.classify:
-        return gpuvar.MatchedForestClassifier(**parameters)
+        return gpuvar.MatchedForestClassifier(**parameters, class_weight=class_weight)
+    if class_weight is not None:
+        raise ValueError("--class-weight is for classes. Add --classify, or use --weights.")
     return gpuvar.MatchedForestRegressor(**parameters)
 
 

@@ -27,6 +27,25 @@ def _optional_count(text: str) -> int | None:
         raise argparse.ArgumentTypeError(f"expected a whole number or none, got {text!r}") from None
 
 
+def _trees(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a whole number or auto, got {text!r}") from None
+
+
+def _class_weight(text: str) -> str | dict[str, float]:
+    if text in ("balanced", "balanced_subsample"):
+        return text
+    try:
+        pairs = [pair.rsplit("=", 1) for pair in text.split(",")]
+        return {label.strip(): float(weight) for label, weight in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected balanced, balanced_subsample or pairs such as yes=10,no=1, got {text!r}"
+        ) from None
+
+
 def _level(text: str) -> float:
     level = _count_or_fraction(text)
     if not isinstance(level, float) or not 0 < level < 1:
@@ -64,7 +83,7 @@ def _encoding(text: str) -> str:
 
 # Flags have no defaults of their own: the estimator's apply.
 FOREST_PARAMETERS: dict[str, dict[str, Any]] = {
-    "n_estimators": {"type": int, "help": "trees, rounded up to whole groups"},
+    "n_estimators": {"type": _trees, "help": "trees, rounded up to whole groups; or auto"},
     "max_samples": {"type": _count_or_fraction, "help": "rows a tree sees: a fraction or a count"},
     "group_size": {"type": _optional_count, "help": "trees in a group, which share no rows"},
     "large_subsample": {
@@ -80,6 +99,19 @@ FOREST_PARAMETERS: dict[str, dict[str, Any]] = {
     "max_depth": {"type": _optional_count, "help": "most levels in a tree"},
     "max_bins": {"type": int, "help": "most bins for a feature"},
     "random_state": {"type": _optional_count, "help": "seed; the same seed gives the same result"},
+    "honest": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "half of a tree's rows pick its splits, and the others fill its leaves",
+    },
+    "store_trees": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "keep the trees in the model, or regrow them for each prediction",
+    },
+    "class_weight": {
+        "type": _class_weight,
+        "metavar": "WEIGHTS",
+        "help": "balanced, balanced_subsample, or pairs such as yes=10,no=1",
+    },
 }
 RUNNING_PARAMETERS: dict[str, dict[str, Any]] = {
     "engine": {"choices": ["auto", "cpu", "cuml", "cuda"], "help": "where trees are computed"},
@@ -150,7 +182,7 @@ def _add_parameters(group: Any, parameters: dict[str, dict[str, Any]]) -> None:
     for name, settings in parameters.items():
         placeholder = {"metavar": "N"} if "type" in settings else {}
         flag = "--" + name.replace("_", "-")
-        group.add_argument(flag, default=argparse.SUPPRESS, **placeholder, **settings)
+        group.add_argument(flag, default=argparse.SUPPRESS, **placeholder | settings)
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:

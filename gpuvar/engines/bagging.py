@@ -1,6 +1,6 @@
 """An engine whose kernel is any regressor with `fit` and `predict`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -13,8 +13,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import has_fit_parameter
 
 from gpuvar.arrays import Array, to_host
-from gpuvar.engines.protocol import Layout
-from gpuvar.sampling.design import Design, Units
+from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
+from gpuvar.sampling.design import Design, Subsamples, Units
 from gpuvar.sampling.generator import substream
 from gpuvar.trees.training import TrainingSet, TreeRules
 
@@ -35,8 +35,10 @@ class BaggingEngine:
     estimator: Any
     as_table: Callable[[np.ndarray], Any]
     """Turns rows of the matrix back into what the estimator was written for."""
-    n_processes: int
+    in_one_process: bool = False
+    """Several would each claim the GPU."""
     name = "bagging"
+    can = Capabilities(grows_trees=False)
 
     @property
     def xp(self) -> ModuleType:
@@ -57,15 +59,19 @@ class BaggingEngine:
     ) -> TrainingSet:
         return training.on_host()
 
+    def subsamples(
+        self, prepared: TrainingSet, units: Units, design: Design, groups: range
+    ) -> Iterable[Subsamples]:
+        return [design.subsamples(groups, units)]
+
     def grow(
         self,
         prepared: TrainingSet,
-        units: Units,
-        design: Design,
-        groups: range,
-        cancelled: np.ndarray,
+        subsamples: Subsamples,
+        control: Control,
+        paths: Paths | None = None,
     ) -> Members:
-        rows, offsets, keys = design.subsamples(groups, units)
+        rows, offsets, keys = subsamples
         response = prepared.response[:, 0] if prepared.response.shape[1] == 1 else prepared.response
         tasks = (
             delayed(_fit_member)(
@@ -76,9 +82,9 @@ class BaggingEngine:
                 int(key),
             )
             for members, key in zip(np.split(rows, offsets[1:-1]), keys, strict=True)
-            if not cancelled[0]
+            if not control.cancelled[0]
         )
-        return Members(Parallel(self.n_processes)(tasks))
+        return Members(Parallel(1 if self.in_one_process else control.n_processes)(tasks))
 
     def scorer(self, block: Members, layout: Layout) -> Callable[[Array], Array]:
         def score(points: np.ndarray) -> np.ndarray:
@@ -86,7 +92,7 @@ class BaggingEngine:
             values = np.array([to_host_values(each.predict(table)) for each in block.estimators])
             if not np.isfinite(values).all():
                 raise ValueError(f"{self.estimator!r} predicted NaN or infinity on a subsample.")
-            return values.reshape(len(values), len(points), layout.n_outputs)
+            return values.reshape(len(values), len(points), layout.leaf_width)
 
         return score
 

@@ -1,15 +1,26 @@
-"""What an engine does: grow these subsamples; score these points."""
+"""What an engine does: partition these subsamples; say which leaf these points fall in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from gpuvar.arrays import Array
-from gpuvar.sampling.design import Design, Units
-from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.sampling.design import Design, Subsamples, Units
+from gpuvar.trees.binning import Bins
+from gpuvar.trees.format import Trees
+from gpuvar.trees.training import SplitTarget, TrainingSet, TreeRules
+
+
+class Capabilities(NamedTuple):
+    grows_trees: bool = True
+    """It is a `TreeEngine`. Other members can predict anything, and may refuse a small sample."""
+    follows_paths: bool = False
+    """It can leave unsplit the nodes that no query point reaches."""
+    grows_cpu_trees: bool = False
+    """The CPU engine grows the very same trees, and so can regrow them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,17 +28,36 @@ class Layout:
     """What an engine must know of a table to score trees that were grown on it."""
 
     n_levels: np.ndarray
-    n_outputs: int
+    leaf_width: int
+
+
+class Control(NamedTuple):
+    cancelled: np.ndarray
+    """Once cancelled[0] is set, the result is discarded."""
+    n_processes: int = 1
+    """How many one block may use, for members that hold the GIL."""
+
+
+class Paths(NamedTuple):
+    """The only points that a block will be asked about."""
+
+    points: Array
+    fillers: Subsamples | None = None
+    """In honest trees, the rows that will fill the leaves, each at its bins' centres. Where a split
+    sends none of them to one side it will be pruned, so all its points take the other."""
 
 
 class Engine(Protocol):
     """Engines are small, picklable, and safe to call from several threads.
 
-    A block is a run of whole groups. For tree engines it is a `Trees` of host arrays, so it can
-    be pickled, saved and scored by any other tree engine.
+    A block is the members of a run of whole groups.
     """
 
-    name: str
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def can(self) -> Capabilities: ...
 
     @property
     def xp(self) -> ModuleType:
@@ -45,10 +75,32 @@ class Engine(Protocol):
     def prepare(self, training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any]) -> Any:
         """Once per table and process: bin it, move it. `mapper` is a `map` that uses threads."""
 
+    def subsamples(
+        self, prepared: Any, units: Units, design: Design, groups: range
+    ) -> Iterable[Subsamples]:
+        """The rows of these groups' members, in runs that can each be grown at once."""
+
     def grow(
-        self, prepared: Any, units: Units, design: Design, groups: range, cancelled: np.ndarray
+        self, prepared: Any, subsamples: Subsamples, control: Control, paths: Paths | None = None
     ) -> Any:
-        """The block of these groups. Once cancelled[0] is set, the result is discarded."""
+        """A member for each subsample. A tree's leaves hold weighted means of its split target."""
 
     def scorer(self, block: Any, layout: Layout) -> Callable[[Array], Array]:
-        """A function from C-ordered float64 points to float64 (trees, points, outputs), in `xp`."""
+        """A function from C-ordered float64 points to what their leaves store: float64 of shape
+        (members, points, leaf width), in `xp`."""
+
+
+class BinnedTable(Protocol):
+    @property
+    def bins(self) -> Bins: ...
+
+
+class TreeEngine(Engine, Protocol):
+    """Its `prepare` gives a `BinnedTable`, and its blocks are `Trees`, which any tree engine can
+    score and any estimand can refill."""
+
+    def with_target(self, prepared: Any, rows: Array, target: SplitTarget) -> BinnedTable:
+        """A table of just these rows, in this order, that is split on `target`."""
+
+    def locate(self, prepared: Any, trees: Trees, subsamples: Subsamples) -> Array:
+        """The result of `trees.descent.descend`, for trees in `xp`."""

@@ -8,13 +8,13 @@ from gpuvar.arrays import ratio
 from gpuvar.ensemble.pilot import (
     GROUPS_PER_PILOT_GROUP,
     SECOND_TRY_SIZE,
-    Calibration,
     is_cheap,
     matched_design,
     pilot_groups,
     relative_error,
 )
 from gpuvar.ensemble.plan import Plan
+from gpuvar.variance.calibration import Calibration
 
 TOLERABLE_ERROR = 0.4
 """Beyond this, Monte Carlo error alone widens a 95% interval by more than a tenth."""

@@ -1,36 +1,48 @@
 """Quantities that each tree has a value of, so that the forest's is their average.
 
-A functional yields (trees, items, outputs) tiles, in the order of its items.
+Each is an `execution.protocol.Functional`.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
 
 from gpuvar.arrays import Array, namespace
 from gpuvar.execution.protocol import Scorer
 
-
-class Functional(Protocol):
-    def tiles(self, scorer: Scorer) -> Iterator[Array]: ...
+Values: TypeAlias = Callable[[int, slice], Array]
 
 
 class Predictions(NamedTuple):
-    points: Array
+    rows: Array
 
-    def tiles(self, scorer: Scorer) -> Iterator[Array]:
-        for part in scorer.tiles(len(self.points)):
-            yield scorer.score(self.points[part])
+    @property
+    def n_sets(self) -> int:
+        return 1
+
+    def points(self, at: int, part: slice) -> Array:
+        return self.rows[part]
+
+    def tiles(self, values: Values, scorer: Scorer) -> Iterator[Array]:
+        for part in scorer.tiles(len(self.rows)):
+            yield values(0, part)
 
 
 class Differences(NamedTuple):
-    """Three blocks of outputs: first - second, first, and second."""
+    """Three blocks of outputs: rows - others, rows, and others."""
 
-    first: Array
-    second: Array
+    rows: Array
+    others: Array
 
-    def tiles(self, scorer: Scorer) -> Iterator[Array]:
-        for part in scorer.tiles(len(self.first)):
-            first, second = scorer.score(self.first[part]), scorer.score(self.second[part])
+    @property
+    def n_sets(self) -> int:
+        return 2
+
+    def points(self, at: int, part: slice) -> Array:
+        return (self.others if at else self.rows)[part]
+
+    def tiles(self, values: Values, scorer: Scorer) -> Iterator[Array]:
+        for part in scorer.tiles(len(self.rows)):
+            first, second = values(0, part), values(1, part)
             yield namespace(first).concatenate([first - second, first, second], axis=2)
 
 
@@ -41,20 +53,27 @@ class PartialDependence(NamedTuple):
     column: int
     grid: Array
 
-    def tiles(self, scorer: Scorer) -> Iterator[Array]:
-        for at in range(len(self.grid)):
+    @property
+    def n_sets(self) -> int:
+        return len(self.grid)
+
+    def points(self, at: int, part: slice) -> Array:
+        altered = self.rows[part].copy()
+        altered[:, self.column] = self.grid[at]
+        return altered
+
+    def tiles(self, values: Values, scorer: Scorer) -> Iterator[Array]:
+        for at in range(self.n_sets):
             total: Array = 0.0
             for part in scorer.tiles(len(self.rows)):
-                altered = self.rows[part].copy()
-                altered[:, self.column] = self.grid[at]
-                total = total + scorer.score(altered).sum(axis=1, keepdims=True)
+                total = total + values(at, part).sum(axis=1, keepdims=True)
             yield total / len(self.rows)
 
 
 class PermutationLoss(NamedTuple):
     """The rise in a tree's mean squared error when each column in turn is shuffled.
 
-    Outputs are summed.
+    Outputs are summed. Set 0 is the rows as they are, and the others go column by column.
     """
 
     rows: Array
@@ -62,17 +81,25 @@ class PermutationLoss(NamedTuple):
     shuffles: Array
     """(repeats, rows): the row that lends its value to each row."""
 
-    def tiles(self, scorer: Scorer) -> Iterator[Array]:
-        xp = namespace(self.rows)
+    @property
+    def n_sets(self) -> int:
+        return 1 + self.rows.shape[1] * len(self.shuffles)
+
+    def points(self, at: int, part: slice) -> Array:
+        if not at:
+            return self.rows[part]
+        column, repeat = divmod(at - 1, len(self.shuffles))
+        altered = self.rows[part].copy()
+        altered[:, column] = self.rows[self.shuffles[repeat, part], column]
+        return altered
+
+    def tiles(self, values: Values, scorer: Scorer) -> Iterator[Array]:
         totals: list[Array] = [0.0] * self.rows.shape[1]
         for part in scorer.tiles(len(self.rows)):
-            intact = scorer.score(self.rows[part])
+            intact = values(0, part)
             twice_error = 2 * (intact - self.response[part])
-            for column in range(len(totals)):
-                for shuffle in self.shuffles:
-                    altered = self.rows[part].copy()
-                    altered[:, column] = self.rows[shuffle[part], column]
-                    change = scorer.score(altered) - intact
-                    rise = (change * (change + twice_error)).sum(axis=(1, 2), keepdims=True)
-                    totals[column] = totals[column] + rise
-        yield xp.concatenate(totals, axis=1) / self.shuffles.size
+            for at in range(1, self.n_sets):
+                change, column = values(at, part) - intact, (at - 1) // len(self.shuffles)
+                rise = (change * (change + twice_error)).sum(axis=(1, 2), keepdims=True)
+                totals[column] = totals[column] + rise
+        yield namespace(self.rows).concatenate(totals, axis=1) / self.shuffles.size

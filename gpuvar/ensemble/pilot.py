@@ -4,19 +4,21 @@ Anchors must look like new observations. A training row does, to trees that neve
 k = n/2 every group sees every row. So pilot groups are drawn with a tenth of the rows held out.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from gpuvar.arrays import move, move_all, namespace, ratio, to_host
 from gpuvar.ensemble.functionals import Predictions
 from gpuvar.ensemble.plan import ANCHORS, PILOTS, Plan
-from gpuvar.ensemble.statistics import MatchedMoments
-from gpuvar.execution.protocol import Pace, Request, Runner
+from gpuvar.ensemble.statistics import PointSummaries
+from gpuvar.execution.protocol import Request, Runner, RunSettings
 from gpuvar.sampling.design import Design, shuffle
 from gpuvar.sampling.generator import U, substream
 from gpuvar.trees.training import TrainingSet
-from gpuvar.variance.calibration import Pilot, common_ratio, jackknife_error
+from gpuvar.variance.calibration import Calibration, Pilot, common_ratio, jackknife_error
 from gpuvar.variance.estimate import Shares
 from gpuvar.variance.pooled import balance, bounded_mean, variance_ratio
 
@@ -32,23 +34,6 @@ HELD_OUT_SHARE = 10
 ENOUGH_ANCHORS = 400
 MOST_ANCHORS = 10_000
 SLICES = 16
-
-
-class Calibration(NamedTuple):
-    """Host float64 arrays, with one value an output."""
-
-    correlation: np.ndarray
-    """Over data sets, of two trees on independent subsamples. Where k > n/2, it is that at n/2."""
-    correlation_error: np.ndarray
-    growth: np.ndarray
-    """Where k > n/2, the variance at k over that at n/2. Otherwise one."""
-    spread_ratio: np.ndarray
-    """The variance of an infinite forest over the spread of its trees."""
-    low: np.ndarray
-    span: np.ndarray
-    """Those of `Shares`."""
-    balance: np.ndarray
-    """For shares, the anchors' mean of `pooled.balance`. Otherwise zero."""
 
 
 def pilot_groups(design: Design) -> int:
@@ -74,25 +59,21 @@ def matched_design(plan: Plan) -> Design:
     return Design(forest.n_units, forest.n_units // 2, 2, -(-forest.n_trees // 2), forest.seed)
 
 
-def calibrate(
-    runner: Runner, training: TrainingSet, plan: Plan, pace: Pace, leaf_means: bool
-) -> Calibration:
-    """`leaf_means` says that a prediction is a mean of responses, as a tree's is."""
+def calibrate(runner: Runner, plan: Plan, settings: RunSettings) -> Calibration:
     matched = matched_design(plan)
     groups = pilot_groups(matched)
-    first = _calibrate(runner, training, plan, pace, leaf_means, groups)
+    first = _calibrate(runner, plan, settings, groups)
     if relative_error(matched, first) > SECOND_TRY_ERROR and is_cheap(matched, groups):
-        return _calibrate(runner, training, plan, pace, leaf_means, SECOND_TRY_SIZE * groups)
+        return _calibrate(runner, plan, settings, SECOND_TRY_SIZE * groups)
     return first
 
 
-def _calibrate(
-    runner: Runner, training: TrainingSet, plan: Plan, pace: Pace, leaf_means: bool, groups: int
-) -> Calibration:
-    matched = matched_design(plan)
-    n, n_outputs = matched.n_units, training.response.shape[1]
+def _calibrate(runner: Runner, plan: Plan, settings: RunSettings, groups: int) -> Calibration:
+    matched, job = matched_design(plan), runner.job
+    n, n_outputs = matched.n_units, job.estimand.n_outputs(job.training.response.shape[1])
     zeros, ones = np.zeros(n_outputs), np.ones(n_outputs)
-    shares = _two_valued(training) if leaf_means else Shares(zeros, zeros)
+    averages_y = job.engine.can.grows_trees and job.estimand.averages_response
+    shares = _two_valued(job.training) if averages_y else Shares(zeros, zeros)
     most = matched.k / n
     if n < 3:
         return Calibration(most * ones, zeros, ones, most / (1 - most) * ones, *shares, zeros)
@@ -103,12 +84,20 @@ def _calibrate(
     sizes = [(k, min(matched.group_size, pool // k))]
     if plan.companion is not None:
         sizes += [(max(1, k // 2), pool // max(1, k // 2)), (plan.forest.k * pool // n, 1)]
-    pilots = _run_pilots(runner, training, plan, pace, groups, held_out, sizes)
+    usable = [size for size in sizes if _accepts(runner, plan, size[0])]
+    if sizes[0] not in usable:
+        return _without_pilot(plan, shares)
+    if usable != sizes:
+        # The line from n/4 cannot be drawn, so the one from zero is, which is the steepest.
+        sizes = [sizes[0], sizes[0], sizes[2]]
+    pilots = _run_pilots(runner, plan, settings, groups, held_out, sizes)
 
     # The correlation is at most k/n, and it is its share of that bound that carries over.
     correlation = pilots[0].correlation() * most / (k / pool)
     growth = np.ones_like(correlation)
-    if plan.companion is not None and k > 1:
+    if plan.companion is not None and sizes[1] == sizes[0] and k > 1:
+        growth *= plan.forest.k / matched.k
+    elif plan.companion is not None and k > 1:
         half, quarter, _ = pilots
         smaller = quarter.correlation() * common_ratio(quarter.within, half.within, 1.0)
         # The variance is extended along the line through its values at n/4 and n/2.
@@ -126,17 +115,44 @@ def _calibrate(
     return Calibration(pooled, np.sqrt(noise), growth[0], spread_ratio, *shares, mean_balance)
 
 
+def _accepts(runner: Runner, plan: Plan, k: int) -> bool:
+    """A bagged estimator may need more rows than a pilot gives it, as nearest neighbours do."""
+    return k >= plan.forest.k or refusal(runner, plan, k) is None
+
+
+def refusal(runner: Runner, plan: Plan, k: int) -> Exception | None:
+    """What goes wrong, if anything, with a member that has only k units."""
+    if runner.job.engine.can.grows_trees:
+        return None
+    one_member = Design(plan.forest.n_units, k, 1, 1, plan.seed(PILOTS))
+    at_one_row = PointSummaries(Predictions(runner.job.training.features[:1]))
+    try:
+        runner.stream([Request(one_member, [at_one_row])], RunSettings(1, verbose=False))
+    except (ValueError, IndexError, ArithmeticError) as error:
+        return error
+    return None
+
+
+def _without_pilot(plan: Plan, shares: Shares) -> Calibration:
+    """All that is known then: the correlation is somewhere from 0 to k/n."""
+    matched, ones = matched_design(plan), np.ones(len(shares.low))
+    most, growth = matched.k / matched.n_units, plan.forest.k / matched.k
+    own_share = plan.forest.k / matched.n_units
+    spread_ratio = own_share / (1 - own_share)
+    mean, error = most / 2 * ones, most / np.sqrt(12) * ones
+    return Calibration(mean, error, growth * ones, spread_ratio * ones, *shares, 0 * ones)
+
+
 def _run_pilots(
     runner: Runner,
-    training: TrainingSet,
     plan: Plan,
-    pace: Pace,
+    settings: RunSettings,
     groups: int,
     held_out: int,
     sizes: list[tuple[int, int]],
 ) -> list[Pilot]:
     """One pilot for each (k, group size), all on the same anchors."""
-    n = plan.forest.n_units
+    n, training = plan.forest.n_units, runner.job.training
     wanted_sets = min(-(-ENOUGH_ANCHORS // held_out), n // held_out, HELD_OUT_SHARE)
     n_sets = max(1, min(wanted_sets, groups // FEWEST_GROUPS_PER_SET))
     n_slices = n_sets * min(-(-SLICES // n_sets), groups // n_sets)
@@ -147,7 +163,7 @@ def _run_pilots(
     statistics = []
     for members in np.split(rows, offsets[1:-1]):
         chosen = members[np.arange(n_anchors) * len(members) // n_anchors]
-        statistics.append([MatchedMoments(Predictions(training.features[move(chosen, xp)]))])
+        statistics.append([PointSummaries(Predictions(training.features[move(chosen, xp)]))])
     unseen = [tuple(units) for units in unit_sets.tolist()]
 
     requests: list[Request] = []
@@ -156,14 +172,18 @@ def _run_pilots(
             seed = substream(plan.seed(PILOTS), len(requests))
             design = Design(n, k, size, groups // n_slices, seed, held_out=unseen[at % n_sets])
             requests.append(Request(design, statistics[at % n_sets]))
-    slices = [move_all(moments, np) for (moments,) in runner.stream(requests, pace)]
-    return [Pilot.of(slices[at : at + n_slices], n_sets) for at in range(0, len(slices), n_slices)]
+    slices = [move_all(summary, np) for (summary,) in runner.stream(requests, settings)]
+    return [_pilot(slices[at : at + n_slices], n_sets) for at in range(0, len(slices), n_slices)]
+
+
+def _pilot(slices: Sequence[Any], n_sets: int) -> Pilot:
+    """A tree's influence is on the estimate from all the slices that share its anchors."""
+    wholes = [reduce(type(slices[0]).merge, slices[at::n_sets]) for at in range(n_sets)]
+    return Pilot.of([each.moments(wholes[at % n_sets]) for at, each in enumerate(slices)], n_sets)
 
 
 def _two_valued(training: TrainingSet) -> Shares:
-    response, rows = training.response, training.units.rows
-    if rows is not None:
-        response = response[move(rows, namespace(response))]
+    response = training.sampled(training.response)
     low, high = response.min(axis=0), response.max(axis=0)
     only_ends = ((response == low) | (response == high)).all(axis=0)
     return Shares(to_host(low), to_host((high - low) * only_ends))

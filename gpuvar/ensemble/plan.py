@@ -11,6 +11,7 @@ from gpuvar.sampling.sizes import (
     resolve_seed,
     resolve_subsample_size,
 )
+from gpuvar.variance.forest import Source
 
 LARGE_SUBSAMPLE = ("scaled", "bootstrap")
 MOST_TREES = 10**8
@@ -29,8 +30,14 @@ class Plan:
         return substream(self.forest.seed, purpose)
 
     @property
-    def bootstrap(self) -> bool:
-        return self.companion is not None and self.companion.with_replacement
+    def designs(self) -> list[Design]:
+        return [self.forest] if self.companion is None else [self.forest, self.companion]
+
+    @property
+    def source(self) -> Source:
+        if self.companion is None:
+            return "own"
+        return "bootstrap" if self.companion.with_replacement else "scaled"
 
 
 def plan_ensemble(

@@ -5,18 +5,20 @@ trees' spread. The quantiles of residual / size, both taken out of bag, give the
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpuvar.arrays import Array, move, namespace, ratio, to_host
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.protocol import Engine
-from gpuvar.ensemble.fitted import Ensemble
 from gpuvar.ensemble.functionals import Predictions
+from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.plan import RESIDUALS
+from gpuvar.ensemble.scoring import at_points
 from gpuvar.ensemble.statistics import MatchedMoments, OutOfBagMoments
 from gpuvar.execution.local import LocalRunner
-from gpuvar.execution.protocol import Grove, Job, Pace
+from gpuvar.execution.protocol import Forest, Job, RunSettings
 from gpuvar.sampling.design import Design, Units, shuffle
 from gpuvar.sampling.generator import U
 from gpuvar.trees.binning import MOST_BINS
@@ -37,14 +39,16 @@ LEAST_SIZE = 0.05
 class NoiseModel:
     """For one output."""
 
-    sizes: Grove
+    sizes: Forest
     floor: float
     scores: np.ndarray
     """Sorted residual / size."""
 
-    def limits(self, covariates: Array, estimate: Array, level: float, pace: Pace) -> Limits:
+    def limits(
+        self, covariates: Array, estimate: Array, level: float, settings: RunSettings
+    ) -> Limits:
         xp = namespace(estimate)
-        moments = self.sizes.reduce([MatchedMoments(Predictions(covariates))], pace)[0]
+        moments = self.sizes.reduce([MatchedMoments(Predictions(covariates))], settings)[0]
         size = xp.maximum(moments.mean[:, 0], self.floor)
         # The order statistics of a split-conformal interval, one for each tail.
         outside = max(int((len(self.scores) + 1) * (1 - level) / 2 + 1e-9) - 1, 0)
@@ -53,26 +57,33 @@ class NoiseModel:
         return Limits(estimate, std, estimate + size * float(below), estimate + size * float(above))
 
 
-def prediction_limits(ensemble: Ensemble, points: Array, level: float, pace: Pace) -> Limits:
-    statistics = ensemble.at_points(points)
-    if "noise" in ensemble.cache:
-        tiles = ensemble.forest.reduce(statistics, pace)
-    else:
+def prediction_limits(
+    ensemble: Ensemble, points: Array, level: float, settings: RunSettings
+) -> Limits:
+    statistics = at_points(ensemble, points)
+    tiles: list[Any] = []
+
+    def fit_noise() -> list[NoiseModel]:
         rows, training = _calibration_rows(ensemble), ensemble.training
-        units = training.units.of_rows(len(training.features))[rows]
+        units = training.units.of_rows(training.n_rows)[rows]
         features = training.features[move(rows, namespace(training.features))]
         # In the same pass as the points, because a one-pass forest has no second.
-        *tiles, oob = ensemble.forest.reduce([*statistics, OutOfBagMoments(features, units)], pace)
-        ensemble.cache["noise"] = _fit_noise(ensemble, rows, features, units, oob, pace)
-    moments = join(tiles)
+        unseen = OutOfBagMoments(Predictions(features), units)
+        *tiles[:], oob = ensemble.forest.reduce([*statistics, unseen], settings)
+        return _fit_noise(ensemble, rows, features, units, oob, settings)
+
+    models = ensemble.noise.get(fit_noise)
+    moments = join(
+        [tile.moments() for tile in tiles or ensemble.forest.reduce(statistics, settings)]
+    )
     each = [
         model.limits(
             _covariates(ensemble, points, moments, at),
             moments.mean[:, at],
             level,
-            pace,
+            settings,
         )
-        for at, model in enumerate(ensemble.cache["noise"])
+        for at, model in enumerate(models)
     ]
     xp = namespace(moments.mean)
     return Limits(*(xp.stack(arrays, axis=1) for arrays in zip(*each, strict=True)))
@@ -89,13 +100,13 @@ def _covariates(
     ensemble: Ensemble, features: Array, moments: Moments | PartialMoments, output: int
 ) -> Array:
     xp = namespace(moments.mean)
-    response = ensemble.training.response[:, output]
+    response = ensemble.training.sampled(ensemble.training.response[:, output])
     low, high = float(response.min()), float(response.max())
     # On a grid tied to y, values that differ only by rounding stay equal when y is rescaled.
     steps = SUMMARY_STEPS / ((high - low) or 1.0)
     mean, spread = moments.mean[:, output], moments.spread[:, output]
     summary = xp.floor(xp.stack([mean - low, xp.sqrt(spread)], axis=1) * steps + 0.5)
-    if ensemble.engine_name == "bagging":
+    if not ensemble.scoring.engine.can.grows_trees:
         return summary
     return xp.concatenate([summary, move(features, xp)], axis=1)
 
@@ -106,12 +117,12 @@ def _fit_noise(
     features: Array,
     units: np.ndarray,
     oob: PartialMoments,
-    pace: Pace,
+    settings: RunSettings,
 ) -> list[NoiseModel]:
     oob.require_two_trees()
     training, xp = ensemble.training, ensemble.forest.xp
     residuals = move(training.response[move(rows, namespace(training.response))], xp) - oob.mean
-    engine: Engine = CpuEngine() if xp is np else ensemble.engine
+    engine: Engine = CpuEngine() if xp is np else ensemble.scoring.engine
     sampled = Units.of(len(rows), None, None if training.units.starts is None else units)
     design = Design(
         sampled.count, sampled.count // 2, 2, SIZE_GROUPS, ensemble.plan.seed(RESIDUALS)
@@ -123,8 +134,10 @@ def _fit_noise(
         n_levels = np.concatenate([[0, 0], training.n_levels])[:width].astype(np.int32)
         table = TrainingSet(covariates, xp.abs(residuals[:, at : at + 1]), n_levels, None, sampled)
         rules = TreeRules(-(-width // 2), 2, ROWS_PER_LEAF, UNLIMITED_DEPTH, MOST_BINS)
-        sizes = LocalRunner(Job(engine, table, rules), pace.n_threads).keep(design, pace)
-        unseen = sizes.reduce([OutOfBagMoments(covariates, sampled.of_rows(len(rows)))], pace)[0]
+        sizes = LocalRunner(Job(engine, table, rules)).keep(design, settings)
+        unseen = sizes.reduce(
+            [OutOfBagMoments(Predictions(covariates), sampled.of_rows(len(rows)))], settings
+        )[0]
         floor = LEAST_SIZE * float(table.response.mean())
         scores = ratio(residuals[:, at], xp.maximum(unseen.mean[:, 0], floor))
         models.append(NoiseModel(sizes, floor, np.sort(to_host(scores))))

@@ -2,19 +2,23 @@
 
 from typing import Any
 
-import numpy as np
 from sklearn.base import clone, is_classifier
 from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import get_tags
 
 from gpuvar.arrays import Array
-from gpuvar.data.raw import RawSchema, learn_raw_schema
+from gpuvar.data.raw import learn_raw_schema
 from gpuvar.engines.bagging import BaggingEngine, weight_parameter
 from gpuvar.engines.protocol import Engine
+from gpuvar.ensemble.growing import grow_ensemble
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.pilot import refusal
 from gpuvar.estimators.core import Fit
-from gpuvar.estimators.forest import MatchedRegression
+from gpuvar.estimators.regression import MatchedRegression
+from gpuvar.sampling.design import Units
 from gpuvar.trees.binning import MOST_BINS
 from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
+from gpuvar.warn import warn
 
 
 class MatchedBaggingRegressor(MatchedRegression):
@@ -33,6 +37,11 @@ class MatchedBaggingRegressor(MatchedRegression):
     n_jobs : int, default=-1
         Processes that fit at once. A cuML estimator, and each Dask task, fits in one process.
 
+    Attributes
+    ----------
+    n_estimators_, n_groups_, group_size_, subsample_size_ : int
+        The sizes that were used. The other attributes are those of `MatchedForestRegressor`.
+
     Examples
     --------
     >>> from sklearn.datasets import load_diabetes
@@ -46,7 +55,7 @@ class MatchedBaggingRegressor(MatchedRegression):
     def __init__(
         self,
         estimator: Any = None,
-        n_estimators: int = 2000,
+        n_estimators: int | str = 2000,
         *,
         max_samples: float = 0.5,
         group_size: int | None = None,
@@ -70,7 +79,7 @@ class MatchedBaggingRegressor(MatchedRegression):
     def _learn_features(self, X: Any) -> tuple[Any, Array]:
         return learn_raw_schema(X)
 
-    def _resolve_rules(self, n_columns: int, rows_per_tree: int) -> TreeRules:
+    def _resolve_rules(self, n_columns: int, k: int, units: Units) -> TreeRules:
         """The kernel has its own rules. These only bound the size of a member, as a full tree."""
         return TreeRules(n_columns, 2, 1, UNLIMITED_DEPTH, MOST_BINS)
 
@@ -85,10 +94,17 @@ class MatchedBaggingRegressor(MatchedRegression):
             raise ValueError(f"estimator={kernel!r} does not take sample_weight.")
         parts = [kernel, *kernel.get_params().values()]
         on_gpu = any(type(part).__module__.startswith("cuml") for part in parts)
-        schema = fit.attributes["schema_"]
-        as_table = schema.as_table if isinstance(schema, RawSchema) else np.asarray
-        n_processes = 1 if on_gpu or client is not None else self._pace().n_threads
-        return BaggingEngine(clone(kernel), as_table, n_processes)
+        return BaggingEngine(clone(kernel), fit.attributes["schema_"].as_table, on_gpu)
+
+    def _grow(self, fit: Fit, client: Any, keep: bool) -> Ensemble:
+        runner, settings, half = self._runner(fit, client), self._settings(), fit.plan.companion
+        if half and half.k < fit.plan.forest.k and (error := refusal(runner, fit.plan, half.k)):
+            warn(
+                f"This model cannot give confidence intervals. With max_samples above half they "
+                f"come from members of {half.k:,} rows or clusters, where the estimator fails "
+                f"({error}). Use large_subsample='bootstrap', which needs no smaller members."
+            )
+        return grow_ensemble(runner, fit.plan, settings, keep)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

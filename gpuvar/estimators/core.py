@@ -6,8 +6,6 @@ from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from gpuvar.arrays import Array, move, namespace
@@ -20,17 +18,29 @@ from gpuvar.data import (
     row_labels,
 )
 from gpuvar.engines.protocol import Engine
-from gpuvar.ensemble.fitted import Ensemble
-from gpuvar.ensemble.plan import LARGE_SUBSAMPLE, Plan, plan_ensemble
-from gpuvar.estimators.parameters import check_choice, resolve_pace
+from gpuvar.ensemble.growing import grow_ensemble
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.plan import Plan, plan_ensemble
+from gpuvar.estimands import Estimand, Mean
+from gpuvar.estimators.parameters import check_parameters, resolve_settings
+from gpuvar.estimators.persistence import PortablePickle
 from gpuvar.execution.local import LocalRunner
-from gpuvar.execution.protocol import Job, Pace, Runner
+from gpuvar.execution.protocol import Job, Runner, RunSettings
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import check_integer
 from gpuvar.trees.training import TrainingSet, TreeRules
 
 LARGEST_RESPONSE = 1e140
+NARROWEST_RESPONSE = 1e-150
 Quantity = Literal["level", "change", "variance"]
+
+
+class Targets(NamedTuple):
+    response: Array
+    """(rows, responses)."""
+    weights: np.ndarray | None
+    attributes: dict[str, Any]
+    """The fitted attributes that describe them."""
 
 
 class Fit(NamedTuple):
@@ -48,8 +58,8 @@ def computing_on(client: Any) -> AbstractContextManager[Any]:
     return client.as_current() if is_open else nullcontext()
 
 
-class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
-    n_estimators: int
+class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
+    n_estimators: int | str
     max_samples: float
     group_size: int | None
     large_subsample: str
@@ -62,7 +72,6 @@ class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
     n_outputs_: int
     n_groups_: int
     _training_index: Any
-    _ensemble: Ensemble | None
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None, client: Any = None
@@ -74,24 +83,44 @@ class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
         X : array or data frame of shape (rows, features)
             NumPy, pandas, Polars, CuPy, cuDF or Dask. Text, dates and gaps need no preparation.
         y : array of shape (rows,) or, for regression, (rows, outputs)
+            The response.
         sample_weight : array of shape (rows,), optional
-            Weights within each tree. Rows of weight zero are left out of the sampling too.
+            How much each row counts, such as survey weights. A row is still one observation,
+            whatever its weight. Rows of weight zero are left out.
         clusters : array of shape (rows,), optional
             Labels of dependent rows. Whole clusters are sampled, and `max_samples` counts them.
         client : distributed.Client, optional
             Shard the groups over this cluster. The trees stay on its workers.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         with computing_on(client):
             fit = self._check_fit(X, y, sample_weight, clusters)
         # The model keeps its training table, and the caller may go on to change theirs.
-        features = owned(fit.training.features, X)
-        fit = fit._replace(training=replace(fit.training, features=features))
-        ensemble = self._grow(fit, client, keep=True)
+        training = replace(fit.training, features=owned(fit.training.features, X))
+        ensemble = self._grow(fit._replace(training=training), client, self._stores_trees())
         self._adopt(ensemble, fit.attributes)
         return self
 
     def group_indices(self, b: int) -> Any:
-        """The training rows of group `b`: an (M, k) array, or with clusters a list of M arrays."""
+        """The training rows that each tree of a group was given.
+
+        In an honest forest the first k // 2 rows or clusters of a subsample picked the splits,
+        and the others filled the leaves.
+
+        Parameters
+        ----------
+        b : int
+            The group, from 0 to `n_groups_` - 1.
+
+        Returns
+        -------
+        int array of shape (group_size_, subsample_size_)
+            Row positions. With clusters, a list with an array for each tree.
+        """
         ensemble = self._fitted()
         b = check_integer("b", b, 0, self.n_groups_ - 1)
         units = ensemble.training.units
@@ -100,31 +129,32 @@ class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
         return np.stack(members) if units.starts is None else members
 
     @abstractmethod
-    def _resolve_rules(self, n_columns: int, rows_per_tree: int) -> TreeRules: ...
+    def _resolve_rules(self, n_columns: int, k: int, units: Units) -> TreeRules: ...
 
     @abstractmethod
     def _select_engine(self, fit: Fit, client: Any) -> Engine: ...
 
+    def _estimand(self, training: TrainingSet) -> Estimand:
+        return Mean()
+
+    def _stores_trees(self) -> bool:
+        return True
+
     def _learn_features(self, X: Any) -> tuple[Any, Array]:
         return learn_schema(X)
 
-    def _learn_targets(self, y: Any, n_rows: int) -> tuple[Array, dict[str, Any]]:
-        """The (rows, outputs) response, and the fitted attributes that describe it."""
+    def _learn_targets(self, y: Any, weights: np.ndarray | None, n_rows: int) -> Targets:
         response = check_response(y, n_rows)
-        if (largest := float(abs(response.values).max())) > LARGEST_RESPONSE:
-            raise ValueError(
-                f"y reaches {largest:.3g}, and its variance would overflow. Rescale it."
-            )
         described = {"target_names_": response.names, "n_outputs_": response.values.shape[1]}
-        return response.values, described
+        return Targets(response.values, weights, described)
 
     def _check_fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any) -> Fit:
-        self._pace()
-        check_choice("large_subsample", self.large_subsample, LARGE_SUBSAMPLE)
+        check_parameters(vars(self))
         schema, features = self._learn_features(X)
         n_rows, n_columns = features.shape
-        response, attributes = self._learn_targets(y, n_rows)
-        weights = check_weights(sample_weight, n_rows)
+        response, weights, attributes = self._learn_targets(
+            y, check_weights(sample_weight, n_rows), n_rows
+        )
         units = Units.of(n_rows, weights, check_clusters(clusters, n_rows))
         if weights is not None and weights[weights > 0].min() == weights.max():
             weights = None
@@ -136,27 +166,27 @@ class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
             self.large_subsample,
             self.random_state,
         )
-        rules = self._resolve_rules(n_columns, plan.forest.k * units.n_rows // units.count)
         response = move(response, namespace(features))
         training = TrainingSet(features, response, schema.n_levels, weights, units)
+        _require_squarable(training.sampled(response))
         return Fit(
             training,
             plan,
-            rules,
+            self._resolve_rules(n_columns, plan.forest.k, units),
             {"schema_": schema, "_training_index": row_labels(X), **attributes},
         )
 
-    def _grow(self, fit: Fit, client: Any, keep: bool) -> Ensemble:
-        pace = self._pace()
-        job = Job(self._select_engine(fit, client), fit.training, fit.rules)
-        runner: Runner
+    def _runner(self, fit: Fit, client: Any) -> Runner:
+        engine, estimand = self._select_engine(fit, client), self._estimand(fit.training)
+        job = Job(engine, fit.training, fit.rules, estimand)
         if client is None:
-            runner = LocalRunner(job, pace.n_threads)
-        else:
-            from gpuvar.execution.cluster import ClusterRunner
+            return LocalRunner(job)
+        from gpuvar.execution.cluster import ClusterRunner
 
-            runner = ClusterRunner(client, job)
-        return Ensemble.grow(job, runner, fit.plan, pace, keep)
+        return ClusterRunner(client, job)
+
+    def _grow(self, fit: Fit, client: Any, keep: bool) -> Ensemble:
+        return grow_ensemble(self._runner(fit, client), fit.plan, self._settings(), keep)
 
     def _adopt(self, ensemble: Ensemble, attributes: dict[str, Any]) -> None:
         """Become fitted, all at once: a fit that fails leaves the previous model whole."""
@@ -165,22 +195,22 @@ class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
         if self.schema_.names is not None:
             self.feature_names_in_ = np.array(self.schema_.names, dtype=object)
         design = ensemble.plan.forest
-        self.n_features_in_ = ensemble.training.features.shape[1]
+        self.n_features_in_ = len(self.schema_.columns)
         self.n_estimators_ = design.n_trees
         self.n_groups_ = design.n_groups
         self.group_size_ = design.group_size
         self.subsample_size_ = design.k
-        self.engine_ = ensemble.engine_name
+        self.engine_ = ensemble.grown_by
         self._ensemble = ensemble
 
     def _fitted(self) -> Ensemble:
-        check_is_fitted(self)
-        if self._ensemble is None:
-            raise NotFittedError("fit_predict_interval keeps no trees. Call fit to predict again.")
+        one_pass = "fit_predict_interval keeps no trees. Call fit before using this %(name)s again."
+        check_is_fitted(self, msg=one_pass if hasattr(self, "_ensemble") else None)
+        assert self._ensemble is not None
         return self._ensemble
 
-    def _pace(self) -> Pace:
-        return resolve_pace(self.n_jobs, self.verbose)
+    def _settings(self) -> RunSettings:
+        return resolve_settings(self.n_jobs, self.verbose)
 
     def _encode(self, X: Any) -> Array:
         return self.schema_.encode(X, type(self).__name__)
@@ -192,8 +222,24 @@ class MatchedEstimator(BaseEstimator, metaclass=ABCMeta):
     def _output_names(self) -> tuple[Any, ...] | None:
         return self.target_names_ if self.n_outputs_ > 1 else None
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return getattr(self, "_ensemble", None) is not None
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         tags.input_tags.string = True
         return tags
+
+
+def _require_squarable(response: Array) -> None:
+    for low, high in zip(response.min(axis=0).tolist(), response.max(axis=0).tolist(), strict=True):
+        if (largest := max(-low, high)) > LARGEST_RESPONSE:
+            raise ValueError(
+                f"y reaches {largest:.3g}, and its variance would overflow. Rescale it."
+            )
+        if 0 < high - low < NARROWEST_RESPONSE:
+            raise ValueError(
+                f"y varies by only {high - low:.3g}, and its variance would round to zero. "
+                "Rescale it."
+            )

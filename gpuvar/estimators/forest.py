@@ -1,44 +1,42 @@
-"""The random forests."""
+"""What every kind of forest shares: tree parameters, engines, saving and exporting."""
 
 from os import PathLike
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.base import ClassifierMixin, RegressorMixin
 
-from gpuvar.arrays import Array, is_device_array, move, namespace
-from gpuvar.data import check_labels
+import gpuvar
+from gpuvar.arrays import is_device_array
 from gpuvar.engines.protocol import Engine
-from gpuvar.engines.select import ENGINES, select_engine
-from gpuvar.estimators.core import Fit, Quantity
+from gpuvar.engines.select import select_engine
+from gpuvar.ensemble.exporting import exported_trees
+from gpuvar.ensemble.growing import restore_ensemble, state_of
+from gpuvar.estimands import Estimand, Mean, WeightedMean
+from gpuvar.estimators.core import Fit
 from gpuvar.estimators.inference import InferenceMethods
-from gpuvar.estimators.parameters import check_choice, resolve_rules
-from gpuvar.estimators.prediction import library_of
-from gpuvar.memory import require_memory
-from gpuvar.trees.format import concatenate
-from gpuvar.trees.training import TreeRules
-from gpuvar.variance.estimate import Estimate, Limits
+from gpuvar.estimators.parameters import parameter_defaults, resolve_rules
+from gpuvar.sampling.design import Units
+from gpuvar.storage.model import FIRST_PARAMETERS, write_model
+from gpuvar.storage.state import ModelState
+from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.trees.treelite_io import to_treelite
+from gpuvar.warn import warn
 
-
-class MatchedRegression(RegressorMixin, InferenceMethods):
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean over trees and, if `return_std`, its standard error by the pooled method."""
-        if not return_std:
-            return self._mean(X)
-        intervals = self.predict_interval(X)
-        return intervals.estimate, intervals.std
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
+FORESTS: dict[str, type["MatchedForest"]] = {}
+"""By the `_task` that model files name."""
 
 
 class MatchedForest(InferenceMethods):
+    _task: ClassVar[str]
+
+    def __init_subclass__(cls, **settings: Any) -> None:
+        super().__init_subclass__(**settings)
+        if "_task" in vars(cls):
+            FORESTS[cls._task] = cls
+
     def __init__(
         self,
-        n_estimators: int = 2000,
+        n_estimators: int | str = 2000,
         *,
         max_samples: float = 0.5,
         group_size: int | None = None,
@@ -52,6 +50,8 @@ class MatchedForest(InferenceMethods):
         n_jobs: int | None = -1,
         random_state: Any = None,
         verbose: bool | str = "auto",
+        honest: bool = False,
+        store_trees: bool = True,
     ) -> None:
         self.n_estimators = n_estimators
         self.max_samples = max_samples
@@ -66,31 +66,97 @@ class MatchedForest(InferenceMethods):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.honest = honest
+        self.store_trees = store_trees
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model atomically, as plain arrays and JSON. `gpuvar.load` reads it.
 
         The file holds the training table, which smoothing and out-of-bag intervals need.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write or replace.
+
+        Returns
+        -------
+        None
         """
-        from gpuvar.storage.model import save
-
-        save(self, path)
-
-    def to_treelite(self) -> Any:
-        """The forest as a `treelite.Model`, which takes the encoded matrix (see docs/api.md)."""
-        from gpuvar.trees.treelite_io import to_treelite
-
         ensemble = self._fitted()
-        blocks, _ = ensemble.forest.gather()
-        return to_treelite(concatenate(blocks), ensemble.training.n_levels)
+        ensemble.calibration(self._settings())  # So that no reader of the file has to grow it.
+        defaults = parameter_defaults(FORESTS[self._task])
+        parameters = {
+            name: getattr(self, name)
+            for name, default in defaults.items()
+            if name in FIRST_PARAMETERS or getattr(self, name) != default
+        }
+        if isinstance(self.random_state, np.random.Generator | np.random.RandomState):
+            # The generator has moved on. The seed that it gave grows the same forest again.
+            parameters["random_state"] = ensemble.plan.forest.seed
+        state = ModelState(
+            task=self._task,
+            parameters=parameters,
+            schema=self.schema_,
+            row_labels=self._training_index,
+            target_names=self.target_names_,
+            n_outputs=self.n_outputs_,
+            classes=getattr(self, "classes_", None),
+            ensemble=state_of(ensemble),
+        )
+        write_model(state, path)
 
-    def _resolve_rules(self, n_columns: int, rows_per_tree: int) -> TreeRules:
-        return resolve_rules(self, n_columns, rows_per_tree)
+    def to_treelite(self, *, ratio: bool = False) -> Any:
+        """The forest as a Treelite model, for serving its predictions elsewhere.
+
+        Parameters
+        ----------
+        ratio : bool, default=False
+            A weighted forest predicts a ratio of two averages, which Treelite cannot form. True
+            exports the denominator as a last output: divide the others by it to get `predict`.
+            False exports the mean of the trees' own estimates, and warns if that differs.
+
+        Returns
+        -------
+        treelite.Model
+            It takes `schema_.encode(X)`, of shape (points, features). Of two classes it gives the
+            probability of the second.
+        """
+        ensemble = self._fitted()
+        if ensemble.scoring.estimand.needs_averages and not ratio:
+            warn(
+                "This export does not give `predict`: a weighted forest predicts a ratio, which "
+                "Treelite cannot form. Use to_treelite(ratio=True), and divide by its last output."
+            )
+        trees = exported_trees(ensemble, ratio, self._settings())
+        return to_treelite(trees, ensemble.training.n_levels)
+
+    @classmethod
+    def _from_state(cls, state: ModelState) -> Self:
+        attributes = {
+            "schema_": state.schema,
+            "n_outputs_": state.n_outputs,
+            "target_names_": state.target_names,
+            "_training_index": state.row_labels,
+        }
+        if state.classes is not None:
+            attributes["classes_"] = state.classes
+        forest = cls(**state.parameters)
+        forest._adopt(restore_ensemble(state.ensemble), attributes)
+        return forest
+
+    def _estimand(self, training: TrainingSet) -> Estimand:
+        return Mean() if training.weights is None else WeightedMean()
+
+    def _stores_trees(self) -> bool:
+        return bool(self.store_trees)
+
+    def _resolve_rules(self, n_columns: int, k: int, units: Units) -> TreeRules:
+        return resolve_rules(self, n_columns, k, units)
 
     def _select_engine(self, fit: Fit, client: Any) -> Engine:
-        name = check_choice("engine", self.engine, ENGINES)
         on_device = is_device_array(fit.training.features)
-        choice = (name, fit.plan.forest, self._pace().n_threads, on_device)
+        choice = (self.engine, fit.plan.forest, self._settings().n_threads, on_device)
         if client is None:
             return select_engine(*choice)
         from gpuvar.execution.cluster import select_cluster_engine
@@ -98,123 +164,8 @@ class MatchedForest(InferenceMethods):
         return select_cluster_engine(client, *choice)
 
 
-class MatchedForestRegressor(MatchedRegression, MatchedForest):
-    """A random forest whose predictions come with confidence intervals.
-
-    Trees grow on groups of disjoint subsamples, from which the forest's variance can be estimated
-    (Xu, Zhu and Shao). The intervals cover the forest's expected prediction over training sets,
-    not the true regression function and not a new observation.
-
-    Parameters
-    ----------
-    n_estimators : int, default=2000
-        The number of trees, rounded up to whole groups.
-    max_samples : float or int, default=0.5
-        The subsample size k: a fraction of the rows, or a count. It must leave some out.
-    group_size : int, optional
-        Disjoint subsamples in a group, M, from 2 to n // k. By default the most that leaves 20
-        groups.
-    large_subsample : {"scaled", "bootstrap"}, default="scaled"
-        Where the variance comes from when k > n/2: a second forest at n/2, extrapolated; or the
-        paper's bootstrap trees, which overstate it.
-    max_features, min_samples_split, min_samples_leaf, max_depth
-        As in scikit-learn. The defaults are 0.5, 6, 1 and None.
-    max_bins : int, default=256
-        Columns with no more distinct values than this are split exactly.
-    engine : {"auto", "cpu", "cuml", "cuda"}, default="auto"
-    n_jobs : int, default=-1
-        Threads; -1 is all cores. It never changes a result.
-    random_state : int, Generator or RandomState, optional
-    verbose : "auto" or bool, default="auto"
-        "auto" shows a progress bar when work is long and a person is watching.
-
-    Attributes
-    ----------
-    n_estimators_, n_groups_, group_size_, subsample_size_ : int
-        The sizes T, B, M and k that were used.
-    engine_ : str
-        The engine that grew the trees.
-    n_features_in_, feature_names_in_, n_outputs_
-        As in scikit-learn.
-
-    Examples
-    --------
-    >>> from sklearn.datasets import load_diabetes
-    >>> X, y = load_diabetes(return_X_y=True)
-    >>> forest = MatchedForestRegressor(random_state=0).fit(X[3:], y[3:])
-    >>> forest.predict_interval(X[:3]).to_frame().shape
-    (3, 4)
-    """
-
-
-class MatchedForestClassifier(ClassifierMixin, MatchedForest):
-    """A random forest whose class probabilities come with confidence intervals.
-
-    It has the parameters of `MatchedForestRegressor`, and splits by the Gini criterion. Variances
-    and intervals have shape (points, classes), in the order of `classes_`, and the limits of a
-    probability stay within [0, 1].
-
-    Examples
-    --------
-    >>> from sklearn.datasets import load_iris
-    >>> X, y = load_iris(return_X_y=True)
-    >>> MatchedForestClassifier(random_state=0).fit(X, y).predict_interval(X[:2]).lower.shape
-    (2, 3)
-    """
-
-    classes_: np.ndarray
-
-    def predict_proba(self, X: Any) -> Array:
-        """The mean over trees of the class shares in a point's leaf, shape (points, classes)."""
-        return self._mean(X)
-
-    def predict(self, X: Any) -> Array:
-        """The most probable class. Labels that are not numbers always come back on the host."""
-        winners = self.predict_proba(X).argmax(axis=1)
-        xp = library_of(X) if self.classes_.dtype.kind in "biuf" else np
-        return move(self.classes_, xp)[move(winners, xp)]
-
-    def _learn_targets(self, y: Any, n_rows: int) -> tuple[Array, dict[str, Any]]:
-        classes, codes = check_labels(y, n_rows)
-        name = getattr(y, "name", None)
-        names = (name,) if isinstance(name, str) else None
-        described = {"classes_": classes, "target_names_": names, "n_outputs_": 1}
-        return _indicators(codes, len(classes)), described
-
-    def _encode_targets(self, y: Any, n_rows: int) -> Array:
-        labels, codes = check_labels(y, n_rows)
-        positions = pd.Index(self.classes_).get_indexer(labels)
-        if (positions < 0).any():
-            raise ValueError(f"y_test has classes unseen in fit: {labels[positions < 0].tolist()}.")
-        return _indicators(positions[codes], len(self.classes_))
-
-    def _check_options(self, level: Any, method: Any, kind: Any) -> None:
-        super()._check_options(level, method, kind)
-        if kind == "prediction":
-            raise ValueError(
-                "kind='prediction' is for regression. A new observation's class is described by "
-                "predict_proba, and kind='confidence' gives intervals for those probabilities."
-            )
-
-    def _confidence_limits(self, estimate: Estimate, level: float) -> Limits:
-        value, std, lower, upper = estimate.limits(level)
-        xp = namespace(value)
-        return Limits(value, std, xp.clip(lower, 0.0, 1.0), xp.clip(upper, 0.0, 1.0))
-
-    def _public_outputs(self, values: Array, quantity: Quantity) -> Array:
-        if len(self.classes_) != 2:
-            return values
-        other = {"level": 1 - values, "change": -values, "variance": values}[quantity]
-        return namespace(values).concatenate([other, values], axis=-1)
-
-    def _output_names(self) -> tuple[Any, ...]:
-        return tuple(pd.Index(self.classes_).tolist())
-
-
-def _indicators(codes: np.ndarray, n_classes: int) -> np.ndarray:
-    """One column a class; but two classes need only the second, which gives the same splits."""
-    columns = np.array([1]) if n_classes == 2 else np.arange(n_classes)
-    require_memory(
-        8 * len(codes) * len(columns), f"A y of {n_classes:,} classes", "Is y really categorical?"
-    )
-    return (codes[:, None] == columns).astype(np.float64)
+def __getattr__(name: str) -> Any:
+    # The first release's pickles look for its two forests here.
+    if name in ("MatchedForestRegressor", "MatchedForestClassifier"):
+        return getattr(gpuvar, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,7 +8,7 @@ import pandas as pd
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.data import check_response, row_labels
 from gpuvar.ensemble import effects
-from gpuvar.ensemble.fitted import METHODS
+from gpuvar.ensemble.estimates import METHODS
 from gpuvar.estimators.parameters import check_choice, check_level
 from gpuvar.estimators.prediction import PredictionMethods, library_of, warn_if_negative
 from gpuvar.intervals import Intervals
@@ -19,14 +19,24 @@ GRID_QUANTILES = (0.05, 0.95)
 
 class InferenceMethods(PredictionMethods):
     def predict_covariance(self, X: Any, method: str = "pooled") -> Array:
-        """The covariance of the predictions at X, shape (points, points[, outputs]).
+        """The covariance, over training sets, of the predictions at X.
 
-        With "pooled" it is positive semi-definite and has `predict_variance` on its diagonal. It
-        takes its correlations from single trees, which understates them for points close
-        together; `contrast` is sharper for a difference. "ms" is the raw unbiased estimate.
+        Parameters
+        ----------
+        X : array or data frame of shape (points, features)
+            Where to predict.
+        method : {"pooled", "ms"}, default="pooled"
+            "pooled" is positive semi-definite and has `predict_variance` on its diagonal. It takes
+            its correlations from single trees, which understates them for points close together;
+            `contrast` is sharper for a difference. "ms" is the raw unbiased estimate.
+
+        Returns
+        -------
+        array of shape (points, points) or (points, points, outputs)
+            A matrix for each output.
         """
         check_choice("method", method, METHODS[:2])
-        matrices = effects.covariance(self._fitted(), self._encode(X), method, self._pace())
+        matrices = effects.covariance(self._fitted(), self._encode(X), method, self._settings())
         return move(self._public_outputs(matrices, "variance"), library_of(X))
 
     def contrast(
@@ -34,8 +44,19 @@ class InferenceMethods(PredictionMethods):
     ) -> Intervals:
         """Confidence intervals for f(X_a) - f(X_b), row by row.
 
-        Either table may have a single row, which is then compared with every row of the other.
-        `method` is "pooled" or "ms".
+        Parameters
+        ----------
+        X_a, X_b : array or data frame of shape (points, features)
+            Either may have a single row, which is then compared with every row of the other.
+        level : float, default=0.95
+            The nominal coverage.
+        method : {"pooled", "ms"}, default="pooled"
+            As in `predict_variance`.
+
+        Returns
+        -------
+        Intervals
+            Its arrays have shape (points,) or (points, outputs).
         """
         check_level(level)
         check_choice("method", method, METHODS[:2])
@@ -52,7 +73,7 @@ class InferenceMethods(PredictionMethods):
             table if len(table) == count else namespace(table).tile(table, (count, 1))
             for table in (first, second)
         )
-        estimate = effects.contrast(ensemble, first, second, method, self._pace())
+        estimate = effects.contrast(ensemble, first, second, method, self._settings())
         warn_if_negative(estimate, method)
         if method == "pooled":
             self._warn_if_too_few_trees(ensemble)
@@ -77,17 +98,21 @@ class InferenceMethods(PredictionMethods):
         X : array or data frame of shape (rows, features)
             Time grows with its rows, and a few hundred usually do.
         feature : str or int
-        grid : array, optional
+            The name or position of a column.
+        grid : array of shape (values,), optional
             By default, the feature's values in X if there are at most `grid_resolution` or they
             are categories; else that many even steps from its 5th to its 95th percentile.
-        grid_resolution : int
-        level : float
-        simultaneous : bool
+        grid_resolution : int, default=20
+            The most values in the default grid of a number.
+        level : float, default=0.95
+            The nominal coverage.
+        simultaneous : bool, default=False
             Cover the whole curve at once, instead of each value on its own.
 
         Returns
         -------
-        Intervals, with the grid as its `index`.
+        Intervals
+            Its arrays have shape (values,) or (values, outputs), and its index is the grid.
         """
         check_level(level)
         check_integer("grid_resolution", grid_resolution, 2)
@@ -101,7 +126,7 @@ class InferenceMethods(PredictionMethods):
         if not len(values):
             raise ValueError(f"There are no values of {name!r} to compute the dependence at.")
         estimate, pointwise = effects.partial_dependence(
-            ensemble, rows, column, values, level if simultaneous else None, self._pace()
+            ensemble, rows, column, values, level if simultaneous else None, self._settings()
         )
         self._warn_if_too_few_trees(ensemble)
         limits = self._confidence_limits(estimate, pointwise or level)
@@ -116,15 +141,29 @@ class InferenceMethods(PredictionMethods):
         level: float = 0.95,
         random_state: Any = 0,
     ) -> Intervals:
-        """How much a tree's squared error on held-out data rises, on average, when a feature is
-        shuffled. Several outputs are summed; for classes it is the Brier score.
+        """How much a tree's squared error on held-out rows rises when a feature is shuffled.
 
-        The intervals cover the expected importance over training sets. The held-out rows and the
-        `n_repeats` shuffles, which `random_state` fixes, are held fixed.
+        Several outputs are summed; for classes it is the Brier score. The intervals cover the
+        expected importance over training sets, with the rows and the shuffles held fixed. It is a
+        mean over single trees, so in a weighted forest it uses each leaf's own weighted mean.
+
+        Parameters
+        ----------
+        X_test : array or data frame of shape (rows, features)
+            Rows that the ensemble was not fitted on.
+        y_test : array of shape (rows,) or (rows, outputs)
+            Their responses.
+        n_repeats : int, default=3
+            Shuffles of each feature.
+        level : float, default=0.95
+            The nominal coverage.
+        random_state : int, Generator or RandomState, default=0
+            The seed of the shuffles.
 
         Returns
         -------
-        Intervals, with the feature names as its `index`.
+        Intervals
+            Its arrays have shape (features,), and its index is the feature names.
         """
         check_level(level)
         check_integer("n_repeats", n_repeats, 1)
@@ -133,7 +172,7 @@ class InferenceMethods(PredictionMethods):
             raise ValueError("X_test needs at least 2 rows to shuffle; got 1.")
         response = self._encode_targets(y_test, len(rows))
         estimate = effects.permutation_importance(
-            ensemble, rows, response, n_repeats, resolve_seed(random_state), self._pace()
+            ensemble, rows, response, n_repeats, resolve_seed(random_state), self._settings()
         )
         self._warn_if_too_few_trees(ensemble)
         value, std, lower, upper = (

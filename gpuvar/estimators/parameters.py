@@ -1,14 +1,19 @@
 """Checking an estimator's parameters and a method's options."""
 
+import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from joblib import cpu_count
 
-from gpuvar.execution.protocol import Pace
+from gpuvar.engines.select import ENGINES
+from gpuvar.ensemble.plan import LARGE_SUBSAMPLE
+from gpuvar.execution.protocol import RunSettings
+from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import check_integer, is_fraction, is_integer, share_of
 from gpuvar.trees.arithmetic import MOST_COLUMNS
 from gpuvar.trees.binning import MOST_BINS
@@ -28,27 +33,74 @@ def check_level(level: Any) -> float:
     return float(level)
 
 
-def resolve_pace(n_jobs: Any, verbose: Any) -> Pace:
-    if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be None or a non-zero integer; got n_jobs={n_jobs!r}.")
-    if not (isinstance(verbose, int | np.integer | np.bool_) or str(verbose) == "auto"):
-        raise ValueError(f"verbose must be 'auto', True or False; got verbose={verbose!r}.")
+def _check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {name}={value!r}.")
+
+
+def _check_jobs(name: str, value: Any) -> None:
+    if value is not None and (not is_integer(value) or value == 0):
+        raise ValueError(f"{name} must be None or a non-zero integer; got {name}={value!r}.")
+
+
+def _check_verbose(name: str, value: Any) -> None:
+    if not (isinstance(value, int | np.integer | np.bool_) or str(value) == "auto"):
+        raise ValueError(f"{name} must be 'auto', True or False; got {name}={value!r}.")
+
+
+def _check_depth(name: str, value: Any) -> None:
+    if value is not None:
+        check_integer(name, value, 1)
+
+
+CONSTRAINTS: dict[str, Callable[[str, Any], Any]] = {
+    "large_subsample": partial(check_choice, choices=LARGE_SUBSAMPLE),
+    "max_depth": _check_depth,
+    "max_bins": partial(check_integer, low=2, high=MOST_BINS),
+    "engine": partial(check_choice, choices=ENGINES),
+    "n_jobs": _check_jobs,
+    "verbose": _check_verbose,
+    "honest": _check_flag,
+    "store_trees": _check_flag,
+}
+"""Checked before the table is read. The other parameters are checked against the table."""
+
+
+def check_parameters(parameters: Mapping[str, Any]) -> None:
+    for name, check in CONSTRAINTS.items():
+        if name in parameters:
+            check(name, parameters[name])
+
+
+def parameter_defaults(estimator: type) -> dict[str, Any]:
+    parameters = inspect.signature(estimator).parameters.values()
+    return {each.name: each.default for each in parameters if each.default is not each.empty}
+
+
+def resolve_settings(n_jobs: Any, verbose: Any) -> RunSettings:
+    check_parameters({"n_jobs": n_jobs, "verbose": verbose})
     jobs = int(n_jobs or 1)
     n_threads = jobs if jobs > 0 else max(1, cpu_count() + 1 + jobs)
-    return Pace(n_threads, verbose if isinstance(verbose, str) else bool(verbose))
+    return RunSettings(n_threads, verbose if isinstance(verbose, str) else bool(verbose))
 
 
-def resolve_rules(forest: Any, n_columns: int, rows_per_tree: int) -> TreeRules:
+def resolve_rules(forest: Any, n_columns: int, k: int, units: Units) -> TreeRules:
     """Fractions of rows refer to a tree's own rows, as for a scikit-learn tree fitted on them."""
     if n_columns > MOST_COLUMNS:
         raise ValueError(f"X has {n_columns:,} columns, and the limit is {MOST_COLUMNS:,}.")
-    depth = UNLIMITED_DEPTH if forest.max_depth is None else forest.max_depth
+    if forest.honest and k < 2:
+        raise ValueError(
+            "honest=True halves each subsample, which must hold at least 2 rows or clusters; "
+            f"max_samples={forest.max_samples!r} gives it {k}."
+        )
+    n_rows = units.rows_in(k // 2 if forest.honest else k)
     return TreeRules(
         _resolve_max_features(forest.max_features, n_columns),
-        _resolve_rows("min_samples_split", forest.min_samples_split, 2, rows_per_tree),
-        _resolve_rows("min_samples_leaf", forest.min_samples_leaf, 1, rows_per_tree),
-        min(check_integer("max_depth", depth, 1), UNLIMITED_DEPTH),
-        check_integer("max_bins", forest.max_bins, 2, MOST_BINS),
+        _resolve_rows("min_samples_split", forest.min_samples_split, 2, n_rows),
+        _resolve_rows("min_samples_leaf", forest.min_samples_leaf, 1, n_rows),
+        int(min(forest.max_depth or UNLIMITED_DEPTH, UNLIMITED_DEPTH)),
+        int(forest.max_bins),
+        bool(forest.honest),
     )
 
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from gpuvar.arrays import Array, move, namespace
 from gpuvar.data import lives_on_device, row_labels
+from gpuvar.ensemble import estimates, scoring
 from gpuvar.ensemble.adequacy import trees_needed, typical_error
-from gpuvar.ensemble.fitted import METHODS, Ensemble
+from gpuvar.ensemble.estimates import METHODS
+from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.residuals import prediction_limits
 from gpuvar.estimators.core import MatchedEstimator, Quantity, computing_on
 from gpuvar.estimators.parameters import check_choice, check_level
@@ -27,8 +29,23 @@ def library_of(X: Any) -> ModuleType:
 
 class PredictionMethods(MatchedEstimator):
     def predict_trees(self, X: Any) -> Array:
-        """Every tree's prediction, shape (trees, points[, outputs]). A group's are adjacent."""
-        values = self._fitted().tree_predictions(self._encode(X), self._pace())
+        """Every tree's prediction. Their mean is the ensemble's, and their spread its variance.
+
+        A weighted forest counts heavier leaves for more. A tree's value is then the forest's
+        prediction plus that tree's pull on it, which can lie outside the range of y.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (points, features)
+            Where to predict.
+
+        Returns
+        -------
+        array of shape (trees, points) or (trees, points, outputs)
+            The trees of a group are adjacent.
+        """
+        ensemble = self._fitted()
+        values = scoring.tree_values(ensemble, ensemble.forest, self._encode(X), self._settings())
         return move(self._public_outputs(values, "level"), library_of(X))
 
     def predict_variance(self, X: Any, method: str = "pooled", return_error: bool = False) -> Any:
@@ -37,11 +54,19 @@ class PredictionMethods(MatchedEstimator):
         Parameters
         ----------
         X : array or data frame of shape (points, features)
-        method : {"pooled", "ms", "ms-smooth"}
+            Where to predict.
+        method : {"pooled", "ms", "ms-smooth"}, default="pooled"
             "pooled" is steady and positive. The other two are the paper's MS and MS-s, left raw,
             so they may be negative.
-        return_error : bool
+        return_error : bool, default=False
             Also return the Monte Carlo standard error of each variance, which more trees reduce.
+
+        Returns
+        -------
+        variance : array of shape (points,) or (points, outputs)
+            The variance of each prediction.
+        error : array of the same shape
+            Only if `return_error`.
         """
         check_choice("method", method, METHODS)
         estimate = self._estimate(self._fitted(), self._encode(X), method)
@@ -59,14 +84,20 @@ class PredictionMethods(MatchedEstimator):
         Parameters
         ----------
         X : array or data frame of shape (points, features)
-        level : float
+            Where to predict.
+        level : float, default=0.95
             The nominal coverage.
-        method : {"pooled", "ms", "ms-smooth"}
+        method : {"pooled", "ms", "ms-smooth"}, default="pooled"
             As in `predict_variance`. Negative variances count as zero, with a warning.
-        kind : {"confidence", "prediction"}
+        kind : {"confidence", "prediction"}, default="confidence"
             A confidence interval covers the forest's expected prediction over training sets: not
             the true function, and not a new observation. A prediction interval covers a new
             observation; it is calibrated on out-of-bag residuals and does not use `method`.
+
+        Returns
+        -------
+        Intervals
+            Its arrays have shape (points,) or (points, outputs), and its index is that of X.
         """
         self._check_options(level, method, kind)
         return self._intervals_at(self._fitted(), X, self._encode(X), level, method, kind)
@@ -87,6 +118,20 @@ class PredictionMethods(MatchedEstimator):
 
         Memory does not grow with the number of trees. Afterwards the estimator has its fitted
         attributes, but cannot predict until `fit` is called.
+
+        Parameters
+        ----------
+        X, y, sample_weight, clusters, client
+            As in `fit`.
+        X_new : array or data frame of shape (points, features)
+            Where to predict.
+        level, method, kind
+            As in `predict_interval`.
+
+        Returns
+        -------
+        Intervals
+            Its arrays have shape (points,) or (points, outputs), and its index is that of X_new.
         """
         self._check_options(level, method, kind)
         with computing_on(client):
@@ -104,10 +149,21 @@ class PredictionMethods(MatchedEstimator):
         return intervals
 
     def oob_interval(self, level: float = 0.95) -> Intervals:
-        """Confidence intervals at the training rows, each from the trees that never saw it."""
+        """Confidence intervals at the training rows, each from the trees that never saw it.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The nominal coverage.
+
+        Returns
+        -------
+        Intervals
+            Its arrays have shape (rows,) or (rows, outputs), and its index is the training one.
+        """
         check_level(level)
         ensemble = self._fitted()
-        estimate = ensemble.out_of_bag(self._pace())
+        estimate = estimates.out_of_bag(ensemble, self._settings())
         self._warn_if_too_few_trees(ensemble)
         limits = self._confidence_limits(estimate, level)
         xp = namespace(ensemble.training.features)
@@ -119,11 +175,11 @@ class PredictionMethods(MatchedEstimator):
         check_choice("kind", kind, KINDS)
 
     def _mean(self, X: Any) -> Array:
-        mean = self._fitted().predict(self._encode(X), self._pace())
+        mean = scoring.predict(self._fitted(), self._encode(X), self._settings())
         return move(self._public_outputs(mean, "level"), library_of(X))
 
     def _estimate(self, ensemble: Ensemble, points: Array, method: str) -> Estimate:
-        estimate = ensemble.estimate(points, method, self._pace())
+        estimate = estimates.at_points(ensemble, points, method, self._settings())
         if method == "pooled":
             self._warn_if_too_few_trees(ensemble)
         return estimate
@@ -132,7 +188,7 @@ class PredictionMethods(MatchedEstimator):
         self, ensemble: Ensemble, X: Any, points: Array, level: float, method: str, kind: str
     ) -> Intervals:
         if kind == "prediction":
-            limits = prediction_limits(ensemble, points, level, self._pace())
+            limits = prediction_limits(ensemble, points, level, self._settings())
         else:
             estimate = self._estimate(ensemble, points, method)
             warn_if_negative(estimate, method)
@@ -163,8 +219,9 @@ class PredictionMethods(MatchedEstimator):
         )
 
     def _warn_if_too_few_trees(self, ensemble: Ensemble) -> None:
-        if enough := trees_needed(ensemble.plan, ensemble.calibration):
-            error = typical_error(ensemble.plan, ensemble.calibration)
+        calibration = ensemble.calibration(self._settings())
+        if enough := trees_needed(ensemble.plan, calibration):
+            error = typical_error(ensemble.plan, calibration)
             warn(
                 f"{ensemble.plan.forest.n_trees:,} trees are too few for a steady variance: its "
                 f"Monte Carlo error is about {error:.0%}. Intervals are widened "

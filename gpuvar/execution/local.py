@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from gpuvar.arrays import move_all
-from gpuvar.engines.protocol import Engine, Layout
+from gpuvar.arrays import Array, move_all
+from gpuvar.engines.protocol import Control
 from gpuvar.execution.footprint import require_room_for_trees
+from gpuvar.execution.grower import Grower
+from gpuvar.execution.once import Once
 from gpuvar.execution.progress import progress_bar
 from gpuvar.execution.protocol import (
+    Blocks,
     Job,
-    Pace,
     PairwiseMerge,
     Request,
-    Scorer,
+    RunSettings,
+    Scoring,
     Statistic,
     block_ranges,
 )
@@ -34,37 +37,34 @@ def merge_each(statistics: Sequence[Statistic], rows: Iterable[Sequence[Any]]) -
 
 
 @dataclass(frozen=True, eq=False)
-class LocalGrove:
-    engine: Engine
-    layout: Layout
+class LocalForest:
+    scoring: Scoring
     design: Design
     blocks: list[Any]
     groups_per_block: int
 
     @property
     def xp(self) -> ModuleType:
-        return self.engine.xp
+        return self.scoring.engine.xp
 
-    def gather(self) -> tuple[list[Any], int]:
-        return self.blocks, self.groups_per_block
+    def gather(self) -> Blocks:
+        return Blocks(self.blocks, self.groups_per_block)
 
-    def reduce(self, statistics: Sequence[Statistic], pace: Pace) -> list[Any]:
+    def reduce(self, statistics: Sequence[Statistic], settings: RunSettings) -> list[Any]:
         statistics = move_all(list(statistics), self.xp)
         ranges = block_ranges(self.design, self.groups_per_block)
         tasks = [(each, at) for each in statistics for at in range(len(ranges))]
         results = []
         with (
-            Threads(self.engine.concurrent_blocks(pace.n_threads)) as threads,
-            progress_bar("Scoring", self.design.n_trees * len(statistics), pace.verbose) as bar,
+            Threads(self.scoring.engine.concurrent_blocks(settings.n_threads)) as threads,
+            progress_bar("Scoring", self.design.n_trees * len(statistics), settings.verbose) as bar,
         ):
 
             def score(task: tuple[Statistic, int]) -> Any:
                 statistic, at = task
-                block, groups = self.blocks[at], ranges[at]
+                block, cancelled = self.blocks[at], threads.cancelled
                 return statistic.of_block(
-                    Scorer.of(
-                        self.engine, self.layout, block, self.design, groups, threads.cancelled
-                    )
+                    self.scoring.scorer(block, self.design, ranges[at], cancelled)
                 )
 
             values = threads.map(score, tasks)
@@ -78,39 +78,47 @@ class LocalGrove:
 
 
 class LocalRunner:
-    def __init__(self, job: Job, n_threads: int) -> None:
+    def __init__(self, job: Job) -> None:
         self.job = job
-        with Threads(job.engine.concurrent_blocks(n_threads)) as threads:
-            self._prepared = job.engine.prepare(job.training, job.rules, threads.map)
+        self._grower: Once[Grower] = Once()
 
     @property
     def xp(self) -> ModuleType:
         return self.job.engine.xp
 
-    def grow(self, design: Design, groups: range, cancelled: np.ndarray) -> Any:
-        units = self.job.training.units
-        return self.job.engine.grow(self._prepared, units, design, groups, cancelled)
+    @property
+    def is_cheap_to_hold(self) -> bool:
+        return self.xp is np
 
-    def keep(self, design: Design, pace: Pace) -> LocalGrove:
+    def grower(self, n_threads: int) -> Grower:
+        """The table is binned when first needed, on this many threads."""
+
+        def prepare() -> Grower:
+            with Threads(self.job.engine.concurrent_blocks(n_threads)) as threads:
+                return Grower(self.job, threads.map)
+
+        return self._grower.get(prepare)
+
+    def keep(self, design: Design, settings: RunSettings) -> LocalForest:
         job, step = self.job, self.job.groups_per_block(design)
-        blocks = []
+        grower, blocks = self.grower(settings.n_threads), []
         with (
-            Threads(job.engine.concurrent_blocks(pace.n_threads)) as threads,
-            progress_bar("Growing", design.n_trees, pace.verbose) as bar,
+            Threads(job.engine.concurrent_blocks(settings.n_threads)) as threads,
+            progress_bar("Growing", design.n_trees, settings.verbose) as bar,
         ):
 
             def grow(groups: range) -> Any:
-                return self.grow(design, groups, threads.cancelled)
+                return grower.grow(design, groups, Control(threads.cancelled, settings.n_threads))
 
             require_room_for_trees(job, design, lambda groups: next(threads.map(grow, [groups])))
             ranges = block_ranges(design, step)
             for groups, block in zip(ranges, threads.map(grow, ranges), strict=True):
                 blocks.append(block)
                 bar.update(len(groups) * design.group_size)
-        return LocalGrove(job.engine, job.layout, design, blocks, step)
+        return LocalForest(job.scoring, design, blocks, step)
 
-    def stream(self, requests: Sequence[Request], pace: Pace) -> list[list[Any]]:
-        job = self.job
+    def stream(self, requests: Sequence[Request], settings: RunSettings) -> list[list[Any]]:
+        job, grower, scoring = self.job, self.grower(settings.n_threads), self.job.scoring
         requests = [Request(design, move_all(list(each), self.xp)) for design, each in requests]
         plans = [
             (each, block_ranges(each.design, job.groups_per_block(each.design)))
@@ -119,17 +127,23 @@ class LocalRunner:
         n_trees = sum(request.design.n_trees for request in requests)
         results = []
         with (
-            Threads(job.engine.concurrent_blocks(pace.n_threads)) as threads,
-            progress_bar("Growing and scoring", n_trees, pace.verbose) as bar,
+            Threads(job.engine.concurrent_blocks(settings.n_threads)) as threads,
+            progress_bar("Growing and scoring", n_trees, settings.verbose) as bar,
         ):
+            control = Control(threads.cancelled, settings.n_threads)
 
-            def grow_and_score(task: tuple[Request, range]) -> list[Any]:
-                (design, statistics), groups = task
-                block = self.grow(design, groups, threads.cancelled)
-                scorer = Scorer.of(job.engine, job.layout, block, design, groups, threads.cancelled)
+            def grow_and_score(task: tuple[Request, Array | None, range]) -> list[Any]:
+                (design, statistics), points, groups = task
+                block = grower.grow(design, groups, control, points)
+                scorer = scoring.scorer(block, design, groups, threads.cancelled)
                 return [statistic.of_block(scorer) for statistic in statistics]
 
-            tasks = ((request, groups) for request, ranges in plans for groups in ranges)
+            tasks = (
+                (request, points, groups)
+                for request, ranges in plans
+                for points in [job.query_points(*request)]
+                for groups in ranges
+            )
             values = threads.map(grow_and_score, tasks)
 
             def rows(design: Design, ranges: list[range]) -> Iterator[list[Any]]:

@@ -1,20 +1,25 @@
 """The contract between ensembles and whatever runs their work."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpuvar.arrays import Array
+from gpuvar.arrays import Array, namespace
 from gpuvar.engines.protocol import Engine, Layout
+from gpuvar.estimands import Estimand, Mean
 from gpuvar.sampling.design import Design
 from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.variance.blockwise import summarise_in_blocks
+
+ROWS_PER_QUERY = 4
+"""With fewer rows a point, carrying the points down costs what it saves."""
 
 
-class Pace(NamedTuple):
+class RunSettings(NamedTuple):
     """How work is done. It never changes a result."""
 
     n_threads: int
@@ -28,15 +33,48 @@ class Job:
     engine: Engine
     training: TrainingSet
     rules: TreeRules
+    estimand: Estimand = field(default_factory=Mean)
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.training.n_levels, self.training.response.shape[1])
+    def scoring(self) -> "Scoring":
+        return Scoring.of(self.engine, self.estimand, self.training)
+
+    def rows_per_tree(self, design: Design) -> int:
+        return self.training.units.rows_in(design.k)
 
     def groups_per_block(self, design: Design) -> int:
-        units = self.training.units
-        rows_per_tree = max(1, design.k * units.n_rows // units.count)
-        return max(1, self.engine.trees_per_block(rows_per_tree) // design.group_size)
+        return max(1, self.engine.trees_per_block(self.rows_per_tree(design)) // design.group_size)
+
+    def query_points(self, design: Design, statistics: Sequence["Statistic"]) -> Array | None:
+        """All that these statistics will score, if so few that much of a tree need not grow."""
+        functionals = [statistic.functional for statistic in statistics]
+        count = sum(each.n_sets * len(each.rows) for each in functionals)
+        splitting_rows = self.rows_per_tree(design) // (1 + self.rules.honest)
+        if not self.engine.can.follows_paths or count * ROWS_PER_QUERY > splitting_rows:
+            return None
+        sets = [each.points(at, slice(None)) for each in functionals for at in range(each.n_sets)]
+        return namespace(sets[0]).concatenate(sets)
+
+
+class Scoring(NamedTuple):
+    """What it takes to score a job's blocks."""
+
+    engine: Engine
+    estimand: Estimand
+    layout: Layout
+
+    @classmethod
+    def of(cls, engine: Engine, estimand: Estimand, training: TrainingSet) -> "Scoring":
+        width = estimand.leaf_width(training.response.shape[1])
+        return cls(engine, estimand, Layout(training.n_levels, width))
+
+    def scorer(self, block: Any, design: Design, groups: range, cancelled: np.ndarray) -> "Scorer":
+        tile = max(32, self.points_per_tile(len(groups) * design.group_size))
+        score = self.engine.scorer(block, self.layout)
+        return Scorer(design, groups, len(groups), self.estimand, score, tile, cancelled)
+
+    def points_per_tile(self, n_trees: int) -> int:
+        return self.engine.tile_cells() // (n_trees * self.layout.leaf_width)
 
 
 def block_ranges(design: Design, groups_per_block: int) -> list[range]:
@@ -45,29 +83,21 @@ def block_ranges(design: Design, groups_per_block: int) -> list[range]:
 
 
 class Scorer(NamedTuple):
-    """One block, ready to be asked for predictions."""
+    """One block, or an aligned run of them, ready to be asked for predictions."""
 
     design: Design
     groups: range
+    groups_per_block: int
+    estimand: Estimand
     score: Callable[[Array], Array]
-    """Points -> (trees, points, outputs)."""
+    """Points -> what their leaves store, as (trees, points, leaf width)."""
     tile: int
     """The most points to score at once."""
     cancelled: np.ndarray
 
-    @classmethod
-    def of(
-        cls,
-        engine: Engine,
-        layout: Layout,
-        block: Any,
-        design: Design,
-        groups: range,
-        cancelled: np.ndarray,
-    ) -> "Scorer":
-        cells_per_point = len(groups) * design.group_size * layout.n_outputs
-        tile = max(32, engine.tile_cells() // cells_per_point)
-        return cls(design, groups, engine.scorer(block, layout), tile, cancelled)
+    def summarise(self, summarise: Callable[..., Any], *arrays: Array) -> Any:
+        """Of (groups, group_size, points, ...) arrays, summed block by block."""
+        return summarise_in_blocks(summarise, arrays, self.groups_per_block)
 
     def tiles(self, count: int) -> Iterable[slice]:
         for start in range(0, count, self.tile):
@@ -76,9 +106,32 @@ class Scorer(NamedTuple):
             yield slice(start, start + self.tile)
 
 
+class Functional(Protocol):
+    """A quantity that each tree has a value of, made from its values at `n_sets` sets of points.
+
+    Each set has a point for each of `rows`.
+    """
+
+    @property
+    def rows(self) -> Array: ...
+
+    @property
+    def n_sets(self) -> int: ...
+
+    def points(self, at: int, part: slice) -> Array:
+        """A run of the points of set number `at`."""
+
+    def tiles(self, values: Callable[[int, slice], Array], scorer: Scorer) -> Iterator[Array]:
+        """(trees, items, outputs) tiles in the order of its items, from the trees' `values` at
+        `points(at, part)`."""
+
+
 class Statistic(Protocol):
     """A mergeable summary of trees. Statistics and their values are nests of tuples and arrays,
     which `arrays.move_all` carries to the engine's array library and back."""
+
+    @property
+    def functional(self) -> Functional: ...
 
     def of_block(self, scorer: Scorer) -> Any: ...
 
@@ -118,7 +171,12 @@ class Request(NamedTuple):
     statistics: Sequence[Statistic]
 
 
-class Grove(Protocol):
+class Blocks(NamedTuple):
+    blocks: list[Any]
+    groups_per_block: int
+
+
+class Forest(Protocol):
     """The trees of one design, wherever they are."""
 
     @property
@@ -128,29 +186,36 @@ class Grove(Protocol):
     def xp(self) -> ModuleType:
         """The array library of the values that `reduce` returns."""
 
-    def reduce(self, statistics: Sequence[Statistic], pace: Pace) -> list[Any]:
+    def reduce(self, statistics: Sequence[Statistic], settings: RunSettings) -> list[Any]:
         """Each statistic's finished value over all the trees."""
 
-    def gather(self) -> tuple[list[Any], int]:
-        """The blocks, in this process, and the number of groups in a block."""
+    def gather(self) -> Blocks | None:
+        """The trees, on this process's host. None if they are regrown for each call."""
 
 
 class Runner(Protocol):
     """Grows the trees of one job."""
 
     @property
+    def job(self) -> Job: ...
+
+    @property
     def xp(self) -> ModuleType:
         """The array library of the values that `stream` returns."""
 
-    def keep(self, design: Design, pace: Pace) -> Grove:
+    @property
+    def is_cheap_to_hold(self) -> bool:
+        """Whether keeping it for later work ties up neither a GPU nor a cluster."""
+
+    def keep(self, design: Design, settings: RunSettings) -> Forest:
         """Grow the trees now, and hold on to them."""
 
-    def stream(self, requests: Sequence[Request], pace: Pace) -> list[list[Any]]:
+    def stream(self, requests: Sequence[Request], settings: RunSettings) -> list[list[Any]]:
         """Grow each design block by block, reduce its statistics, and drop the trees."""
 
 
 @dataclass(frozen=True)
-class TransientGrove:
+class RegrownForest:
     """Trees that exist only while they are being scored."""
 
     runner: Runner
@@ -160,8 +225,8 @@ class TransientGrove:
     def xp(self) -> ModuleType:
         return self.runner.xp
 
-    def reduce(self, statistics: Sequence[Statistic], pace: Pace) -> list[Any]:
-        return self.runner.stream([Request(self.design, statistics)], pace)[0]
+    def reduce(self, statistics: Sequence[Statistic], settings: RunSettings) -> list[Any]:
+        return self.runner.stream([Request(self.design, statistics)], settings)[0]
 
-    def gather(self) -> tuple[list[Any], int]:
-        raise RuntimeError("A one-pass forest keeps no trees.")
+    def gather(self) -> None:
+        return None

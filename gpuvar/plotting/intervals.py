@@ -43,8 +43,23 @@ def plot_intervals(
 ) -> "Axes":
     """Predictions with error bars: against `observed` if it is given, else by row label.
 
-    `observed` holds each row's response or class, in the order of `intervals`. `output` names one
-    output or class; by default all are drawn. `style` goes to `Axes.errorbar`.
+    Parameters
+    ----------
+    intervals : Intervals
+        Such as the result of `predict_interval`.
+    observed : array of shape (points,) or (points, outputs), optional
+        Each row's response or class, in the order of `intervals`.
+    output : label, optional
+        One output or class. By default all are drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    **style
+        Passed to `Axes.errorbar`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
     """
     outputs = outputs_of(intervals, output)
     seen = None if observed is None else as_table(observed, "observed", len(intervals))
@@ -71,9 +86,23 @@ def plot_band(
 ) -> "Axes":
     """A curve and its band along one feature; for categories, error bars.
 
-    `x` holds each row's value of the feature. It defaults to `intervals.index`, which is the grid
-    of `partial_dependence`. `output` names one output or class; by default all are drawn. `style`
-    goes to `Axes.plot`, or for categories to `Axes.errorbar`.
+    Parameters
+    ----------
+    intervals : Intervals
+        Such as the result of `partial_dependence`.
+    x : array of shape (points,), optional
+        Each row's value of the feature. By default `intervals.index`.
+    output : label, optional
+        One output or class. By default all are drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    **style
+        Passed to `Axes.plot`, or for categories to `Axes.errorbar`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
     """
     outputs = outputs_of(intervals, output)
     values = (
@@ -95,9 +124,23 @@ def plot_band(
 def plot_importance(
     intervals: Intervals, *, top: int | None = 20, ax: "Axes | None" = None, **style: Any
 ) -> "Axes":
-    """The `top` features of `permutation_importance`, largest first. None draws them all.
+    """Features by their permutation importance, largest first.
 
-    `style` goes to `Axes.errorbar`.
+    Parameters
+    ----------
+    intervals : Intervals
+        The result of `permutation_importance`.
+    top : int or None, default=20
+        How many features to draw. None draws them all.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    **style
+        Passed to `Axes.errorbar`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
     """
     only, *others = outputs_of(intervals, None)
     if others:

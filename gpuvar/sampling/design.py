@@ -42,6 +42,10 @@ class Units:
     def n_rows(self) -> int:
         return self.count if self.rows is None else len(self.rows)
 
+    def rows_in(self, k: int) -> int:
+        """How many rows k units hold on average."""
+        return max(1, k * self.n_rows // self.count)
+
     def expand(self, chosen: Array) -> tuple[Array, np.ndarray]:
         """The rows of each line of `chosen`, end to end, and the host offsets of the lines."""
         xp = namespace(chosen)
@@ -62,6 +66,14 @@ class Units:
             picks = xp.cumsum(steps)
         return (picks if self.rows is None else move(self.rows, xp)[picks]), offsets
 
+    def first_rows(self, n_rows: int) -> np.ndarray | None:
+        """Flags the first row of each cluster. None without clusters."""
+        if self.rows is None or self.starts is None:
+            return None
+        flags = np.zeros(n_rows, bool)
+        flags[self.rows[self.starts[:-1]]] = True
+        return flags
+
     def of_rows(self, n_rows: int) -> np.ndarray:
         """The unit of each row, or -1."""
         if self.rows is None:
@@ -81,6 +93,34 @@ class Subsamples(NamedTuple):
     """Host int64: tree t has rows[offsets[t]:offsets[t + 1]]."""
     keys: np.ndarray
     """Host uint64: the key from which each tree's random choices derive."""
+
+    def tree_of_rows(self) -> Array:
+        xp = namespace(self.rows)
+        steps = xp.zeros(len(self.rows), dtype=np.int64)
+        steps[move(self.offsets[1:-1], xp)] = 1
+        return xp.cumsum(steps)
+
+    def halves(self, k: int, begins_unit: Array | None) -> tuple["Subsamples", "Subsamples"]:
+        """Each tree's first k // 2 units, and its others. A lone unit has to serve as both.
+
+        Units are drawn in random order. `begins_unit` flags one row of each cluster, its first.
+        """
+        if k == 1:
+            return self, self
+        if begins_unit is None:
+            lines, trees = self.rows.reshape(-1, k), np.arange(len(self.offsets))
+            first, second = lines[:, : k // 2].flatten(), lines[:, k // 2 :].flatten()
+            offsets = trees * (k // 2)
+        else:
+            xp = namespace(self.rows)
+            in_first = (xp.cumsum(begins_unit[self.rows]) - 1) % k < k // 2
+            first, second = self.rows[in_first], self.rows[~in_first]
+            ends = xp.cumsum(in_first)[move(self.offsets[1:] - 1, xp)]
+            offsets = np.concatenate([[0], to_host(ends)])
+        return (
+            Subsamples(first, offsets, self.keys),
+            Subsamples(second, self.offsets - offsets, self.keys),
+        )
 
 
 @dataclass(frozen=True)

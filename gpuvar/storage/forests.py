@@ -1,25 +1,33 @@
 """A design and its trees. Scorers check no bounds, so every index is checked here."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gpuvar.arrays import to_host
 from gpuvar.ensemble.plan import MOST_TREES, Plan
+from gpuvar.execution.protocol import Blocks
 from gpuvar.sampling.design import Design
 from gpuvar.storage.archive import Reader, Writer
 from gpuvar.storage.records import field, integer, require
 from gpuvar.trees.format import ABSENT_LEVEL, COLUMN_SHIFT, IS_CATEGORICAL, IS_SPLIT, Trees
-from gpuvar.trees.training import TrainingSet
 
 MOST_NODES_PER_TREE = 2**31 - 1
 NODES_PER_CHECK = 1 << 18
 
 
-def write_forest(
-    writer: Writer, name: str, design: Design, blocks: Sequence[Trees], groups_per_block: int
-) -> dict[str, Any]:
+def describe_design(design: Design) -> dict[str, Any]:
+    return {
+        "subsample_size": int(design.k),
+        "group_size": int(design.group_size),
+        "n_groups": int(design.n_groups),
+        "seed": int(design.seed),
+        "with_replacement": bool(design.with_replacement),
+    }
+
+
+def write_blocks(writer: Writer, name: str, design: Design, forest: Blocks) -> dict[str, Any]:
+    blocks = forest.blocks
     sizes = np.concatenate([[0], *(np.diff(to_host(block.offsets)) for block in blocks)])
     writer.array(f"{name}/offsets", np.cumsum(sizes), np.int64)
     writer.joined(f"{name}/split", [block.split for block in blocks], np.int32)
@@ -27,14 +35,7 @@ def write_forest(
     writer.joined(f"{name}/value", [block.value for block in blocks], np.float64)
     writer.joined(f"{name}/leaf_values", [block.leaf_values for block in blocks], np.float64)
     writer.joined(f"{name}/ranks", [block.ranks for block in blocks], np.uint8)
-    return {
-        "subsample_size": int(design.k),
-        "group_size": int(design.group_size),
-        "n_groups": int(design.n_groups),
-        "seed": int(design.seed),
-        "with_replacement": bool(design.with_replacement),
-        "groups_per_block": int(min(groups_per_block, design.n_groups)),
-    }
+    return {"groups_per_block": int(min(forest.groups_per_block, design.n_groups))}
 
 
 def read_plan(forest: Any, companion: Any, n_units: int) -> Plan:
@@ -55,11 +56,11 @@ def read_plan(forest: Any, companion: Any, n_units: int) -> Plan:
 
 
 def read_blocks(
-    reader: Reader, name: str, record: Any, design: Design, training: TrainingSet
-) -> tuple[list[Trees], int]:
+    reader: Reader, name: str, record: Any, design: Design, n_levels: np.ndarray, n_outputs: int
+) -> Blocks:
     """The blocks as they were grown: sums are formed block by block, so they fix the last bits."""
     groups_per_block = integer(record, "groups_per_block", 1, design.n_groups)
-    n_trees, n_outputs = design.n_trees, training.response.shape[1]
+    n_trees = design.n_trees
     offsets = reader.array(f"{name}/offsets", np.int64, (n_trees + 1,))
     sizes = np.diff(offsets)
     require(
@@ -77,12 +78,12 @@ def read_blocks(
         child=reader.array(f"{name}/child", np.int32, (n_nodes,)),
         value=reader.array(f"{name}/value", np.float64, (n_nodes,)),
         leaf_values=reader.array(f"{name}/leaf_values", np.float64, (n_leaf_rows, n_outputs)),
-        ranks=reader.array(f"{name}/ranks", np.uint8, (n_trees, int(training.n_levels.sum()))),
+        ranks=reader.array(f"{name}/ranks", np.uint8, (n_trees, int(n_levels.sum()))),
     )
     for run in _runs(trees, max(1, NODES_PER_CHECK // int(sizes.max()))):
         _check_links(run)
-        _check_contents(run, training.n_levels)
-    return _runs(trees, groups_per_block * design.group_size), groups_per_block
+        _check_contents(run, n_levels)
+    return Blocks(_runs(trees, groups_per_block * design.group_size), groups_per_block)
 
 
 def _read_design(record: Any, n_units: int) -> Design:

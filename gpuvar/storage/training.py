@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from gpuvar.data.schema import Schema
-from gpuvar.ensemble.pilot import Calibration
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import MAX_UNITS
 from gpuvar.storage.archive import Reader, Writer
 from gpuvar.storage.records import field, integer, require
 from gpuvar.trees.training import TrainingSet
+from gpuvar.variance.calibration import Calibration
 
 
 def write_training(writer: Writer, training: TrainingSet) -> dict[str, Any]:

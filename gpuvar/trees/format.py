@@ -51,6 +51,10 @@ class Trees(NamedTuple):
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self)
 
+    def tree_of(self, nodes: Array) -> Array:
+        """The tree at each of these positions in the node arrays."""
+        return namespace(nodes).searchsorted(self.offsets, nodes, side="right") - 1
+
     def section(self, start: int, stop: int) -> "Trees":
         """Trees start to stop, sharing memory with these."""
         first, last = int(self.offsets[start]), int(self.offsets[stop])

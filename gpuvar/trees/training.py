@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, to_host
+from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.sampling.design import Units
 
 
@@ -21,6 +21,16 @@ class TrainingSet:
     """Host float64 per row, or None where all are equal."""
     units: Units
 
+    @property
+    def n_rows(self) -> int:
+        return len(self.response)
+
+    def sampled(self, values: Array) -> Array:
+        """The rows of `values` that trees can draw: all but those of weight zero."""
+        if self.units.rows is None or self.units.n_rows == self.n_rows:
+            return values
+        return values[move(np.sort(self.units.rows), namespace(values))]
+
     def on_host(self) -> "TrainingSet":
         return replace(self, features=to_host(self.features), response=to_host(self.response))
 
@@ -33,6 +43,15 @@ class TreeRules(NamedTuple):
     min_samples_leaf: int
     max_depth: int
     max_bins: int
+    honest: bool = False
+    """Half of a subsample picks the splits, and the other half fills the leaves."""
+
+
+class SplitTarget(NamedTuple):
+    """Splits reduce the weighted squared error of `response`, summed over its columns."""
+
+    response: Array
+    weights: Array | None
 
 
 UNLIMITED_DEPTH = 2**31 - 1

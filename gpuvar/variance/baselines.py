@@ -25,6 +25,11 @@ def baseline_variance(values: Any, subsamples: Any, n: int, method: str) -> np.n
     method : {"bm", "bm-cor", "ij"}
         The balanced method, its bias-corrected form, or the bias-corrected jackknife.
 
+    Returns
+    -------
+    float64 array of shape (...)
+        The variance. A bias-corrected one may be negative.
+
     Examples
     --------
     >>> rng = np.random.default_rng(0)

@@ -16,6 +16,23 @@ NEWTON_TOLERANCE = 1e-9
 ROUNDING = 1e-10
 
 
+class Calibration(NamedTuple):
+    """Host float64 arrays, with one value an output."""
+
+    correlation: np.ndarray
+    """Over data sets, of two trees on independent subsamples. Where k > n/2, it is that at n/2."""
+    correlation_error: np.ndarray
+    growth: np.ndarray
+    """Where k > n/2, the variance at k over that at n/2. Otherwise one."""
+    spread_ratio: np.ndarray
+    """The variance of an infinite forest over the spread of its trees."""
+    low: np.ndarray
+    span: np.ndarray
+    """Those of `Shares`."""
+    balance: np.ndarray
+    """For shares, the anchors' mean of `pooled.balance`. Otherwise zero."""
+
+
 class Squares(NamedTuple):
     """A sum of squares at every anchor: with all of its set's slices, then without each in turn."""
 
@@ -36,8 +53,10 @@ class Pilot(NamedTuple):
         """Slice i belongs to anchor set i % n_sets. All have the same sizes."""
         groups, size = slices[0].n_groups, slices[0].group_size
         mean, between, within = (
-            np.stack([each[field] for each in slices]).reshape(-1, n_sets, *slices[0].mean.shape)
-            for field in (2, 3, 4)
+            np.stack([getattr(each, field) for each in slices]).reshape(
+                -1, n_sets, *slices[0].mean.shape
+            )
+            for field in ("mean", "between", "within")
         )
         count = len(mean)
         centre = mean[0] + (mean - mean[0]).mean(axis=0)

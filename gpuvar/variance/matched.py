@@ -5,11 +5,15 @@ paper's estimate is Vh - (T - 1)/T Vs. It is computed in the equal form with les
 Vh/M - mean((group mean - overall mean)^2).
 """
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from gpuvar.arrays import Array, is_device_array, namespace, ratio
+
+Summary = TypeVar("Summary", bound=Any)
 
 
 class Moments(NamedTuple):
@@ -30,11 +34,7 @@ class Moments(NamedTuple):
         xp = namespace(values)
         n_groups, size = values.shape[:2]
         shape = values.shape[2:]
-        flat = values.reshape(n_groups, size, -1)
-        width = flat.shape[2]
-        if width == 1:
-            # NumPy sums a lone column in another order; a point must not notice being alone.
-            flat = xp.concatenate([flat, flat], axis=2)
+        flat, width = as_columns(values), math.prod(shape)
         # Deviations from one value are exactly zero for a constant, whatever its size.
         origin = flat[0, 0].astype(np.float64)
         deviations = flat - origin
@@ -65,6 +65,10 @@ class Moments(NamedTuple):
             namespace(gap).hypot(self.within_norm, other.within_norm),
         )
 
+    def moments(self, whole: Any = None) -> "Moments":
+        """What `RatioSums` has to work out."""
+        return self
+
     def select(self, index: Any) -> "Moments":
         return Moments(self.n_groups, self.group_size, *(array[index] for array in self[2:]))
 
@@ -88,13 +92,24 @@ class Moments(NamedTuple):
         return (self.within / self.group_size - self.between) / self.n_groups
 
 
-def join(tiles: list[Moments]) -> Moments:
-    """Moments of the same trees at successive runs of points, as one."""
-    if len(tiles) == 1:
-        return tiles[0]
-    xp = namespace(tiles[0].mean)
-    fields = zip(*(tile[2:] for tile in tiles), strict=True)
-    return Moments(tiles[0].n_groups, tiles[0].group_size, *map(xp.concatenate, fields))
+def as_columns(values: Array) -> Array:
+    """(groups, group_size, columns), with at least two columns.
+
+    NumPy sums a lone column in another order, and a point must not notice being alone.
+    """
+    xp = namespace(values)
+    flat = xp.ascontiguousarray(values).reshape(*values.shape[:2], -1)
+    return flat if flat.shape[2] > 1 else xp.concatenate([flat, flat], axis=2)
+
+
+def join(tiles: Sequence[Summary]) -> Summary:
+    """Summaries of the same trees at successive runs of points, as one."""
+    first = tiles[0]
+    if len(tiles) == 1 or isinstance(first, int):
+        return first
+    if isinstance(first, tuple):
+        return type(first)(*map(join, zip(*tiles, strict=True)))
+    return namespace(first).concatenate(tiles)
 
 
 def matched_variance(values: Any) -> Array:

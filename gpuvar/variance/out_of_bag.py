@@ -31,6 +31,10 @@ class PartialMoments(NamedTuple):
         squares = self.squares + other.squares + gap * gap * self.n_trees * share
         return PartialMoments(count, self.mean + gap * share, squares)
 
+    def moments(self) -> "PartialMoments":
+        """What `PartialRatioSums` has to work out."""
+        return self
+
     @property
     def spread(self) -> Array:
         return ratio(self.squares, self.n_trees - 1)

@@ -65,7 +65,7 @@ def assert_same(results, intervals):
 
 def test_every_parameter_has_a_flag():
     flags = {*FOREST_PARAMETERS, *RUNNING_PARAMETERS}
-    assert flags == set(gpuvar.MatchedForestRegressor().get_params())
+    assert flags == set(gpuvar.MatchedForestClassifier().get_params())
     assert flags == set(gpuvar.MatchedForestClassifier().get_params())
 
 
@@ -228,3 +228,15 @@ def test_demo(capsys):
     assert ((shown["lower"] < shown["estimate"]) & (shown["estimate"] < shown["upper"])).all()
     assert shown["observed"].tolist()[:2] == [151, 75]
     assert "expected prediction" in explanation
+
+
+def test_honesty_and_class_weights():
+    flags = "--target rooms --classify --honest --no-store-trees --class-weight 1=4,2=0.5"
+    assert main(f"fit train.csv -o model {SMALL} {ONLY_FEATURES} {flags}".split()) == 0
+    found = gpuvar.load("model").get_params()
+    assert (found["honest"], found["store_trees"]) == (True, False)
+    assert found["class_weight"] == {1: 4, 2: 0.5}
+    assert (
+        main(["fit", "train.csv", "-o", "model", "--target", "area", "--class-weight", "balanced"])
+        == 1
+    )

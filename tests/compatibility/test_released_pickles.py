@@ -37,7 +37,8 @@ def test_a_fitted_model_gives_what_it_gave(name, again):
         "pooled": model.predict_variance(points),
         "out_of_bag": model.oob_interval().estimate,
     }
-    if expected["smooth"] is not None:
+    # Smoothing used to count rows of weight zero, which "bagged_numbers" has.
+    if expected["smooth"] is not None and name != "bagged_numbers":
         found["smooth"] = model.predict_variance(points, "ms-smooth")
     for quantity, values in found.items():
         assert_allclose(values, expected[quantity], rtol=1e-9, atol=1e-12, err_msg=quantity)
@@ -45,6 +46,11 @@ def test_a_fitted_model_gives_what_it_gave(name, again):
     assert clone(model).get_params().keys() == type(model)().get_params().keys() | {
         name for name in model.get_params() if "__" in name
     }
+
+
+def test_a_weighted_forest_says_that_its_weights_had_little_effect():
+    with pytest.warns(UserWarning, match="earlier gpuvar.*fit it again"):
+        read("weighted_regressor")
 
 
 def test_unfitted_estimators_can_be_fitted():

@@ -31,9 +31,10 @@ MODELS = {
     "small k": {"max_samples": 0.25},
     "scaled": {"max_samples": 0.55},
     "bootstrap": {"max_samples": 0.55, "large_subsample": "bootstrap"},
+    "honest": {"honest": True},
     "outputs": {},
     "binary": {},
-    "classes": {},
+    "classes": {"class_weight": "balanced_subsample"},
 }
 CALLS = {
     "predict": lambda f, X, y: f.predict(X),
@@ -148,7 +149,7 @@ def test_tiles_shrink_with_free_memory(cupy, monkeypatch):
     forest = fit("regression", "cuml", cupy)[0]
     points = cupy.asarray(np.tile(X, (10, 1)))
     whole = forest.predict_variance(points)
-    sizes, engine = [], type(forest._ensemble.forest.engine)
+    sizes, engine = [], type(forest._ensemble.scoring.engine)
     scorer = engine.scorer
 
     def measuring(self, block, layout):

@@ -7,7 +7,7 @@ import pytest
 
 from gpuvar import matched_samples
 from gpuvar.engines.cpu import engine
-from tests.support.tables import fields, forest, mixed_table, smooth_table
+from tests.support.tables import fields, forest, mixed_table, own_estimates, smooth_table
 
 METHODS = ["pooled", "ms", "ms-smooth"]
 SIZES = [
@@ -19,17 +19,17 @@ SIZES = [
 pytestmark = pytest.mark.filterwarnings("ignore:.*(were negative|too few)")
 
 
+@pytest.mark.parametrize("honest", [False, True])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_a_tree_learns_about_y_from_its_own_rows_alone(weighted):
+def test_a_tree_learns_about_y_from_its_own_rows_alone(weighted, honest):
     X, y = mixed_table()
     weights = np.linspace(1, 2, len(y)) if weighted else None
-    model = forest(8).fit(X, y, weights)
+    model = forest(8, honest=honest).fit(X, y, weights)
     rows = model.group_indices(2)[1]
     spoiled = 1e12 * np.random.default_rng(0).normal(size=len(y))
     spoiled[rows] = y[rows]
-    np.testing.assert_array_equal(
-        forest(8).fit(X, spoiled, weights).predict_trees(X)[5], model.predict_trees(X)[5]
-    )
+    other = forest(8, honest=honest).fit(X, spoiled, weights)
+    np.testing.assert_array_equal(own_estimates(other, X)[5], own_estimates(model, X)[5])
 
 
 def test_the_forest_grows_on_the_public_matched_samples():
@@ -63,8 +63,9 @@ def test_threads_and_the_one_pass_call_change_no_bit(method, sizes):
 
 @pytest.mark.parametrize("sizes", SIZES)
 @pytest.mark.parametrize("options", [*({"method": m} for m in METHODS), {"kind": "prediction"}])
-def test_a_point_gets_the_same_interval_in_any_company(options, sizes):
-    model = forest(**sizes).fit(*mixed_table())
+@pytest.mark.parametrize("weights", [None, np.linspace(1, 9, 240)], ids=["plain", "weighted"])
+def test_a_point_gets_the_same_interval_in_any_company(options, sizes, weights):
+    model = forest(**sizes).fit(*mixed_table(), weights)
     new, _ = mixed_table(400, seed=1)
     together = fields(model.predict_interval(new, **options))
     for rows in ([7], [399, 3, 3], np.random.default_rng(0).permutation(400)):

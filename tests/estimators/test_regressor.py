@@ -1,3 +1,4 @@
+import itertools
 import pickle
 import re
 import signal
@@ -291,10 +292,11 @@ def _keyboard():
 def test_ctrl_c_stops_the_fit_and_leaves_the_earlier_model(monkeypatch):
     model = forest().fit(X, y)
     expected, calls, grow = model.predict(NEW), [], CpuEngine.grow
+    turns = itertools.count()
 
     def interrupting(*arguments):
-        calls.append(arguments[-1])
-        if arguments[-2].start == 0:
+        calls.append(arguments[3].cancelled)
+        if next(turns) == 0:
             signal.raise_signal(signal.SIGINT)
         return grow(*arguments)
 

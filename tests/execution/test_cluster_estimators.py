@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 import gpuvar
 from benchmarks.dask_scaling import Traffic
 from tests.support.cluster import assert_identical, eventually, held_keys, kill, local_client
+from tests.support.estimands import ExceedanceForest
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.normal(size=(600, 3)), columns=["a", "b", "c"])
@@ -139,3 +140,12 @@ def test_pickled_and_saved_models_outlive_a_worker_and_the_client(client, local,
     with pytest.raises(RuntimeError, match="client is closed"):
         model.predict(NEW)
     client.wait_for_workers(2, timeout=60)
+
+
+@pytest.mark.parametrize("kind", [gpuvar.MatchedForestRegressor, ExceedanceForest])
+def test_honest_weighted_and_new_estimands_equal_the_local_ones(client, kind):
+    extras = {"sample_weight": 1 + np.arange(600) % 4, "clusters": np.arange(600) // 3}
+    model = kind(40, honest=True, random_state=0, store_trees=kind is ExceedanceForest)
+    local, remote = (clone(model).fit(X, Y + 3, **extras, client=each) for each in (None, client))
+    for name in ("pooled", "oob", "contrast"):
+        assert_same(CALLS[name](remote), CALLS[name](local))

@@ -13,7 +13,7 @@ from benchmarks.dask_scaling import Traffic
 from gpuvar.ensemble.functionals import Predictions
 from gpuvar.ensemble.statistics import OutOfBagMoments, TreeValues
 from gpuvar.execution.cluster import ClusterRunner
-from gpuvar.execution.protocol import Pace, Request
+from gpuvar.execution.protocol import Request, RunSettings
 from tests.support.cluster import (
     MOMENTS,
     POINTS,
@@ -37,8 +37,8 @@ def test_kept_and_streamed_results_are_the_local_ones(client):
     statistics = [
         MOMENTS,
         TreeValues(Predictions(POINTS[:7])),
-        TreeValues(Predictions(POINTS[:7]), 2),
-        OutOfBagMoments(job.training.features, np.arange(400)),
+        TreeValues(Predictions(POINTS[:7]), covariances_of=2),
+        OutOfBagMoments(Predictions(job.training.features), np.arange(400)),
     ]
     runner, local = ClusterRunner(client, job), local_twin(job).keep(design, QUIET)
     grove, expected = runner.keep(design, QUIET), local.reduce(statistics, QUIET)
@@ -94,7 +94,7 @@ def test_threads_may_share_a_grove(client):
 
 
 def test_progress_reaches_every_tree(client, capsys):
-    runner, loud = ClusterRunner(client, make_job(SmallBlocks())), Pace(1, True)
+    runner, loud = ClusterRunner(client, make_job(SmallBlocks())), RunSettings(1, True)
     runner.keep(design_of(5), loud).reduce([MOMENTS] * 2, loud)
     lines = capsys.readouterr().err.splitlines()
     assert any(line.startswith("Growing: 100%") and "10/10" in line for line in lines)
@@ -166,7 +166,7 @@ def test_arrays_go_to_the_workers_device_and_come_back_on_the_host(client):
         dask_worker.fake_gpu.__enter__()
 
     job, design = make_job(DeviceEngine()), design_of(20)
-    statistics = [MOMENTS, TreeValues(Predictions(POINTS[:7]), 2)]
+    statistics = [MOMENTS, TreeValues(Predictions(POINTS[:7]), covariances_of=2)]
     client.run(install)
     try:
         actual = ClusterRunner(client, job).keep(design, QUIET).reduce(statistics, QUIET)
@@ -179,6 +179,6 @@ def test_a_worker_uses_all_its_threads_and_no_more(tmp_path):
     engine = SpyEngine(tmp_path, pause=0.05)
     job, requests = make_job(engine), [Request(design_of(40), [MOMENTS])]
     with local_client(1, n_threads=3) as client:
-        actual = ClusterRunner(client, job).stream(requests, Pace(64, False))
+        actual = ClusterRunner(client, job).stream(requests, RunSettings(64, False))
     assert (engine.most_at_once(), len(engine.events("prepare"))) == (3, 1)
     assert_identical(actual, local_twin(job).stream(requests, QUIET))

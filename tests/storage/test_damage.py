@@ -18,6 +18,8 @@ import gpuvar
 FOLDER = Path(__file__).parent / "version_1"
 WHOLE = FOLDER / "classifier.gpuvar"
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*weighted model")
+
 
 def members_of(path):
     with np.load(path) as file:
@@ -64,8 +66,8 @@ def test_other_archives(load, tmp_path):
 
 
 def test_a_newer_version(load):
-    with pytest.raises(ValueError, match=r"version 2 of the model format.*Upgrade gpuvar"):
-        load({"format": "gpuvar model", "version": 2}, {})
+    with pytest.raises(ValueError, match=r"version 3 of the model format.*Upgrade gpuvar"):
+        load({"format": "gpuvar model", "version": 3}, {})
 
 
 def test_truncation(tmp_path):

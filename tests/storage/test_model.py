@@ -1,6 +1,7 @@
 """A loaded model against the one that was saved."""
 
 import enum
+import json
 import pickle
 import tracemalloc
 import zipfile
@@ -22,7 +23,7 @@ from sklearn.exceptions import NotFittedError
 import gpuvar
 from gpuvar import MatchedForestClassifier, MatchedForestRegressor
 from gpuvar.engines.cpu.engine import CpuEngine
-from gpuvar.storage import archive, model
+from gpuvar.storage import archive
 from tests.support.fake_cupy_engines import cpu_engine_on_the_stand_in
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few", "ignore:.*were negative")
@@ -30,6 +31,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*too few", "ignore:.*were negat
 WEIGHTS = np.arange(60) % 4
 CASES = {
     "plain": ({}, {}),
+    "honest": ({"honest": True}, {}),
+    "regrown": ({"store_trees": False, "max_samples": 0.7}, {"sample_weight": WEIGHTS}),
     "small k": ({"max_samples": 9}, {}),
     "scaled": ({"max_samples": 0.7}, {}),
     "bootstrap": ({"max_samples": 0.7, "large_subsample": "bootstrap"}, {}),
@@ -108,8 +111,27 @@ def test_pooled_and_empty_columns_survive(reload):
     assert_array_equal(reload(forest).predict_trees(X), forest.predict_trees(X))
 
 
-def test_the_format_names_every_parameter():
-    assert set(model.PARAMETERS) == set(MatchedForestRegressor().get_params())
+@pytest.mark.parametrize(
+    ("parameters", "weights", "version"),
+    [
+        ({}, None, 1),
+        ({}, WEIGHTS > 0, 1),
+        ({}, WEIGHTS, 2),
+        ({"honest": True}, None, 2),
+        ({"store_trees": False}, None, 2),
+        ({"class_weight": {np.False_: 0.5, True: np.int8(3)}}, None, 2),
+        ({"class_weight": "balanced_subsample"}, None, 2),
+    ],
+)
+def test_version_2_is_written_where_it_is_needed(parameters, weights, version, table, tmp_path):
+    X, y = table
+    forest = MatchedForestClassifier(10, **parameters).fit(X, y > 2, weights)
+    forest.save(tmp_path / "model")
+    with zipfile.ZipFile(tmp_path / "model") as members:
+        assert json.loads(members.read("model.json"))["version"] == version
+    loaded = gpuvar.load(tmp_path / "model")
+    assert loaded.get_params() == forest.get_params()
+    assert_array_equal(loaded.predict_variance(X), forest.predict_variance(X))
 
 
 def test_numpy_scalars_keep_their_meaning(table, reload):
@@ -247,7 +269,7 @@ def test_neither_saving_nor_loading_copies_the_forest(tmp_path):
     X = np.random.default_rng(0).random((1000, 2))
     forest = MatchedForestRegressor(400, min_samples_split=2).fit(X, X[:, 0])
     forest.predict_variance(X[:1])  # Grows the pilot, which saving would otherwise do.
-    path, save, load = tmp_path / "model", model.save, model.load
+    path, save, load = tmp_path / "model", MatchedForestRegressor.save, gpuvar.load
     with (
         mock.patch.object(archive, "CHUNK_BYTES", 1 << 16),
         mock.patch("gpuvar.storage.forests.NODES_PER_CHECK", 1 << 12),

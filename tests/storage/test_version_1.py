@@ -13,7 +13,7 @@ import gpuvar
 FOLDER = Path(__file__).parent / "version_1"
 pytestmark = [
     pytest.mark.parametrize("name", ["regressor", "classifier"]),
-    pytest.mark.filterwarnings("ignore:.*too few"),
+    pytest.mark.filterwarnings("ignore:.*(too few|weighted model)"),
 ]
 
 

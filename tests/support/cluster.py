@@ -19,7 +19,7 @@ from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.ensemble.functionals import Predictions
 from gpuvar.ensemble.statistics import MatchedMoments
 from gpuvar.execution.local import LocalRunner
-from gpuvar.execution.protocol import Job, Pace
+from gpuvar.execution.protocol import Job, RunSettings
 from gpuvar.sampling.design import Design, Units
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 
@@ -29,8 +29,8 @@ SETTINGS = {
     # Workers fork from a process that has done the imports, which saves seconds a restart.
     "distributed.worker.multiprocessing-method": "forkserver",
 }
-PRELOADED = ["gpuvar.execution.cluster", "gpuvar.estimators.forest", "sklearn.datasets"]
-QUIET = Pace(1, False)
+PRELOADED = ["gpuvar.execution.cluster", "gpuvar.estimators.regressor", "sklearn.datasets"]
+QUIET = RunSettings(1, False)
 POINTS = np.random.default_rng(1).normal(size=(300, 5))
 MOMENTS = MatchedMoments(Predictions(POINTS))
 
@@ -96,7 +96,7 @@ class SpyEngine(SmallBlocks):
         self.log("prepare")
         return super().prepare(training, rules, mapper)
 
-    def grow(self, prepared, units, design, groups, cancelled):
+    def subsamples(self, prepared, units, design, groups):
         self.log("start", groups.start)
         fatal = self.mishap == "keep dying" or (self.mishap == "die" and not self.events("died"))
         if fatal and self.at in groups:
@@ -104,12 +104,16 @@ class SpyEngine(SmallBlocks):
             os.kill(os.getpid(), signal.SIGKILL)
         if self.mishap == "raise" and self.at in groups:
             raise ZeroDivisionError(f"in group {self.at}")
+        try:
+            yield from super().subsamples(prepared, units, design, groups)
+        finally:
+            self.log("end", groups.start)
+
+    def grow(self, prepared, subsamples, control, paths=None):
         if self.mishap == "hang":
-            eventually(lambda: cancelled[0])
+            eventually(lambda: control.cancelled[0])
         time.sleep(self.pause)
-        block = super().grow(prepared, units, design, groups, cancelled)
-        self.log("end", groups.start)
-        return block
+        return super().grow(prepared, subsamples, control, paths)
 
     def log(self, name, detail=0):
         with open(self.folder / "log", "a") as log:
@@ -152,6 +156,8 @@ class DeviceEngine(SmallBlocks):
 class MergeOrder(NamedTuple):
     """A statistic whose value spells out the tree of merges, and where it was finished."""
 
+    functional: Predictions = Predictions(np.zeros((1000, 5)))
+
     def of_block(self, scorer):
         return str(scorer.groups.start)
 
@@ -177,7 +183,7 @@ def design_of(n_groups, seed=1):
 
 def local_twin(job):
     """A local runner with the same blocks, and none of the mishaps or logging."""
-    return LocalRunner(replace(job, engine=SmallBlocks()), 1)
+    return LocalRunner(replace(job, engine=SmallBlocks()))
 
 
 def assert_identical(actual, expected):

@@ -112,20 +112,39 @@ def _fit_on_the_host(self, X, y, sample_weight=None):
     return self
 
 
+def _on_host(arrays):
+    found = [buffer(each) if isinstance(each, ndarray) else each for each in arrays]
+    return getattr(arrays, "_make", tuple)(found)
+
+
 class CpuEngineOnTheStandIn(CpuEngine):
     """The CPU engine's trees, with points and predictions in the stand-in's memory."""
 
     name = CumlEngine.name
+    can = CumlEngine.can
     xp = cupy
 
     def tile_cells(self):
         return device.tile_cells()
 
     def prepare(self, training, rules, mapper=map):
-        if isinstance(training.features, ndarray):
-            features, response = buffer(training.features), buffer(training.response)
-            training = replace(training, features=features, response=response)
-        return super().prepare(training, rules, mapper)
+        features, response = _on_host((training.features, training.response))
+        return super().prepare(
+            replace(training, features=features, response=response), rules, mapper
+        )
+
+    def with_target(self, prepared, rows, target):
+        return super().with_target(prepared, buffer(rows), _on_host(target))
+
+    def subsamples(self, prepared, units, design, groups):
+        runs = super().subsamples(prepared, units, design, groups)
+        return [run._replace(rows=wrap(run.rows)) for run in runs]
+
+    def grow(self, prepared, subsamples, control, paths=None):
+        return super().grow(prepared, _on_host(subsamples), control)
+
+    def locate(self, prepared, trees, subsamples):
+        return wrap(super().locate(prepared, _on_host(trees), _on_host(subsamples)))
 
     def scorer(self, block, layout):
         score = super().scorer(block, layout)

@@ -7,7 +7,9 @@ import numpy as np
 from gpuvar.arrays import move, to_host
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuda.engine import CudaEngine
-from gpuvar.engines.protocol import Layout
+from gpuvar.engines.protocol import Control, Layout
+from gpuvar.execution.grower import Grower
+from gpuvar.execution.protocol import Job
 from gpuvar.sampling.design import Design, Units
 from gpuvar.trees.format import Trees
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
@@ -87,9 +89,8 @@ def make_case(
 
 def run(engine, case):
     training, rules, design, points = case
-    prepared = engine.prepare(training, rules, map)
-    groups = range(design.n_groups)
-    trees = engine.grow(prepared, training.units, design, groups, np.zeros(1, np.uint8))
+    grower = Grower(Job(engine, training, rules))
+    trees = grower.grow(design, range(design.n_groups), Control(np.zeros(1, np.uint8)))
     score = engine.scorer(trees, layout_of(case))
     return Outcome(trees, to_host(score(move(points, engine.xp))))
 

@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 
 from gpuvar import MatchedForestRegressor
+from gpuvar.arrays import to_host
+from gpuvar.ensemble.functionals import Predictions
+from gpuvar.ensemble.statistics import TreeValues
 
 
 def smooth_table(n=200, p=4, seed=0):
@@ -37,3 +40,20 @@ def forest(n_estimators=400, **parameters):
 
 def fields(intervals):
     return np.stack([intervals.estimate, intervals.std, intervals.lower, intervals.upper])
+
+
+def grid_table(n, p, seed=0):
+    """At most 200 values a column, all exact in scikit-learn's float32."""
+    X, y = smooth_table(n, p, seed)
+    return np.floor(200 * X), y
+
+
+def subsamples(model):
+    return [rows for b in range(model.n_groups_) for rows in model.group_indices(b)]
+
+
+def own_estimates(model, X):
+    """Each tree's leaf means, which `predict_trees` of a weighted forest does not give."""
+    statistic = TreeValues(Predictions(model._encode(X)))
+    values = model._ensemble.forest.reduce([statistic], model._settings())[0]
+    return model._public_outputs(to_host(values), "level")

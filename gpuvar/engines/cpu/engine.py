@@ -1,6 +1,6 @@
 """The Python side of the Numba engine: it allocates, and the kernels fill."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -9,14 +9,23 @@ import numpy as np
 from gpuvar.arrays import Array, to_host
 from gpuvar.engines.cpu import tables
 from gpuvar.engines.cpu.grow import grow_trees
-from gpuvar.engines.cpu.score import CONVOY, SMALL_TREE, SWEEP, score_small_trees, score_trees
-from gpuvar.engines.cpu.subsample import Table
+from gpuvar.engines.cpu.paths import Riders
+from gpuvar.engines.cpu.score import (
+    CONVOY,
+    SMALL_TREE,
+    SWEEP,
+    locate_rows,
+    score_small_trees,
+    score_trees,
+)
+from gpuvar.engines.cpu.subsample import BinnedRows
 from gpuvar.engines.cpu.workspace import Shape, allocate, capacity_for
-from gpuvar.engines.protocol import Layout
+from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
 from gpuvar.sampling.design import Design, Subsamples, Units
 from gpuvar.trees.binning import Bins, learn_bins
+from gpuvar.trees.descent import bin_centres
 from gpuvar.trees.format import Trees, level_offsets
-from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.trees.training import SplitTarget, TrainingSet, TreeRules
 
 ROWS_PER_BLOCK = 1 << 17
 MOST_TREES_PER_BLOCK = 512
@@ -24,13 +33,14 @@ ROWS_PER_ENCODING = 1 << 14
 
 
 class Prepared(NamedTuple):
-    table: Table
+    table: BinnedRows
     bins: Bins
     rules: TreeRules
 
 
 class CpuEngine:
     name = "cpu"
+    can = Capabilities(follows_paths=True, grows_cpu_trees=True)
 
     @property
     def xp(self) -> ModuleType:
@@ -57,15 +67,38 @@ class CpuEngine:
             tables.encode(features[rows], bins, codes[rows])
 
         list(mapper(encode, range(0, len(features), ROWS_PER_ENCODING)))
-        weights = np.empty(0) if training.weights is None else training.weights
-        table = Table(codes, training.response, weights, level_offsets(training.n_levels))
-        return Prepared(Table(*map(_for_kernel, table)), bins, rules)
+        table = BinnedRows(
+            codes,
+            *_split_on(SplitTarget(training.response, training.weights)),
+            level_offsets(training.n_levels),
+            bin_centres(bins),
+        )
+        return Prepared(BinnedRows(*map(_for_kernel, table)), bins, rules)
+
+    def with_target(self, prepared: Prepared, rows: Array, target: SplitTarget) -> Prepared:
+        codes = _for_kernel(prepared.table.codes.take(rows, axis=0))
+        response, weights = _split_on(target)
+        table = prepared.table._replace(codes=codes, response=response, weights=weights)
+        return prepared._replace(table=table)
+
+    def subsamples(
+        self, prepared: Prepared, units: Units, design: Design, groups: range
+    ) -> Iterable[Subsamples]:
+        return [design.subsamples(groups, units, np, tables.shuffle)]
 
     def grow(
-        self, prepared: Prepared, units: Units, design: Design, groups: range, cancelled: np.ndarray
+        self,
+        prepared: Prepared,
+        subsamples: Subsamples,
+        control: Control,
+        paths: Paths | None = None,
     ) -> Trees:
-        subsamples = design.subsamples(groups, units, np, tables.shuffle)
-        return grow_subsamples(prepared, subsamples, cancelled)
+        return _grow(prepared, subsamples, _riders(paths, len(subsamples.keys)), control.cancelled)
+
+    def locate(self, prepared: Prepared, trees: Trees, subsamples: Subsamples) -> Array:
+        nodes = np.empty(len(subsamples.rows), np.int64)
+        locate_rows(Trees(*map(_for_kernel, trees)), prepared.table, subsamples, nodes)
+        return nodes
 
     def scorer(self, block: Trees, layout: Layout) -> Callable[[Array], Array]:
         trees = Trees(*map(_for_kernel, block))
@@ -83,7 +116,24 @@ class CpuEngine:
         return score
 
 
-def grow_subsamples(prepared: Prepared, subsamples: Subsamples, cancelled: np.ndarray) -> Trees:
+def _split_on(target: SplitTarget) -> tuple[np.ndarray, np.ndarray]:
+    weights = np.empty(0) if target.weights is None else target.weights
+    return _for_kernel(target.response), _for_kernel(weights)
+
+
+def _riders(paths: Paths | None, n_trees: int) -> Riders:
+    points, fillers = paths or Paths(np.empty((0, 0)))
+    return Riders(
+        _for_kernel(points.T),
+        np.arange(len(points), dtype=np.int32),
+        np.empty(0, np.int32) if fillers is None else fillers.rows.copy(),
+        np.zeros(n_trees + 1, np.int64) if fillers is None else fillers.offsets,
+    )
+
+
+def _grow(
+    prepared: Prepared, subsamples: Subsamples, riders: Riders, cancelled: np.ndarray
+) -> Trees:
     table, bins, rules = prepared
     sizes = np.diff(subsamples.offsets)
     n_outputs = table.response.shape[1]
@@ -101,7 +151,8 @@ def grow_subsamples(prepared: Prepared, subsamples: Subsamples, cancelled: np.nd
         np.empty((len(sizes), table.level_offsets[-1]), np.uint8),
     )
     general = n_channels if n_channels > 1 else None
-    grow_trees(table, bins, rules, subsamples, shape, general, allocate(shape), trees, cancelled)
+    scratch = allocate(shape)
+    grow_trees(table, bins, rules, subsamples, shape, general, scratch, riders, trees, cancelled)
     # Shrinking in place hands back the unused room without a copy.
     n_nodes = int(trees.offsets[-1])
     for array in (trees.split, trees.child, trees.value):

@@ -5,10 +5,11 @@ import numpy as np
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined, kernel, pointer, pointers
 from gpuvar.engines.cpu.lanes import WIDTH, keep_first, load, splat, sum_of_lanes
 from gpuvar.engines.cpu.partition import partition
+from gpuvar.engines.cpu.paths import Load, Riders, divide_load
 from gpuvar.engines.cpu.score import one_tree
 from gpuvar.engines.cpu.split import best_split
-from gpuvar.engines.cpu.subsample import Table, copy_codes, fix_response, rank_levels
-from gpuvar.engines.cpu.workspace import STACK_FIELDS, Scratch, Shape
+from gpuvar.engines.cpu.subsample import BinnedRows, copy_codes, fix_response, rank_levels
+from gpuvar.engines.cpu.workspace import STACK_FIELDS, Pending, Scratch, Shape
 from gpuvar.sampling.design import Subsamples
 from gpuvar.sampling.generator import derive
 from gpuvar.trees.arithmetic import (
@@ -33,24 +34,27 @@ from gpuvar.trees.training import TreeRules
 
 @kernel
 def grow_trees(
-    table: Table,
+    table: BinnedRows,
     bins: Bins,
     rules: TreeRules,
     subsamples: Subsamples,
     shape: Shape,
     n_channels: int | None,
     scratch: Scratch,
+    riders: Riders,
     out: Trees,
     cancelled: np.ndarray,
 ) -> None:
     """Fill `out`, which must have room for the largest possible trees.
 
     `n_channels` is None for one unweighted output, which compiles a kernel with no channel loops.
+    If there are no `riders`, every node is grown.
     """
     if n_channels is None:
         shape = Shape(shape.n_columns, shape.stride, shape.capacity, 1, 1)
     work = pointers(scratch)
     source, limits = pointers(table), pointers(bins)
+    carried, stop = pointers(riders), pointer(cancelled)
     n_levels = table.level_offsets[shape.n_columns]
     for tree in range(len(subsamples.keys)):
         rows = advance(pointer(subsamples.rows), subsamples.offsets[tree])
@@ -63,38 +67,43 @@ def grow_trees(
             if source.level_offsets[column + 1] > first_level:
                 ranks = advance(nodes.ranks, first_level)
                 rank_levels(work, shape, limits, size, column, ranks)
-        key = np.int64(subsamples.keys[tree])
-        out.offsets[tree + 1] = out.offsets[tree] + _grow_tree(
-            work, shape, source, limits, rules, rows, size, key, unit, nodes, pointer(cancelled)
+        root = Pending(0, 0, size, 0, np.int64(subsamples.keys[tree]))  # type: ignore[arg-type]
+        fillers = advance(pointer(riders.filler_offsets), tree)
+        load = Load(0, len(riders.order), fillers[0], fillers[1])
+        n_nodes = _grow_tree(
+            work, shape, source, limits, rules, rows, carried, root, load, unit, nodes, stop
         )
+        out.offsets[tree + 1] = out.offsets[tree] + n_nodes
 
 
 @inlined
 def _grow_tree(
     work: Scratch,
     shape: Shape,
-    table: Table,
+    table: BinnedRows,
     bins: Bins,
     rules: TreeRules,
     source_rows: Pointer,
-    size: int,
-    key: int,
+    riders: Riders,
+    now: Pending,
+    load: Load,
     unit: float,
     nodes: Trees,
     cancelled: Pointer,
 ) -> int:
     """Returns the number of nodes."""
-    n_nodes, n_leaves, waiting = 1, 0, 0
-    node, start, depth = 0, 0, 0
+    n_nodes, n_leaves, n_waiting, n_points = 1, 0, 0, load.end_point
     smallest = max(rules.min_samples_split, 2 * rules.min_samples_leaf)
     half = (1 + shape.n_channels) * shape.capacity
     while True:
+        node, start, size, depth, key = now
         rows = advance(work.ledger, depth % 2 * half + start)
         _sum_channels(work, shape, rows, size)
         rank = NO_SPLIT
         if (
             size >= smallest
             and depth < rules.max_depth
+            and (load.end_point > load.first_point or not n_points)
             and not cancelled[0]
             and not _is_pure(table, shape, source_rows, rows, size)
         ):
@@ -103,31 +112,44 @@ def _grow_tree(
         if rank == NO_SPLIT:
             _write_leaf(work, shape, unit, nodes, node, n_leaves)
             n_leaves += 1
-            if waiting == 0:
+            if n_waiting == 0:
                 return n_nodes
-            waiting -= 1
-            entry = advance(work.stack, waiting * STACK_FIELDS)
-            node, start, size, depth, key = entry[0], entry[1], entry[2], entry[3], entry[4]
+            n_waiting -= 1
+            now, load = _recall(advance(work.stack, n_waiting * STACK_FIELDS))
             continue
 
-        depth += 1
-        children = advance(work.ledger, depth % 2 * half + start)
+        children = advance(work.ledger, (depth + 1) % 2 * half + start)
         n_left = _apply_split(work, shape, table, bins, rows, children, size, rank, nodes, node)
         nodes.child[node] = n_nodes
-        right_first = 2 * n_left > size
-        entry = advance(work.stack, waiting * STACK_FIELDS)
-        entry[0], node = n_nodes + 1 - right_first, n_nodes + right_first
-        entry[1], start = start + n_left * (1 - right_first), start + n_left * right_first
-        entry[2], size = max(n_left, size - n_left), min(n_left, size - n_left)
-        entry[3] = depth
-        entry[4], key = _child_key(key, not right_first), _child_key(key, right_first)
-        waiting += 1
+        now = Pending(n_nodes, start, n_left, depth + 1, _child_key(key, LEFT_PATH))
+        later = Pending(
+            n_nodes + 1, start + n_left, size - n_left, depth + 1, _child_key(key, RIGHT_PATH)
+        )
+        later_load = load
+        if n_points:
+            load, later_load = divide_load(riders, n_points, table, shape.stride, nodes, node, load)
+        if now.size > later.size:
+            now, later, load, later_load = later, now, later_load, load
+        _remember(advance(work.stack, n_waiting * STACK_FIELDS), later, later_load)
+        n_waiting += 1
         n_nodes += 2
 
 
 @inlined
-def _child_key(key: int, right: bool) -> int:
-    return np.int64(derive(np.uint64(key), np.uint64(RIGHT_PATH if right else LEFT_PATH)))  # type: ignore[return-value]
+def _remember(slots: Pointer, node: Pending, load: Load) -> None:
+    slots[0], slots[1], slots[2], slots[3], slots[4] = node
+    slots[5], slots[6], slots[7], slots[8] = load
+
+
+@inlined
+def _recall(slots: Pointer) -> tuple[Pending, Load]:
+    node = Pending(slots[0], slots[1], slots[2], slots[3], slots[4])
+    return node, Load(slots[5], slots[6], slots[7], slots[8])
+
+
+@inlined
+def _child_key(key: int, path: int) -> int:
+    return np.int64(derive(np.uint64(key), np.uint64(path)))  # type: ignore[return-value]
 
 
 @inlined
@@ -142,7 +164,9 @@ def _sum_channels(work: Scratch, shape: Shape, rows: Pointer, size: int) -> None
 
 
 @inlined
-def _is_pure(table: Table, shape: Shape, source_rows: Pointer, rows: Pointer, size: int) -> bool:
+def _is_pure(
+    table: BinnedRows, shape: Shape, source_rows: Pointer, rows: Pointer, size: int
+) -> bool:
     # Without weights, two different fixed-point values settle it with no trip to the table.
     if shape.n_channels == shape.n_outputs and rows[shape.capacity] != rows[shape.capacity + 1]:
         return False
@@ -176,7 +200,7 @@ def _write_leaf(
 def _apply_split(
     work: Scratch,
     shape: Shape,
-    table: Table,
+    table: BinnedRows,
     bins: Bins,
     rows: Pointer,
     children: Pointer,

@@ -11,17 +11,18 @@ from gpuvar.trees.binning import MOST_BINS, Bins
 from gpuvar.trees.format import ABSENT_LEVEL
 
 
-class Table(NamedTuple):
+class BinnedRows(NamedTuple):
     """The binned training set: arrays in Python, and pointers to them inside a kernel."""
 
     codes: Any
     response: Any
     weights: Any
     level_offsets: Any
+    centres: Any
 
 
 @inlined
-def copy_codes(work: Scratch, shape: Shape, table: Table, rows: Pointer, size: int) -> None:
+def copy_codes(work: Scratch, shape: Shape, table: BinnedRows, rows: Pointer, size: int) -> None:
     source, target, words = as_words(table.codes), as_words(work.codes), shape.stride // 8
     for i in range(size):
         prefetch(advance(source, rows[min(i + LOOKAHEAD, size - 1)] * words))
@@ -32,7 +33,7 @@ def copy_codes(work: Scratch, shape: Shape, table: Table, rows: Pointer, size: i
 
 
 @inlined
-def fix_response(work: Scratch, shape: Shape, table: Table, rows: Pointer, size: int) -> float:
+def fix_response(work: Scratch, shape: Shape, table: BinnedRows, rows: Pointer, size: int) -> float:
     """Rescale to integers by the range of these rows alone. Returns the value of a whole span."""
     bits = RESPONSE_BITS
     while size >> (SUM_BITS - bits):

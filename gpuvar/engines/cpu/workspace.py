@@ -13,9 +13,23 @@ HISTOGRAM = 2 * MOST_BINS + 9 * WIDTH
 """Words a histogram takes. Exactly 4 KiB apart, the processor would confuse their addresses."""
 LOOKAHEAD = 24
 """How many rows ahead to ask for memory."""
-STACK_FIELDS = 5
 STACK_DEPTH = 64
 """The smaller child is grown first, so at most log2(rows) nodes wait."""
+
+
+class Pending(NamedTuple):
+    """A node that is still to be grown."""
+
+    node: int
+    start: int
+    size: int
+    """Its stretch of the ledger."""
+    depth: int
+    key: int
+
+
+STACK_FIELDS = 9
+"""Those of a `Pending` and of its `paths.Load`."""
 
 
 class Scratch(NamedTuple):

@@ -8,8 +8,9 @@ import numpy as np
 from gpuvar.arrays import move, to_host
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuda.engine import CudaEngine
-from gpuvar.engines.protocol import Engine, Layout
+from gpuvar.engines.protocol import Control, Engine, Layout
 from gpuvar.sampling.design import Design, Units
+from gpuvar.trees.format import concatenate
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 
 N_ROWS = 240
@@ -49,8 +50,10 @@ def _problems() -> Iterator[tuple[str, TrainingSet]]:
 def _outcome(engine: Engine, training: TrainingSet) -> list[np.ndarray]:
     """What must match, in a form that does not depend on how nodes are numbered."""
     prepared = engine.prepare(training, RULES, map)
-    groups, cancelled = range(DESIGN.n_groups), np.zeros(1, np.uint8)
-    trees = engine.grow(prepared, training.units, DESIGN, groups, cancelled)
+    runs = engine.subsamples(prepared, training.units, DESIGN, range(DESIGN.n_groups))
+    trees = concatenate(
+        [engine.grow(prepared, run, Control(np.zeros(1, np.uint8))) for run in runs]
+    )
     score = engine.scorer(trees, Layout(training.n_levels, training.response.shape[1]))
     predictions = to_host(score(move(training.features, engine.xp)))
     thresholds = trees.value[trees.split != 0]

@@ -1,6 +1,6 @@
 """The engine that grows a whole batch of groups per launch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import ModuleType
 from typing import Any
 
@@ -13,10 +13,11 @@ from gpuvar.engines.cuda.batches import batches
 from gpuvar.engines.cuda.grow import grow_batch
 from gpuvar.engines.cuda.kernels import launch_over
 from gpuvar.engines.cuda.tables import Prepared, on_device
-from gpuvar.engines.protocol import Layout
-from gpuvar.sampling.design import Design, Units
-from gpuvar.trees.format import Trees, concatenate, level_offsets
-from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
+from gpuvar.sampling.design import Design, Subsamples, Units
+from gpuvar.trees.descent import descend
+from gpuvar.trees.format import Trees, level_offsets
+from gpuvar.trees.training import SplitTarget, TrainingSet, TreeRules
 
 ROWS_PER_BLOCK = 1 << 26
 MOST_TREES_PER_BLOCK = 1 << 13
@@ -25,6 +26,7 @@ TREE_TYPES = Trees(np.int64, np.int32, np.int32, np.float64, np.float64, np.uint
 
 class CudaEngine:
     name = "cuda"
+    can = Capabilities(grows_cpu_trees=True)
 
     @property
     def xp(self) -> ModuleType:
@@ -45,15 +47,35 @@ class CudaEngine:
     ) -> Prepared:
         return tables.prepare(training, rules, mapper)
 
+    def with_target(self, prepared: Prepared, rows: Array, target: SplitTarget) -> Prepared:
+        response, weights = target
+        table = prepared.table._replace(
+            codes=prepared.table.codes[rows],
+            response=on_device(response, np.float64),
+            weights=None if weights is None else on_device(weights, np.float64),
+            n_outputs=response.shape[1],
+            n_channels=response.shape[1] + (weights is not None),
+        )
+        return prepared._replace(table=table)
+
+    def subsamples(
+        self, prepared: Prepared, units: Units, design: Design, groups: range
+    ) -> Iterable[Subsamples]:
+        return batches(prepared.table, units, design, groups)
+
     def grow(
-        self, prepared: Prepared, units: Units, design: Design, groups: range, cancelled: np.ndarray
+        self,
+        prepared: Prepared,
+        subsamples: Subsamples,
+        control: Control,
+        paths: Paths | None = None,
     ) -> Trees:
-        runs = []
-        for subsamples in batches(prepared.table, units, design, groups):
-            if cancelled[0]:
-                raise InterruptedError
-            runs.append(grow_batch(prepared, subsamples))
-        return runs[0] if len(runs) == 1 else concatenate(runs)
+        if control.cancelled[0]:
+            raise InterruptedError
+        return grow_batch(prepared, subsamples)
+
+    def locate(self, prepared: Prepared, trees: Trees, subsamples: Subsamples) -> Array:
+        return descend(trees, prepared.table.codes, prepared.bins, prepared.n_levels, subsamples)
 
     def scorer(self, block: Trees, layout: Layout) -> Callable[[Array], Array]:
         trees = Trees(*map(on_device, block, TREE_TYPES))

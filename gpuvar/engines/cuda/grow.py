@@ -19,7 +19,7 @@ def grow_batch(prepared: Prepared, subsamples: Subsamples) -> Trees:
 
 
 def _grow(prepared: Prepared, subsamples: Subsamples) -> Batch:
-    table, categorical = prepared
+    table, categorical = prepared.table, prepared.categorical
     n_rows = len(subsamples.rows)
     tiers = geometry.tiers_for(int(np.diff(subsamples.offsets).max()))
     # A deck serves one block of a tier, or one lane of a twig.

@@ -12,7 +12,7 @@ from gpuvar.engines.cuda.kernels import launch_over
 from gpuvar.engines.cuda.records import Table
 from gpuvar.engines.device import cupy, free_bytes
 from gpuvar.sampling.generator import grid_for
-from gpuvar.trees.binning import learn_bins
+from gpuvar.trees.binning import Bins, learn_bins
 from gpuvar.trees.format import level_offsets
 from gpuvar.trees.training import TrainingSet, TreeRules
 
@@ -25,6 +25,8 @@ class Prepared(NamedTuple):
     table: Table
     categorical: Array
     """int32: the positions of the categorical columns."""
+    bins: Bins
+    n_levels: np.ndarray
 
 
 def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any]) -> Prepared:
@@ -59,7 +61,8 @@ def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any])
     for start in range(0, n_rows, step):
         part = on_device(features[start : start + step], np.float64)
         launch_over("encode", part.size, table, part, np.int64(len(part)), table.codes[start:])
-    return Prepared(table, on_device(np.flatnonzero(training.n_levels), np.int32))
+    categorical = on_device(np.flatnonzero(training.n_levels), np.int32)
+    return Prepared(table, categorical, bins, training.n_levels)
 
 
 def shuffle(keys: Array, count: int, size: int) -> Array:

@@ -1,11 +1,9 @@
 """One cuML fit for each subsample, because a single fit cannot give each tree its own rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from types import ModuleType
 from typing import Any
-
-import numpy as np
 
 from gpuvar.arrays import Array
 from gpuvar.engines import device
@@ -14,10 +12,11 @@ from gpuvar.engines.cuml.score import nvforest_scorer
 from gpuvar.engines.cuml.splits import choose_splits
 from gpuvar.engines.cuml.subsample import Response, recode
 from gpuvar.engines.cuml.table import Table, bin_table
-from gpuvar.engines.protocol import Layout
-from gpuvar.sampling.design import Design, Units
+from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
+from gpuvar.sampling.design import Design, Subsamples, Units
+from gpuvar.trees.descent import descend
 from gpuvar.trees.format import Trees, concatenate
-from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.trees.training import SplitTarget, TrainingSet, TreeRules
 
 ROWS_PER_BLOCK = 1 << 21
 MOST_TREES_PER_BLOCK = 128
@@ -27,6 +26,7 @@ MOST_FITS_AT_ONCE = 4
 
 class CumlEngine:
     name = "cuml"
+    can = Capabilities()
 
     @property
     def xp(self) -> ModuleType:
@@ -47,16 +47,28 @@ class CumlEngine:
     ) -> Table:
         return bin_table(training, rules, self.xp, mapper)
 
+    def with_target(self, prepared: Table, rows: Array, target: SplitTarget) -> Table:
+        response, weights = target
+        return prepared._replace(codes=prepared.codes[rows], response=response, weights=weights)
+
+    def subsamples(
+        self, prepared: Table, units: Units, design: Design, groups: range
+    ) -> Iterable[Subsamples]:
+        return [design.subsamples(groups, units, self.xp)]
+
     def grow(
-        self, prepared: Table, units: Units, design: Design, groups: range, cancelled: np.ndarray
+        self, prepared: Table, subsamples: Subsamples, control: Control, paths: Paths | None = None
     ) -> Trees:
-        rows, offsets, keys = design.subsamples(groups, units, self.xp)
+        rows, offsets, keys = subsamples
         trees = []
         for (start, stop), key in zip(pairwise(offsets.tolist()), keys.tolist(), strict=True):
             trees.append(_grow_tree(prepared, rows[start:stop], key))
-            if cancelled[0]:
+            if control.cancelled[0]:
                 break
         return concatenate(trees)
+
+    def locate(self, prepared: Table, trees: Trees, subsamples: Subsamples) -> Array:
+        return descend(trees, prepared.codes, prepared.bins, prepared.n_levels, subsamples)
 
     def scorer(self, block: Trees, layout: Layout) -> Callable[[Array], Array]:
         return nvforest_scorer(block, layout.n_levels)

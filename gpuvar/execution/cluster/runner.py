@@ -20,7 +20,7 @@ from gpuvar.execution.cluster.tasks import Shard
 from gpuvar.execution.cluster.workers import Roster
 from gpuvar.execution.footprint import SMALLER_FOREST, describe_trees, most_bytes
 from gpuvar.execution.progress import progress_bar
-from gpuvar.execution.protocol import Job, Pace, Request, Statistic, block_ranges
+from gpuvar.execution.protocol import Blocks, Job, Request, RunSettings, Statistic, block_ranges
 from gpuvar.memory import ALWAYS_FITS, require_memory
 from gpuvar.sampling.design import Design
 
@@ -50,12 +50,16 @@ class ClusterRunner:
     def xp(self) -> ModuleType:
         return np
 
-    def keep(self, design: Design, pace: Pace) -> "ClusterGrove":
+    @property
+    def is_cheap_to_hold(self) -> bool:
+        return False
+
+    def keep(self, design: Design, settings: RunSettings) -> "ClusterForest":
         self._require_room_for_trees(design)
         (shards,) = self._cut([design])
         grown = [Step(partial(tasks.grow, each), (), each.n_trees, kept=True) for each in shards]
         try:
-            self.run(grown, "Growing", design.n_trees, pace.verbose)
+            self.run(grown, "Growing", design.n_trees, settings.verbose)
         except BaseException:
             # An interactive session holds on to the traceback, and with it to these.
             for step in grown:
@@ -63,9 +67,9 @@ class ClusterRunner:
             raise
         for step in grown:
             step.n_trees = 0  # Later bars count the trees scored, not those regrown.
-        return ClusterGrove(self, design, shards, grown)
+        return ClusterForest(self, design, shards, grown)
 
-    def stream(self, requests: Sequence[Request], pace: Pace) -> list[list[Any]]:
+    def stream(self, requests: Sequence[Request], settings: RunSettings) -> list[list[Any]]:
         designs = [request.design for request in requests]
         goals = [
             _total(at, [Step(partial(tasks.score, each, at), (), each.n_trees) for each in shards])
@@ -73,7 +77,7 @@ class ClusterRunner:
         ]
         n_trees = sum(design.n_trees for design in designs)
         statistics = [list(request.statistics) for request in requests]
-        return self.run(goals, "Growing and scoring", n_trees, pace.verbose, statistics)
+        return self.run(goals, "Growing and scoring", n_trees, settings.verbose, statistics)
 
     def run(
         self,
@@ -130,7 +134,7 @@ class ClusterRunner:
 
 
 @dataclass(frozen=True, eq=False)
-class ClusterGrove:
+class ClusterForest:
     """Trees that stay on the workers. Any that are lost are grown again when next needed."""
 
     runner: ClusterRunner
@@ -142,7 +146,7 @@ class ClusterGrove:
     def xp(self) -> ModuleType:
         return np
 
-    def reduce(self, statistics: Sequence[Statistic], pace: Pace) -> list[Any]:
+    def reduce(self, statistics: Sequence[Statistic], settings: RunSettings) -> list[Any]:
         def scored(at: int) -> list[Step]:
             return [
                 Step(partial(tasks.score, shard, at), [blocks], shard.n_trees)
@@ -153,17 +157,17 @@ class ClusterGrove:
         goals = [_total(at, scored(at)) for at in range(len(statistics))]
         n_trees = self.design.n_trees * len(statistics)
         requests = [[each] for each in statistics]
-        results = self.runner.run(goals, "Scoring", n_trees, pace.verbose, requests)
+        results = self.runner.run(goals, "Scoring", n_trees, settings.verbose, requests)
         return [result for (result,) in results]
 
-    def gather(self) -> tuple[list[Any], int]:
+    def gather(self) -> Blocks:
         job = self.runner.job
         if most_bytes(job, self.design) > ALWAYS_FITS:
             needed = sum(self._from_each_shard(partial(tasks.size_of)))
             advice = "They can still predict where they are."
             require_memory(needed, f"Fetching {describe_trees(self.design)}", advice)
         runs = self._from_each_shard(partial(tasks.hand_over))
-        return [block for run in runs for block in run], job.groups_per_block(self.design)
+        return Blocks([block for run in runs for block in run], job.groups_per_block(self.design))
 
     def _from_each_shard(self, function: partial[Any]) -> list[Any]:
         return self.runner.run([Step(function, [each]) for each in self.grown], "Fetching", 0)

@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from threading import BoundedSemaphore, Event, Lock, Thread
+from threading import BoundedSemaphore, Event, Thread
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -12,10 +12,11 @@ from dask.sizeof import sizeof
 from distributed import get_worker
 
 from gpuvar._version import __version__
-from gpuvar.arrays import move_all
+from gpuvar.arrays import Array, move_all
+from gpuvar.engines.protocol import Control
 from gpuvar.execution.cluster.workers import require_version
 from gpuvar.execution.local import LocalRunner, merge_each
-from gpuvar.execution.protocol import Job, Scorer, Statistic
+from gpuvar.execution.protocol import Job, Statistic
 from gpuvar.execution.threads import Threads
 from gpuvar.sampling.design import Design
 
@@ -61,8 +62,7 @@ class Station:
     def __init__(self, job: Job, n_threads: int) -> None:
         self.job = job
         self._n_threads = n_threads
-        self._runner: LocalRunner | None = None
-        self._preparing = Lock()
+        self._runner = LocalRunner(job)
         # Dask runs n_threads tasks at once. Between them they work on as many blocks as the
         # engine asks for: one each on a CPU, several in the one task of a GPU worker.
         blocks = job.engine.concurrent_blocks(n_threads)
@@ -72,15 +72,12 @@ class Station:
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle_station, (cloudpickle.dumps(self.job), self._n_threads)
 
-    def grow(self, design: Design, groups: range, cancelled: np.ndarray) -> Any:
-        # The other tasks wait at the lock, so preparation may use all the worker's threads.
-        with self._preparing:
-            if self._runner is None:
-                self._runner = LocalRunner(self.job, self._n_threads)
-        block = self._runner.grow(design, groups, cancelled)
-        if cancelled[0]:
-            raise InterruptedError
-        return block
+    def grow(
+        self, design: Design, groups: range, cancelled: np.ndarray, points: Array | None = None
+    ) -> Any:
+        # The other tasks wait for the table, so its preparation may use all the worker's threads.
+        grower = self._runner.grower(self._n_threads)
+        return grower.grow(design, groups, Control(cancelled), points)
 
     @contextmanager
     def threads(self) -> Iterator[Threads]:
@@ -154,12 +151,13 @@ def score(
 ) -> Box:
     """Each statistic's total over the shard. Without `blocks`, trees are grown and dropped."""
     job, design, statistics = station.job, shard.design, points.value[request]
+    queries = job.query_points(design, statistics) if blocks is None else None
     with station.threads() as threads:
 
         def score_block(at: int) -> list[Any]:
             groups, cancelled = shard.ranges[at], threads.cancelled
-            block = station.grow(design, groups, cancelled) if blocks is None else blocks.value[at]
-            scorer = Scorer.of(job.engine, job.layout, block, design, groups, cancelled)
+            block = blocks.value[at] if blocks else station.grow(design, groups, cancelled, queries)
+            scorer = job.scoring.scorer(block, design, groups, cancelled)
             return [statistic.of_block(scorer) for statistic in statistics]
 
         totals = merge_each(statistics, threads.map(score_block, range(len(shard.ranges))))

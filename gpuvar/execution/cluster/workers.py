@@ -151,7 +151,7 @@ def select_cluster_engine(
     roster = Roster(client)
     roster.require_same_gpuvar()
     first, *others = roster.ask(partial(select_engine, name, design, on_device=on_device)).values()
-    if all(other.name == first.name for other in others):
+    if all(type(other) is type(first) for other in others):
         return first
     # One forest needs one engine, and every worker has a CPU.
     return select_engine("cpu", design, n_threads, False)

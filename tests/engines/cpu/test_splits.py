@@ -11,13 +11,7 @@ import pytest
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from gpuvar import MatchedForestClassifier
-from tests.support.tables import forest, smooth_table
-
-
-def grid_table(n, p, seed=0):
-    """At most 200 values a column, all exact in scikit-learn's float32."""
-    X, y = smooth_table(n, p, seed)
-    return np.floor(200 * X), y
+from tests.support.tables import forest, grid_table, own_estimates
 
 
 def assert_same_trees(X, y, points=None, weights=None, **rules):
@@ -28,7 +22,7 @@ def assert_same_trees(X, y, points=None, weights=None, **rules):
         reference = DecisionTreeRegressor(**{"min_samples_split": 6, "random_state": 0, **rules})
         reference.fit(X[rows], y[rows], None if weights is None else weights[rows])
         at = X[rows] if points is None else points
-        np.testing.assert_allclose(model.predict_trees(at)[tree], reference.predict(at), atol=1e-9)
+        np.testing.assert_allclose(own_estimates(model, at)[tree], reference.predict(at), atol=1e-9)
 
 
 @pytest.mark.parametrize("n", [14, 97, 1500])
@@ -88,7 +82,7 @@ def test_classes_split_by_gini(n_classes):
     for tree, rows in enumerate(model.group_indices(0)):
         reference = DecisionTreeClassifier(random_state=0, **rules)
         expected = reference.fit(X[rows], labels[rows], weights[rows]).predict_proba(X)
-        np.testing.assert_allclose(model.predict_trees(X)[tree], expected, atol=1e-12)
+        np.testing.assert_allclose(own_estimates(model, X)[tree], expected, atol=1e-12)
 
 
 def test_a_categorical_stump_is_the_best_of_all_subsets():

@@ -8,6 +8,9 @@ from gpuvar.arrays import move, to_host
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuda import batches, tables
 from gpuvar.engines.cuda.engine import CudaEngine
+from gpuvar.engines.protocol import Control
+from gpuvar.execution.grower import Grower
+from gpuvar.execution.protocol import Job
 from gpuvar.sampling.design import Design
 from tests.support import fake_cupy
 from tests.support.host_cuda_cases import (
@@ -23,9 +26,8 @@ MIXED = {"columns": ("normal", "category"), "response": "classes", "missing": 0.
 
 def grow(case, groups, cancelled=0, engine=None):
     engine = engine or CudaEngine()
-    prepared = engine.prepare(case.training, case.rules)
-    flag = np.array([cancelled], np.uint8)
-    return engine.grow(prepared, case.training.units, case.design, groups, flag)
+    grower = Grower(Job(engine, case.training, case.rules))
+    return grower.grow(case.design, groups, Control(np.array([cancelled], np.uint8)))
 
 
 def test_is_picklable_and_plans_blocks_without_cupy():
@@ -87,12 +89,12 @@ def test_launches_and_waits_do_not_grow_with_the_trees(host, monkeypatch, sampli
     for module in ("fake_cupy", "fake_cupy_array"):
         monkeypatch.setattr(f"tests.support.{module}.call", counted("call", fake_cupy.call))
     case, engine = make_case(n=90, max_depth=1, **MIXED, **sampling), CudaEngine()
-    prepared = engine.prepare(case.training, case.rules)
+    grower = Grower(Job(engine, case.training, case.rules))
 
     def cost(n_groups):
         counts.update(get=0, call=0)
         host.launches.clear()
-        engine.grow(prepared, case.training.units, case.design, range(n_groups), np.zeros(1))
+        grower.grow(case.design, range(n_groups), Control(np.zeros(1)))
         return list(host.launches), dict(counts)
 
     launches, few = cost(1)

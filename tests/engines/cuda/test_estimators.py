@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import gpuvar
+from tests.support.estimands import ExceedanceForest
+from tests.support.tables import own_estimates
 
 SETTINGS = {"n_estimators": 12, "min_samples_split": 12, "random_state": 3, "verbose": False}
 pytestmark = pytest.mark.filterwarnings("ignore:.*trees:UserWarning")
@@ -27,17 +29,24 @@ def assert_same_intervals(found, expected):
         )
 
 
-@pytest.mark.parametrize("kind", ["MatchedForestRegressor", "MatchedForestClassifier"])
-def test_forests_give_the_cpu_engines_results(device, table, kind):
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (gpuvar.MatchedForestRegressor, {}),
+        (gpuvar.MatchedForestRegressor, {"honest": True, "min_samples_split": 4}),
+        (gpuvar.MatchedForestClassifier, {"class_weight": "balanced_subsample"}),
+        (ExceedanceForest, {}),
+    ],
+)
+def test_forests_give_the_cpu_engines_results(device, table, kind, options):
     X, y = table
-    y = y if kind.endswith("Regressor") else np.digitize(y, [0, 1])
+    y = np.digitize(y, [0, 1]) if kind is gpuvar.MatchedForestClassifier else y + 3
     extras = {"sample_weight": 1 + np.arange(80) % 3, "clusters": np.arange(80) // 2}
     cuda, cpu = (
-        getattr(gpuvar, kind)(engine=engine, **SETTINGS).fit(X, y, **extras)
-        for engine in ("cuda", "cpu")
+        kind(engine=engine, **SETTINGS | options).fit(X, y, **extras) for engine in ("cuda", "cpu")
     )
     assert cuda.engine_ == "cuda"
-    np.testing.assert_array_equal(cuda.predict_trees(X), cpu.predict_trees(X), strict=True)
+    np.testing.assert_array_equal(own_estimates(cuda, X), own_estimates(cpu, X), strict=True)
     assert_same_intervals(cuda.predict_interval(X[:9]), cpu.predict_interval(X[:9]))
 
 

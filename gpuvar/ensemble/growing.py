@@ -1,0 +1,110 @@
+"""Making an ensemble: by growing it, or from its stored state."""
+
+from typing import NamedTuple
+
+from gpuvar.engines.protocol import Engine
+from gpuvar.engines.select import engine_for_scoring
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.pilot import calibrate
+from gpuvar.ensemble.plan import Plan
+from gpuvar.estimands import Estimand
+from gpuvar.execution.local import LocalForest, LocalRunner
+from gpuvar.execution.once import Once
+from gpuvar.execution.protocol import (
+    Blocks,
+    Forest,
+    Job,
+    RegrownForest,
+    Runner,
+    RunSettings,
+    Scoring,
+)
+from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.variance.calibration import Calibration
+from gpuvar.warn import warn
+
+
+class EnsembleState(NamedTuple):
+    """All that is stored of an ensemble, in this process's host memory."""
+
+    engine: str | Engine
+    """A tree engine goes by its name, since it may not run where the model is opened."""
+    training: TrainingSet
+    rules: TreeRules | None
+    estimand: Estimand
+    plan: Plan
+    calibration: Calibration | None
+    """None if the pilot has not been grown."""
+    forests: list[Blocks] | None
+    """None if the trees are regrown for each call."""
+    cpu_can_regrow: bool = True
+
+
+def grow_ensemble(
+    runner: Runner,
+    plan: Plan,
+    settings: RunSettings,
+    keep: bool,
+    calibration: Calibration | None = None,
+) -> Ensemble:
+    forests = tuple(
+        runner.keep(design, settings) if keep else RegrownForest(runner, design)
+        for design in plan.designs
+    )
+    # Plain predictions need no pilot, so it can wait, unless that ties up a cluster or a GPU.
+    if calibration is None and not runner.is_cheap_to_hold:
+        calibration = calibrate(runner, plan, settings)
+    job, held = runner.job, runner if calibration is None or not keep else None
+    return Ensemble(
+        job.scoring,
+        job.engine.name,
+        job.training,
+        job.rules,
+        plan,
+        forests,
+        held,
+        Once(calibration),
+    )
+
+
+def state_of(ensemble: Ensemble) -> EnsembleState:
+    """It grows nothing, but fetches trees that are on a GPU or a cluster."""
+    engine, estimand, _ = ensemble.scoring
+    gathered = [blocks for forest in ensemble.forests if (blocks := forest.gather()) is not None]
+    return EnsembleState(
+        ensemble.grown_by if engine.can.grows_trees else engine,
+        ensemble.training.on_host(),
+        ensemble.rules,
+        estimand,
+        ensemble.plan,
+        ensemble.pilot.value,
+        gathered or None,
+        engine.can.grows_cpu_trees,
+    )
+
+
+def restore_ensemble(state: EnsembleState) -> Ensemble:
+    named = state.engine
+    engine = engine_for_scoring(named) if isinstance(named, str) else named
+    grown_by = named if isinstance(named, str) else named.name
+    scoring = Scoring.of(engine, state.estimand, state.training)
+    runner = None
+    if state.forests is None or state.calibration is None:
+        assert state.rules is not None
+        runner = LocalRunner(Job(engine, state.training, state.rules, state.estimand))
+    forests: list[Forest]
+    if state.forests is not None:
+        pairs = zip(state.plan.designs, state.forests, strict=True)
+        forests = [LocalForest(scoring, design, *blocks) for design, blocks in pairs]
+    else:
+        assert runner is not None
+        forests = [RegrownForest(runner, design) for design in state.plan.designs]
+        if engine.can.grows_cpu_trees and not state.cpu_can_regrow:
+            warn(
+                f"This model stores no trees, and engine={grown_by!r} does not run here. The CPU "
+                "engine regrows other trees, so results differ as they would with another seed."
+            )
+    pilot = Once(state.calibration)
+    return Ensemble(
+        scoring, grown_by, state.training, state.rules, state.plan, tuple(forests), runner, pilot
+    )

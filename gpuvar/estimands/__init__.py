@@ -1,0 +1,14 @@
+"""What a forest estimates: what its trees split on, what a leaf stores, and how leaves average."""
+
+from gpuvar.estimands.base import ESTIMANDS, Estimand, RatioEstimand, Sample
+from gpuvar.estimands.means import BalancedShares, Mean, WeightedMean
+
+__all__ = [
+    "ESTIMANDS",
+    "BalancedShares",
+    "Estimand",
+    "Mean",
+    "RatioEstimand",
+    "Sample",
+    "WeightedMean",
+]

@@ -1,0 +1,21 @@
+"""A value that is worked out on first use."""
+
+from collections.abc import Callable
+from threading import Lock
+from typing import Generic, TypeVar
+
+Value = TypeVar("Value")
+
+
+class Once(Generic[Value]):
+    """Of several threads that ask at once, one does the work. A failure is tried again."""
+
+    def __init__(self, value: Value | None = None) -> None:
+        self.value = value
+        self._lock = Lock()
+
+    def get(self, compute: Callable[[], Value]) -> Value:
+        with self._lock:
+            if self.value is None:
+                self.value = compute()
+            return self.value

@@ -1,0 +1,80 @@
+"""Filling the leaves of grown trees, on either array library and with the same bits on both."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvar.arrays import Array, namespace, ratio
+from gpuvar.trees.arithmetic import SUM_BITS
+from gpuvar.trees.format import Trees
+
+
+class Leaves(NamedTuple):
+    """Which leaf each of some rows falls in. Every leaf holds at least one."""
+
+    of_row: Array
+    sizes: Array
+    """The rows in each leaf."""
+
+    @classmethod
+    def of(cls, labels: Array) -> "Leaves":
+        """Rows with the same label, such as a node's position, share a leaf. Order is kept."""
+        xp = namespace(labels)
+        sizes = xp.bincount(labels)
+        return cls((xp.cumsum(sizes > 0) - 1)[labels], sizes[sizes > 0])
+
+    def mean(self, values: Array, weights: Array | None = None) -> Array:
+        """(leaves, columns) means of (rows, columns) `values`, with positive `weights` if given.
+
+        A GPU adds in no fixed order, so the sums are of integers. Each leaf has a scale of its
+        own, which keeps a light leaf as precise as a heavy one and a constant leaf exact.
+        """
+        xp = namespace(values)
+        mass = xp.floor(2.0**SUM_BITS / self.sizes)[self.of_row]
+        if weights is not None:
+            heaviest = self._fold(xp.maximum, weights, 0.0)
+            mass = xp.maximum(xp.floor(weights / heaviest[self.of_row] * mass), 1.0)
+        total_mass = self._total(mass)
+        means = []
+        for column in range(values.shape[1]):
+            each = xp.ascontiguousarray(values[:, column])
+            low = self._fold(xp.minimum, each, np.inf)
+            span = self._fold(xp.maximum, each, -np.inf) - low
+            shares = ratio(each - low[self.of_row], span[self.of_row])
+            means.append(low + span * xp.minimum(self._total(shares * mass) / total_mass, 1.0))
+        return xp.stack(means, axis=1)
+
+    def _total(self, values: Array) -> Array:
+        sums = self._fold(namespace(values).add, values.astype(np.uint64), 0)
+        return sums.astype(np.float64)
+
+    def _fold(self, operation: np.ufunc, values: Array, start: float) -> Array:
+        result = namespace(values).full(len(self.sizes), start, dtype=values.dtype)
+        operation.at(result, self.of_row, values)
+        return result
+
+
+def with_leaf_values(trees: Trees, values: Array) -> Trees:
+    """The same splits, with a row of (leaves, width) `values` in each leaf, in order."""
+    xp = namespace(values)
+    leaves = xp.flatnonzero(trees.split == 0)
+    value = trees.value.copy()
+    if values.shape[1] == 1:
+        value[leaves] = values[:, 0]
+        return trees._replace(value=value, leaf_values=xp.zeros((0, 1)))
+    value[leaves] = (xp.arange(len(leaves)) - _first_leaves(trees, leaves)).astype(np.float64)
+    return trees._replace(value=value, leaf_values=xp.ascontiguousarray(values))
+
+
+def leaf_values_of(trees: Trees) -> Array:
+    """The inverse of `with_leaf_values`."""
+    leaves = namespace(trees.value).flatnonzero(trees.split == 0)
+    if trees.n_outputs == 1:
+        return trees.value[leaves, None]
+    return trees.leaf_values[_first_leaves(trees, leaves) + trees.value[leaves].astype(np.int64)]
+
+
+def _first_leaves(trees: Trees, nodes: Array) -> Array:
+    """Where the leaves of each node's tree begin. A full binary tree has (nodes + 1) / 2."""
+    tree = trees.tree_of(nodes)
+    return (trees.offsets[tree] + tree) // 2

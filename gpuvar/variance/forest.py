@@ -1,0 +1,125 @@
+"""From the moments of a forest's trees to the variance of their average."""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from gpuvar.arrays import Array, move, move_all, namespace, ratio
+from gpuvar.variance import pooled
+from gpuvar.variance.calibration import Calibration
+from gpuvar.variance.estimate import Estimate, Shares
+from gpuvar.variance.matched import Moments
+from gpuvar.variance.out_of_bag import PartialMoments
+
+Source = Literal["own", "scaled", "bootstrap"]
+"""Which trees give the variance: the forest's own or, where k > n/2, those of a companion."""
+
+
+class ForestMoments(NamedTuple):
+    """Of one quantity. Without a companion, both are the forest's own."""
+
+    own: Moments
+    companion: Moments
+
+    def select(self, index: object) -> "ForestMoments":
+        return ForestMoments(self.own.select(index), self.companion.select(index))
+
+
+class ForestVariance(NamedTuple):
+    source: Source
+    n_trees: int
+    group_size: int
+    calibration: Callable[[], Calibration]
+    """Called only by the estimators that need it, since it may have to grow a pilot."""
+
+    def ms(self, moments: ForestMoments) -> Estimate:
+        return self._apply(pooled.plain, moments)
+
+    def ms_matrix(self, moments: ForestMoments) -> Array:
+        """For moments that hold covariances, which have no error to report."""
+        return self._apply(lambda m: Estimate(m.mean, m.matched_variance, 0.0), moments).variance
+
+    def unpooled(self, moments: ForestMoments) -> Estimate:
+        return self._apply(pooled.unpooled, moments)
+
+    def at_points(self, moments: ForestMoments) -> Estimate:
+        """The pooled variance of predictions."""
+        return self.as_shares(self._pooled(moments, self._share_factor(moments.own.mean)))
+
+    def of_difference(
+        self, difference: ForestMoments, first: ForestMoments, second: ForestMoments
+    ) -> Estimate:
+        """The pooled variance of a difference between two predictions."""
+        correlation = move(self.calibration().correlation, namespace(difference.own.mean))
+        matched = self._matched(difference)
+        factor = pooled.closeness_factor(matched, first.companion, second.companion, correlation)
+        return self._pooled(difference, factor)
+
+    def out_of_bag(self, moments: PartialMoments) -> Estimate:
+        """V = r Vs, where Vs is the spread of the m trees that never saw a row, and
+
+            r = (an infinite forest's variance over that spread, at the anchors) + 1/m.
+
+        Its squared relative error is the pilot's, plus 2/m for Vs, plus the sampling noise.
+        """
+        moments.require_two_trees()
+        xp = namespace(moments.mean)
+        fitted = move_all(self.calibration(), xp)
+        factor = self._share_factor(moments.mean)
+        infinite_ratio = fitted.spread_ratio * factor
+        r = infinite_ratio + 1 / moments.n_trees
+        pilot_error = ratio(fitted.correlation_error, fitted.correlation) * infinite_ratio
+        monte_carlo = (pilot_error / r) ** 2 + 2 / moments.n_trees
+        sampling = pooled.sampling_noise(fitted.correlation * factor, max(2, self.group_size))
+        variance = r * moments.spread
+        error = variance * xp.sqrt(monte_carlo)
+        return self.as_shares(Estimate(moments.mean, variance, error, (monte_carlo + sampling) / 2))
+
+    def as_shares(self, estimate: Estimate) -> Estimate:
+        """Mark the outputs that are shares, whose limits are Wilson's."""
+        if not self.calibration().span.any():
+            return estimate
+        return estimate._replace(shares=self._shares(estimate.value), n_trees=self.n_trees)
+
+    def _pooled(self, moments: ForestMoments, factor: Array) -> Estimate:
+        """`factor` scales the anchors' tree correlation to that of the quantity in hand."""
+        if self.source == "bootstrap":
+            return self.unpooled(moments)
+        xp = namespace(moments.own.mean)
+        fitted = move_all(self.calibration(), xp)
+        correlation = xp.minimum(fitted.correlation * factor, 1 / moments.companion.group_size)
+        error = fitted.correlation_error * factor
+        return self._apply(lambda matched: pooled.pooled(matched, correlation, error), moments)
+
+    def _matched(self, moments: ForestMoments) -> Moments:
+        own, companion = moments
+        if self.source != "bootstrap":
+            return companion
+        # The bootstrap trees' spread stands in for Vh, with the precision of a normal sample's.
+        within = companion.spread * own.n_groups
+        return own._replace(within=within, within_norm=within * math.sqrt(3 / own.n_groups))
+
+    def _apply(self, estimator: Callable[[Moments], Estimate], moments: ForestMoments) -> Estimate:
+        """A variance at n/2 is then extended: growth * (its infinite-forest part) + Vs / T."""
+        own, matched = moments.own, self._matched(moments)
+        estimate = estimator(matched)
+        if self.source != "scaled":
+            return estimate
+        growth = move(self.calibration().growth, namespace(own.mean))
+        finite_part = matched.tree_variance / matched.n_trees
+        infinite = (estimate.variance - finite_part) / (1 - 1 / matched.n_groups)
+        return estimate._replace(
+            value=own.mean,
+            variance=growth * infinite + own.spread / own.n_trees,
+            variance_error=growth * estimate.variance_error,
+        )
+
+    def _shares(self, like: Array) -> Shares:
+        calibration = self.calibration()
+        return move_all(Shares(calibration.low, calibration.span), namespace(like))
+
+    def _share_factor(self, mean: Array) -> np.ndarray:
+        typical = move(self.calibration().balance, namespace(mean))
+        return ratio(pooled.balance(self._shares(mean).of(mean)), typical, 1.0)
