@@ -44,6 +44,7 @@ def fit(args: argparse.Namespace) -> None:
             clusters=training.clusters,
             client=client,
         )
+    forest.schema_ = forest.schema_.spelled(training.spellings)
     forest.save(args.output)
     rows, features = training.features.shape
     say(

@@ -12,8 +12,10 @@ import pandas as pd
 
 from gpuvar.cli.messages import counted, say
 from gpuvar.data import Schema
-from gpuvar.files.cells import quoted, tidy
-from gpuvar.files.kinds import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER
+from gpuvar.data.series import kind_of_dtype
+from gpuvar.data.spelling import Spelling
+from gpuvar.data.values import tidy
+from gpuvar.files.cells import quoted
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.table import TableFile, Wanted
 from gpuvar.warn import warn
@@ -28,6 +30,7 @@ class Training(NamedTuple):
     weights: pd.Series | None
     clusters: pd.Series | None
     classify: bool
+    spellings: dict[str, Spelling]
 
 
 def open_table(path: Path, args: argparse.Namespace) -> TableFile:
@@ -71,9 +74,11 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
     categorical = named_columns(table, args.categorical) + (targets if args.classify else [])
     others = {*targets, *dropped, weights, clusters}
     features = [name for name in table.names if name not in others]
-    wanted = [Wanted(n, CATEGORY if n in categorical else None) for n in features + targets]
-    wanted += [Wanted(n, kind) for n, kind in [(weights, NUMBER), (clusters, CATEGORY)] if n]
-    frame = _rows_with_target(table, table.read(wanted).values, targets)
+    wanted = [Wanted(n, "category" if n in categorical else None) for n in features + targets]
+    wanted += [Wanted(weights, "number")] if weights else []
+    wanted += [Wanted(clusters, "category")] if clusters else []
+    frame, _, spellings = table.read(wanted)
+    frame = _rows_with_target(table, frame, targets)
 
     features = _without_unnamed(table, frame, features)
     if not features:
@@ -93,13 +98,14 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
         None if weights is None else frame[weights],
         None if clusters is None else frame[clusters],
         classify,
+        spellings,
     )
 
 
 def columns_like(features: pd.DataFrame) -> list[Wanted]:
     """How to read new rows so that they match these training rows."""
     return [
-        Wanted(name, _kind_of(column) if column.notna().any() else CATEGORY)
+        Wanted(name, kind_of_dtype(column.dtype) if column.notna().any() else "category")
         for name, column in features.items()
     ]
 
@@ -117,13 +123,9 @@ def columns_of_model(schema: Schema, table: TableFile, keep: list[str]) -> list[
             )
     # A column that was empty in training may hold anything now, and text accepts anything.
     return [
-        Wanted(name, CATEGORY if column.empty else column.kind, column.levels + column.pooled)
+        Wanted(name, "category" if column.empty else column.kind, column.levels + column.pooled)
         for name, column in zip(names, schema.columns, strict=True)
     ]
-
-
-def _kind_of(column: pd.Series) -> str:
-    return {"f": NUMBER, "b": BOOLEAN, "M": DATE, "m": DURATION}.get(column.dtype.kind, CATEGORY)
 
 
 def _rows_with_target(table: TableFile, frame: pd.DataFrame, targets: list[str]) -> pd.DataFrame:
@@ -152,11 +154,11 @@ def _require(table: TableFile, valid: pd.Series, rule: str) -> None:
 
 
 def _is_classification(frame: pd.DataFrame, targets: list[str], asked: bool) -> bool:
-    name = next((name for name in targets if _kind_of(frame[name]) != NUMBER), None)
+    name = next((name for name in targets if kind_of_dtype(frame[name].dtype) != "number"), None)
     if name is None:
         return False
-    kind, classes = _kind_of(frame[name]), frame[name].nunique()
-    if kind in (DATE, DURATION):
+    kind, classes = kind_of_dtype(frame[name].dtype), frame[name].nunique()
+    if kind in ("date", "duration"):
         raise ValueError(f"The target {quoted(name)} holds {kind}s, not numbers or class labels.")
     if len(targets) > 1:
         raise ValueError(
@@ -175,7 +177,7 @@ def _is_classification(frame: pd.DataFrame, targets: list[str], asked: bool) -> 
 
 def _as_labels(target: pd.Series) -> pd.Series:
     """Whole numbers become integers, so that 1.0 is class 1 and class 2 comes before 10."""
-    if _kind_of(target) == BOOLEAN:
+    if kind_of_dtype(target.dtype) == "boolean":
         return target.astype(bool)
     wholes = {label: _WHOLE_NUMBER.fullmatch(label) for label in target.unique()}
     labels = target.astype(object)

@@ -2,10 +2,12 @@
 
 import math
 import sys
+from dataclasses import asdict
 from datetime import datetime, timedelta
 from typing import Any, get_args
 
 from gpuvar.data.columns import MAX_CODES, Column
+from gpuvar.data.spelling import PLAIN, STYLES, Spelling
 from gpuvar.data.values import Kind, Level
 
 _MICROSECOND = timedelta(microseconds=1)
@@ -27,7 +29,7 @@ def require_fields(record: Any, fields: dict[str, type], what: str) -> None:
 
 
 def column_to_json(column: Column) -> dict[str, Any]:
-    return {
+    record = {
         "name": column.name,
         "kind": column.kind,
         "levels": [_level_to_json(level) for level in column.levels],
@@ -35,13 +37,18 @@ def column_to_json(column: Column) -> dict[str, Any]:
         "pooled": [_level_to_json(level) for level in column.pooled],
         "empty": column.empty,
     }
+    if column.spelling != PLAIN:
+        record["spelling"] = asdict(column.spelling) | {"gaps": list(column.spelling.gaps)}
+    return record
 
 
 def column_from_json(record: Any) -> Column:
-    require_fields(record, _FIELDS, "a column")
+    is_spelled = isinstance(record, dict) and "spelling" in record
+    require_fields(record, _FIELDS | ({"spelling": dict} if is_spelled else {}), "a column")
+    spelling = _spelling_from_json(record["spelling"]) if is_spelled else PLAIN
     levels = tuple(map(_level_from_json, record["levels"]))
     pooled = tuple(map(_level_from_json, record["pooled"]))
-    column = Column(**{**record, "levels": levels, "pooled": pooled})
+    column = Column(**{**record, "levels": levels, "pooled": pooled, "spelling": spelling})
     what = f"column {column.name!r}"
     require(column.kind in get_args(Kind), f"{what} has the unknown kind {column.kind!r}")
     require(column.kind == "number" or not column.empty, f"{what} is empty but has a kind")
@@ -53,6 +60,25 @@ def column_from_json(record: Any) -> Column:
     require(column.n_levels <= MAX_CODES, f"{what} has more than {MAX_CODES} codes")
     require(not pooled or column.n_levels == MAX_CODES, f"{what} pools levels without need")
     return column
+
+
+def _spelling_from_json(record: dict[str, Any]) -> Spelling:
+    match record:
+        case {
+            "from_file": bool(),
+            "decimal": decimal,
+            "date_order": order,
+            "currency": str() | None,
+            "gaps": list(gaps),
+            **others,
+        } if (
+            decimal in (None, *STYLES["number"])
+            and order in (None, *STYLES["date"])
+            and all(isinstance(gap, str) for gap in gaps)
+            and not others
+        ):
+            return Spelling(**{**record, "gaps": tuple(gaps)})
+    raise ValueError(f"Invalid schema: {record!r:.120} is not a spelling.")
 
 
 def _level_to_json(level: Level) -> Any:

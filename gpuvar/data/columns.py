@@ -1,24 +1,20 @@
 """How one column is encoded: learned from the training rows, applied to any others."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from gpuvar.arrays import Array, namespace, to_host
-from gpuvar.data.quantities import as_quantity, from_quantity, infer_kind
+from gpuvar.data.kinds import measure
+from gpuvar.data.quantities import as_quantity, from_quantity
 from gpuvar.data.series import Cells, Coded, Measured
-from gpuvar.data.tables import at_row, first_row
-from gpuvar.data.values import Kind, Level, is_missing_mark, measure, sort_key
-from gpuvar.warn import warn
+from gpuvar.data.spelling import PLAIN, Spelling
+from gpuvar.data.tables import at_row, describe, first_row
+from gpuvar.data.values import Kind, Level, tidy
 
 MAX_CODES = 255
 POOLED_LABEL = "(other)"
-
-# Text is taken for an identifier when this share of at least this many rows is distinct.
-_IDENTIFIER_SHARE = 0.9
-_IDENTIFIER_MIN_ROWS = 20
 
 
 @dataclass(frozen=True)
@@ -38,6 +34,8 @@ class Column:
         Rare values, which share the code after the last of `levels`.
     empty : bool
         Whether every training row was missing, which leaves the true kind unknown.
+    spelling : Spelling
+        How the training table wrote its values, and so how text is read in new rows.
     """
 
     name: str
@@ -46,14 +44,18 @@ class Column:
     ordered: bool = False
     pooled: tuple[Level, ...] = field(default=(), repr=False)
     empty: bool = False
+    spelling: Spelling = field(default=PLAIN, repr=False)
 
     @property
     def n_levels(self) -> int:
         """The number of codes of an unordered category; 0 for any other column."""
         return 0 if self.ordered else len(self.levels) + bool(self.pooled)
 
-    def encode(self, cells: Cells) -> tuple[Array, list[Level]]:
-        """Float64 values, and the categories among `cells` that training did not have."""
+    def encode(self, cells: Cells, offset: int = 0) -> tuple[Array, list[Level]]:
+        """Float64 values, and the categories among `cells` that training did not have.
+
+        Errors count rows from `offset`, the number that come before these in the whole table.
+        """
         subject = describe(self.name)
         if self.empty:
             rows = cells.codes if isinstance(cells, Coded) else cells.values
@@ -61,14 +63,14 @@ class Column:
                 return rows, []
             return namespace(rows).full(len(rows), np.nan), []
         if self.kind != "category":
-            return as_quantity(cells, self.kind, subject, f" It held {self.kind}s in fit."), []
+            return as_quantity(cells, self.kind, subject, self.spelling, self._advice(), offset), []
 
-        _refuse_infinite_levels(cells, subject)
+        _refuse_infinite_levels(cells, subject, offset)
         coded = cells if isinstance(cells, Coded) else _as_coded(cells)
         codes = self._codes_of(coded.levels)
         occurs = coded.counts() > 0
         unknown = np.flatnonzero(np.isnan(codes) & occurs)
-        unseen = [coded.levels[i] for i in unknown if not is_missing_mark(coded.levels[i])]
+        unseen = [coded.levels[i] for i in unknown if not self.spelling.is_gap(coded.levels[i])]
         if unseen and len(unknown) == occurs.sum():
             self._refuse_other_kind(unseen)
         return coded.spread(codes), unseen
@@ -84,7 +86,16 @@ class Column:
             )
         return np.array([*labels, None], dtype=object)[np.where(missing, -1, codes).astype(int)]
 
+    def _advice(self) -> str:
+        written = (self.spelling.style(self.kind), self.spelling.currency)
+        marks = " and ".join(repr(mark) for mark in written if mark)
+        if marks:
+            return f" The training table wrote them with {marks}."
+        return " Correct the value or, if these are categories, fit with the column in that dtype."
+
     def _codes_of(self, levels: list[Level]) -> np.ndarray:
+        if self.spelling.from_file:
+            levels = [tidy(level) if isinstance(level, str) else level for level in levels]
         known: dict[Level, float] = {POOLED_LABEL: len(self.levels)} if self.pooled else {}
         known.update(dict.fromkeys(self.pooled, len(self.levels)))
         known.update({level: code for code, level in enumerate(self.levels)})
@@ -123,56 +134,9 @@ class Column:
             )
 
 
-def describe(name: str) -> str:
-    return f"Column {name!r} of X"
-
-
 def infinity_error(subject: str, row: int) -> ValueError:
     return ValueError(
         f"{subject} contains infinity, first {at_row(row)}. Use NaN for a missing value."
-    )
-
-
-def learn_column(name: str, cells: Cells) -> tuple[Column, Array]:
-    """A column's encoding, and its encoded training values."""
-    kind = infer_kind(cells)
-    if isinstance(cells, Coded) and kind == "category":
-        column = _learn_category(name, cells)
-        values, _ = column.encode(cells)
-    else:
-        advice = " Correct the value or, if these are categories, give the column that dtype."
-        values = as_quantity(cells, kind, describe(name), advice)
-        column = Column(name, kind)
-    if namespace(values).isnan(values).all():
-        column = Column(name, "number", empty=True)
-    return column, values
-
-
-def _learn_category(name: str, cells: Coded) -> Column:
-    if cells.ordered:
-        in_order = dict.fromkeys(cells.levels)
-        return Column(name, "category", tuple(in_order), ordered=True)
-
-    rows: Counter[Level] = Counter()
-    for level, count in zip(cells.levels, cells.counts().tolist(), strict=True):
-        if count and not (isinstance(level, str) and not level.strip()):
-            rows[level] += count
-    filled = rows.total()
-    if filled >= _IDENTIFIER_MIN_ROWS and len(rows) >= _IDENTIFIER_SHARE * filled:
-        warn(
-            f"{describe(name)} looks like an identifier: {len(rows):,} distinct values in "
-            f"{filled:,} rows. A forest can learn little from it; consider dropping it."
-        )
-    levels = sorted(rows, key=sort_key)
-    if len(levels) <= MAX_CODES:
-        return Column(name, "category", tuple(levels))
-    # The sort is stable, so ties in frequency are settled by value and never by row order.
-    kept = set(sorted(levels, key=rows.__getitem__, reverse=True)[: MAX_CODES - 1])
-    return Column(
-        name,
-        "category",
-        tuple(level for level in levels if level in kept),
-        pooled=tuple(level for level in levels if level not in kept),
     )
 
 
@@ -184,11 +148,11 @@ def _as_coded(cells: Measured) -> Coded:
     return Coded(codes, from_quantity(to_host(distinct), cells.kind).tolist())
 
 
-def _refuse_infinite_levels(cells: Cells, subject: str) -> None:
+def _refuse_infinite_levels(cells: Cells, subject: str, offset: int) -> None:
     if isinstance(cells, Measured):
         row = first_row(namespace(cells.values).isinf(cells.values))
     else:
         infinite = [isinstance(level, float) and math.isinf(level) for level in cells.levels]
         row = first_row(cells.spread(infinite, False)) if any(infinite) else None
     if row is not None:
-        raise infinity_error(subject, row)
+        raise infinity_error(subject, offset + row)

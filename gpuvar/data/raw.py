@@ -9,9 +9,10 @@ import pandas as pd
 
 from gpuvar.arrays import to_host
 from gpuvar.data.columns import Column
+from gpuvar.data.labels import find_feature, names_among, refuse_repeats
 from gpuvar.data.schema import Schema, learn_schema
 from gpuvar.data.series import as_pandas, kind_of_dtype
-from gpuvar.data.tables import find_feature, names_among, read_table, refuse_repeats
+from gpuvar.data.tables import read_table
 
 _EXACT_INTEGERS = 2**53
 
@@ -82,7 +83,7 @@ class RawSchema:
 def learn_raw_schema(X: Any) -> tuple[RawSchema | Schema, np.ndarray]:
     """A frame keeps its values. A plain array gets the usual checks and encoding."""
     table = read_table(X)
-    if not table.labels:
+    if not table.labels or isinstance(X, np.ndarray):
         schema, matrix = learn_schema(table.source)
         return schema, to_host(matrix)
     refuse_repeats(table.labels)

@@ -1,16 +1,19 @@
 """What a training table looked like, and the encoding of tables into float64 matrices."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpuvar.arrays import Array, namespace, to_host
 from gpuvar.data.column_json import column_from_json, column_to_json, require, require_fields
-from gpuvar.data.columns import Column, describe, infinity_error, learn_column
-from gpuvar.data.series import read_series
-from gpuvar.data.tables import find_feature, first_row, listed, materialize, read_table
+from gpuvar.data.columns import Column, infinity_error
+from gpuvar.data.labels import default_names, find_feature, listed
+from gpuvar.data.series import Cells, read_series
+from gpuvar.data.spelling import Spelling
+from gpuvar.data.summary import Summary, learn_column, merge_summaries, summarize
+from gpuvar.data.tables import describe, first_row, materialize, read_table
 from gpuvar.data.values import Level
 from gpuvar.warn import warn
 
@@ -27,21 +30,56 @@ class Schema:
         """For each column, the number of codes if it is an unordered category, else 0."""
         return np.array([column.n_levels for column in self.columns], dtype=np.int32)
 
-    def encode(self, X: Any, owner: str = "MatchedForestRegressor") -> Array:
-        """`X` encoded as the training table was. `owner` is the class that messages name."""
+    def encode(self, X: Any, owner: str = "MatchedForestRegressor", *, offset: int = 0) -> Array:
+        """Turn a table into numbers, the way the training table was.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (rows, features)
+            Columns are matched by name if both tables have names, and others are ignored.
+            Otherwise they are taken in order. Text is read as the training table wrote it.
+        owner : str, default="MatchedForestRegressor"
+            The class that messages name.
+        offset : int, default=0
+            Where `X` is part of a longer table, the number of rows before it. Errors count
+            rows from there.
+
+        Returns
+        -------
+        matrix : float64 array of shape (rows, features)
+            The training columns in their order, on the device if `X` is. Missing values and
+            unseen categories are NaN, a category is its position in the column's `levels`,
+            dates are seconds since 1970 in UTC, and durations are seconds. It may share memory
+            with `X`.
+        """
         table = read_table(X)
         sources = table.locate(self.names, len(self.columns), owner)
-        if table.is_numeric_array and all(column.kind == "number" for column in self.columns):
-            return _without_infinity(table.as_matrix(), self.columns)
+        if table.is_numeric_array and all(
+            column.kind == "number" and not column.spelling.gaps for column in self.columns
+        ):
+            return _without_infinity(table.as_matrix(), self.columns, offset)
 
         matrix = table.empty_matrix(len(self.columns))
         unseen: dict[str, list[Level]] = {}
         for position, (column, source) in enumerate(zip(self.columns, sources, strict=True)):
             cells = read_series(table.series(source), describe(column.name))
-            matrix[:, position], unseen[column.name] = column.encode(cells)
-        _without_infinity(matrix, self.columns)
+            matrix[:, position], unseen[column.name] = column.encode(cells, offset)
+        _without_infinity(matrix, self.columns, offset)
         _warn_of_unseen(unseen)
         return matrix
+
+    def encode_column(self, position: int, cells: Cells, offset: int = 0) -> Array:
+        """One column of `encode`, of shape (rows,), from cells that have been read already."""
+        column = self.columns[position]
+        values, unseen = column.encode(cells, offset)
+        _without_infinity(values[:, None], [column], offset)
+        _warn_of_unseen({column.name: unseen})
+        return values
+
+    def spelled(self, spellings: Mapping[str, Spelling]) -> "Schema":
+        """This schema, told how the file behind its table wrote each column."""
+        columns = (replace(column, spelling=spellings[column.name]) for column in self.columns)
+        return replace(self, columns=tuple(columns))
 
     def as_table(self, matrix: np.ndarray) -> np.ndarray:
         """Encoded rows as a bagged estimator is given them: unchanged."""
@@ -59,10 +97,8 @@ class Schema:
             raise ValueError(
                 f"Values for {column.name!r} must be 1-D, but have shape {series.shape}."
             )
-        encoded, unseen = column.encode(read_series(series, describe(column.name)))
-        _without_infinity(encoded[:, None], [column])
-        _warn_of_unseen({column.name: unseen})
-        return np.array(to_host(encoded))
+        cells = read_series(series, describe(column.name))
+        return np.array(to_host(self.encode_column(position, cells)))
 
     def decode_values(self, position: int, codes: Any) -> np.ndarray:
         """Encoded values of one column in their own type. Pooled levels read "(other)"."""
@@ -92,25 +128,37 @@ def learn_schema(X: Any) -> tuple[Schema, Array]:
     since 1970 in UTC (those without a zone are read as UTC), and durations become seconds.
     """
     table = read_table(X)
-    names = table.names or tuple(f"x{position}" for position in range(table.shape[1]))
     if table.is_numeric_array:
-        columns = [Column(name, "number") for name in names]
+        columns = [Column(name, "number") for name in table.column_names]
         matrix = table.as_matrix()
     else:
         columns = []
-        matrix = table.empty_matrix(len(names))
-        for position, name in enumerate(names):
-            cells = read_series(table.series(position), describe(name))
-            column, matrix[:, position] = learn_column(name, cells)
+        matrix = table.empty_matrix(table.shape[1])
+        # The table is its own one partition. A column at a time, so that it is copied only once.
+        for name, cells in zip(table.column_names, table.read_columns(), strict=True):
+            column = learn_column(name, summarize(cells))
+            matrix[:, len(columns)] = column.encode(cells)[0]
             columns.append(column)
     return Schema(tuple(columns), table.names), _without_infinity(matrix, columns)
 
 
-def _without_infinity(matrix: Array, columns: Sequence[Column]) -> Array:
+def schema_of_partitions(
+    names: tuple[str, ...] | None, partitions: Iterable[Sequence[Summary]]
+) -> Schema:
+    """The schema that `learn_schema` gives a whole frame, from each partition's summaries."""
+    by_column = list(zip(*partitions, strict=True))
+    columns = (
+        learn_column(name, merge_summaries(name, parts))
+        for name, parts in zip(names or default_names(len(by_column)), by_column, strict=True)
+    )
+    return Schema(tuple(columns), names)
+
+
+def _without_infinity(matrix: Array, columns: Sequence[Column], offset: int = 0) -> Array:
     cell = first_row(namespace(matrix).isinf(matrix).ravel())
     if cell is not None:
         row, position = divmod(cell, len(columns))
-        raise infinity_error(describe(columns[position].name), row)
+        raise infinity_error(describe(columns[position].name), offset + row)
     return matrix
 
 

@@ -1,8 +1,7 @@
 """Any supported container, seen as a list of columns."""
 
 import sys
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +10,10 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from gpuvar.arrays import Array, is_device_array, namespace
-from gpuvar.data.series import is_from, with_gaps
+from gpuvar.data.labels import LabelIndex, default_names, listed, names_among, refuse_repeats
+from gpuvar.data.series import Cells, is_from, read_series, with_gaps
 from gpuvar.data.values import complex_error
 from gpuvar.warn import warn
-
-_ITEMS_SHOWN = 10
 
 
 @dataclass(frozen=True)
@@ -48,6 +46,15 @@ class InputTable:
             return self.source.to_series(position)
         return self.source.iloc[:, position]
 
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        return self.names or default_names(self.shape[1])
+
+    def read_columns(self) -> Iterator[Cells]:
+        """Each column in turn, in the form that no frame library owns."""
+        for position, name in enumerate(self.column_names):
+            yield read_series(self.series(position), describe(name))
+
     def as_matrix(self) -> Array:
         """A numeric array as float64 in C order, copied only if it is not that already."""
         return namespace(self.source).ascontiguousarray(self.source, dtype=np.float64)
@@ -59,15 +66,9 @@ class InputTable:
     def locate(self, wanted: Sequence[Any] | None, count: int, owner: str) -> Sequence[int]:
         """Where the `count` training columns stand: by label if both sides have them."""
         by_name = wanted is not None and names_among(wanted) is not None
-        if wanted is not None and (self.names if by_name else self.labels):
-            refuse_repeats(self.labels)
-            found = {label: position for position, label in enumerate(self.labels)}
-            if absent := [label for label in wanted if label not in found]:
-                raise ValueError(
-                    f"X is missing columns that {owner} was fitted with: {listed(absent)}. "
-                    f"It has {listed(self.labels)}."
-                )
-            return [found[label] for label in wanted]
+        comparable = self.names if by_name else self.labels
+        if wanted is not None and (comparable or set(wanted) <= set(self.labels)):
+            return self._find(wanted, owner)
         if self.shape[1] != count:
             raise ValueError(
                 f"X has {self.shape[1]} features, but {owner} is expecting "
@@ -84,34 +85,22 @@ class InputTable:
             warn(f"{mismatch}. Columns are taken in order.")
         return range(count)
 
-
-def names_among(labels: Sequence[Any]) -> tuple[str, ...] | None:
-    """The labels of a table's columns, if every one is a string."""
-    named = labels and all(isinstance(label, str) for label in labels)
-    return tuple(map(str, labels)) if named else None
-
-
-def refuse_repeats(labels: Sequence[Any]) -> None:
-    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
-        raise ValueError(f"X has duplicated column names: {repeated}. Rename or drop them.")
-
-
-def find_feature(feature: Any, labels: Sequence[Any]) -> int:
-    """The position of a column given by label or by position."""
-    if not isinstance(feature, bool | float):
-        if feature in labels:
-            return labels.index(feature)
-        if isinstance(feature, int | np.integer) and 0 <= int(feature) < len(labels):
-            return int(feature)
-    raise ValueError(
-        f"Unknown feature {feature!r}: give a position from 0 to {len(labels) - 1} "
-        f"or one of the names {listed(labels)}."
-    )
-
-
-def listed(items: Sequence[object]) -> str:
-    shown = ", ".join(map(repr, items[:_ITEMS_SHOWN]))
-    return shown if len(items) <= _ITEMS_SHOWN else f"{shown} and {len(items) - _ITEMS_SHOWN} more"
+    def _find(self, wanted: Sequence[Any], owner: str) -> list[int]:
+        labels, exact = self.labels, set(wanted)
+        index = LabelIndex(labels)
+        # A training column named "x" may not stand in for a missing "X".
+        found = {
+            label: [
+                at for at in index.matches(label) if labels[at] == label or labels[at] not in exact
+            ]
+            for label in wanted
+        }
+        if absent := [label for label in wanted if len(found[label]) != 1]:
+            raise ValueError(
+                f"X is missing columns that {owner} was fitted with: {listed(absent)}. "
+                f"It has {listed(labels)}."
+            )
+        return [found[label][0] for label in wanted]
 
 
 def owned(matrix: Array, X: Any) -> Array:
@@ -189,6 +178,10 @@ def read_table(X: Any) -> InputTable:
 def first_row(flags: Array) -> int | None:
     """The position of the first true entry, if there is one."""
     return int(flags.argmax()) if flags.any() else None
+
+
+def describe(name: str) -> str:
+    return f"Column {name!r} of X"
 
 
 def at_row(row: int) -> str:

@@ -44,10 +44,11 @@ def check_response(y: Any, n_rows: int) -> Response:
         label = names[position] if names else position
         subject = f"Column {label!r} of y" if names or len(outputs) > 1 else "y"
         cells = read_series(output, subject)
-        advice = " To predict classes, use MatchedForestClassifier."
-        values = as_quantity(
-            cells, "number", subject, advice if isinstance(cells, Coded) else " Convert it first."
+        is_text = isinstance(cells, Coded)
+        advice = (
+            " To predict classes, use MatchedForestClassifier." if is_text else " Convert it first."
         )
+        values = as_quantity(cells, "number", subject, advice=advice)
         _require_finite(values, subject)
         columns.append(values)
     return Response(namespace(columns[0]).stack(columns, axis=1), names, len(columns) == 1)

@@ -1,7 +1,6 @@
-"""Single cells: their plain Python form, and what a piece of text stands for."""
+"""Single cells, in a plain Python form."""
 
-import math
-import re
+import unicodedata
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum
@@ -17,15 +16,6 @@ Level: TypeAlias = str | bool | int | float | datetime | timedelta
 """A distinct value in a form that no frame library owns. Dates are in UTC, without a zone."""
 
 EPOCH = datetime(1970, 1, 1)
-
-# These mean "missing" among numbers and dates only: among words, "NA" may be Namibia.
-_MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none"})
-_TRUTH_WORDS = {"true": 1.0, "false": 0.0}
-_NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII)
-_ISO_DAY = re.compile(r"\d{4}-\d{2}-\d{2}")
-_DECORATED_NUMBER = re.compile(
-    r"[-+]?[$€£]?\s?(\d{1,3}([,.'\s]\d{3})+|\d+)([.,]\d+)?\s?[%$€£]?",
-)
 
 
 def plain(value: object, subject: str) -> Level:
@@ -48,7 +38,7 @@ def plain(value: object, subject: str) -> Level:
     if isinstance(value, pd.Timestamp):
         value = value.to_pydatetime(warn=False)
     if isinstance(value, datetime):
-        return _in_utc(value)
+        return in_utc(value)
     if isinstance(value, date):
         return datetime.combine(value, time())
     if isinstance(value, time):
@@ -73,24 +63,30 @@ def cell_type_error(subject: str, found: object) -> TypeError:
     )
 
 
-def measure(level: Level) -> tuple[Kind, float]:
-    """The kind of quantity that `level` is or spells, and its size; a word is ("category", NaN)."""
+def kind_of_value(level: Level) -> Kind:
+    """The kind that the type of `level` gives it, whatever its text may spell."""
+    if isinstance(level, int | float):
+        return "boolean" if isinstance(level, bool) else "number"
     if isinstance(level, str):
-        return _measure_text(level.strip())
+        return "category"
+    return "date" if isinstance(level, datetime) else "duration"
+
+
+def size_of(level: Level) -> float:
+    """A quantity as a number: dates in seconds since 1970, and durations in seconds."""
     if isinstance(level, datetime):
-        return "date", _seconds(level - EPOCH)
+        level = level - EPOCH
     if isinstance(level, timedelta):
-        return "duration", _seconds(level)
-    return "boolean" if isinstance(level, bool) else "number", float(level)
+        # Whole seconds plus a fraction, as for typed columns, so that both round alike.
+        return level.days * 86_400 + level.seconds + level.microseconds / 1e6
+    return float(level)
 
 
-def is_missing_mark(level: Level) -> bool:
-    return isinstance(level, str) and level.strip().lower() in _MISSING_MARKS
-
-
-def is_decorated_number(level: Level) -> bool:
-    """Whether `level` is like "1,200" or "$3.50": a number, but one that depends on the locale."""
-    return isinstance(level, str) and _DECORATED_NUMBER.fullmatch(level.strip()) is not None
+def tidy(text: str) -> str:
+    """Remove differences that a reader cannot see: padding, odd spaces, split accents."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
+    return " ".join(text.split())
 
 
 def sort_key(level: Level) -> tuple[str, Level]:
@@ -98,24 +94,5 @@ def sort_key(level: Level) -> tuple[str, Level]:
     return "" if isinstance(level, int | float) else type(level).__name__, level
 
 
-def _measure_text(text: str) -> tuple[Kind, float]:
-    lowered = text.lower()
-    if _NUMBER.fullmatch(lowered):
-        return "number", float(lowered)
-    if lowered in _TRUTH_WORDS:
-        return "boolean", _TRUTH_WORDS[lowered]
-    if _ISO_DAY.match(text):
-        try:
-            return measure(_in_utc(datetime.fromisoformat(text)))
-        except (ValueError, OverflowError):
-            pass
-    return "category", math.nan
-
-
-def _in_utc(moment: datetime) -> datetime:
+def in_utc(moment: datetime) -> datetime:
     return moment if moment.tzinfo is None else moment.astimezone(UTC).replace(tzinfo=None)
-
-
-def _seconds(span: timedelta) -> float:
-    # Whole seconds plus a fraction, as for typed columns, so that both round alike.
-    return span.days * 86_400 + span.seconds + span.microseconds / 1e6

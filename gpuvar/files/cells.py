@@ -1,24 +1,18 @@
-"""Tidy the text of cells and column names."""
+"""The text of a file's cells."""
 
 from __future__ import annotations
 
-import unicodedata
+from collections import Counter
+from collections.abc import Iterable
 
-MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "\\n"})
-# "None" or "-" can be a real category, but never a real number or date.
-MISSING_VALUE = MISSING_TEXT | {"none", "n.a.", "-nan", "-", "--", "\N{EM DASH}", "?", "."}
-
-
-def tidy(text: str) -> str:
-    """Remove differences that a reader cannot see: padding, odd spaces, split accents."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text).replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
-    return " ".join(text.split())
+from gpuvar.data.spelling import Spelling
+from gpuvar.data.values import tidy
 
 
-def loose(name: str) -> str:
-    """The form in which two column names count as the same."""
-    return tidy(name).casefold()
+def filled_cells(cells: Iterable[str], spelling: Spelling) -> Counter[str]:
+    """Count the cells that hold something, tidied."""
+    counts = Counter(map(tidy, cells))
+    return Counter({cell: count for cell, count in counts.items() if not spelling.is_gap(cell)})
 
 
 def quoted(text: str) -> str:

@@ -13,11 +13,12 @@ from typing import IO, Any
 
 import pandas as pd
 
+from gpuvar.data.kinds import infer_kind
+from gpuvar.data.spelling import FILE_GAPS, proved_style
+from gpuvar.data.values import Kind
 from gpuvar.files.blank_rows import BlankRows
-from gpuvar.files.cells import MISSING_VALUE, quoted
-from gpuvar.files.kinds import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER, filled_cells, infer_kind
+from gpuvar.files.cells import filled_cells, quoted
 from gpuvar.files.layout import detect_layout
-from gpuvar.files.numbers import decimal_mark
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.text import is_gzipped, open_text, survey_text
 from gpuvar.warn import warn
@@ -25,7 +26,14 @@ from gpuvar.warn import warn
 # With this as its decimal mark pandas parses whole numbers only, and hands the rest on as text.
 _NO_MARK = "\x01"
 _USUAL_MISSING = sorted(
-    {"NaN", *(case(word) for word in MISSING_VALUE for case in (str.lower, str.upper, str.title))}
+    {
+        "NaN",
+        *(
+            case(word)
+            for word in FILE_GAPS["quantity"]
+            for case in (str.lower, str.upper, str.title)
+        ),
+    }
 )
 _FOOTER = re.compile(r"\s*((grand )?(totals?|sum):?|```)\s*", re.IGNORECASE)
 
@@ -46,19 +54,21 @@ class CsvSource:
         self.names = self._layout.names
         self.max_rows = max(line_count - self._layout.header_lines, 0)
         self._samples = [self._sample(position) for position in range(len(self.names))]
-        self._kinds = [infer_kind(cells) if cells else None for cells in self._samples]
+        self._kinds = [
+            infer_kind(cells, options.spelling) if cells else None for cells in self._samples
+        ]
         self._own_marks = [
-            decimal_mark(cells) if kind == NUMBER else None
+            proved_style("number", cells) if kind == "number" else None
             for cells, kind in zip(self._samples, self._kinds, strict=True)
         ]
         proved = set(self._own_marks) - {None}
         self._file_mark = options.decimal or (proved.pop() if len(proved) == 1 else None)
         self._pandas_mark = self._file_mark or ("." if self._layout.separator == "," else _NO_MARK)
 
-    def kind(self, position: int) -> str | None:
+    def kind(self, position: int) -> Kind | None:
         """The column's kind, if the first rows settle it."""
         words = any(cell.isalpha() for cell in self._samples[position])
-        return NUMBER if self._kinds[position] == NUMBER and not words else None
+        return "number" if self._kinds[position] == "number" and not words else None
 
     def decimal_mark(self, position: int) -> str | None:
         """The column's decimal mark, if the flag or the first rows settle it."""
@@ -68,7 +78,7 @@ class CsvSource:
         return mark
 
     def chunks(
-        self, kinds: Mapping[int, str | None], rows: int, at_once: bool = False
+        self, kinds: Mapping[int, Kind | None], rows: int, at_once: bool = False
     ) -> Iterator[pd.DataFrame]:
         """Yield frames with positions for column names and row numbers for an index.
 
@@ -99,19 +109,19 @@ class CsvSource:
 
     def _sample(self, position: int) -> Counter[str]:
         cells = (row[position] for row in self._layout.sample if position < len(row))
-        return filled_cells(cells, self._options.na_values)
+        return filled_cells(cells, self._options.spelling)
 
-    def _left_to_pandas(self, kinds: Mapping[int, str | None]) -> set[int]:
+    def _left_to_pandas(self, kinds: Mapping[int, Kind | None]) -> set[int]:
         """The columns that pandas may parse as numbers."""
         return {
             position
             for position, sampled in enumerate(self._kinds)
-            if kinds.get(position, sampled) == NUMBER
+            if kinds.get(position, sampled) == "number"
             and (self.decimal_mark(position) or _NO_MARK) == self._pandas_mark
         }
 
     def _parse_at_once(
-        self, kinds: Mapping[int, str | None], numbers: set[int]
+        self, kinds: Mapping[int, Kind | None], numbers: set[int]
     ) -> pd.DataFrame | None:
         """The whole file with pandas' own choice of types; None if a choice was wrong.
 
@@ -120,9 +130,9 @@ class CsvSource:
         """
         expected = {p: {"floating", "integer"} for p in numbers}
         for position, sampled in enumerate(self._kinds):
-            if sampled in (CATEGORY, DATE, DURATION) and position not in numbers:
+            if sampled in ("category", "date", "duration") and position not in numbers:
                 expected[position] = {"string"}
-            elif sampled == BOOLEAN and kinds.get(position) in (None, BOOLEAN):
+            elif sampled == "boolean" and kinds.get(position) in (None, "boolean"):
                 expected[position] = {"boolean", "string"}
         settings = self._settings(numbers, text=set(range(len(self.names))) - set(expected))
         with self._body() as text, warnings.catch_warnings():

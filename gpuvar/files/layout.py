@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, NamedTuple
 
+from gpuvar.data.numbers import is_number
 from gpuvar.files.cells import quoted
-from gpuvar.files.numbers import is_number
 from gpuvar.files.options import ReadOptions
 from gpuvar.warn import warn
 

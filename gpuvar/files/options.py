@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from gpuvar.data.spelling import Spelling
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -15,3 +17,8 @@ class ReadOptions:
     decimal: str | None = None  # "." or ","
     date_order: str | None = None  # "day-first" or "month-first"
     na_values: tuple[str, ...] = ()  # in addition to the usual spellings
+
+    @property
+    def spelling(self) -> Spelling:
+        """What is known of every column before any is read."""
+        return Spelling(from_file=True, gaps=self.na_values)

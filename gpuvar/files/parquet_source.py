@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
+from gpuvar.data.values import Kind
 from gpuvar.files.cells import quoted
-from gpuvar.files.kinds import BOOLEAN, CATEGORY, DATE, DURATION, NUMBER
 from gpuvar.files.layout import check_width
 from gpuvar.files.options import ReadOptions
 
@@ -35,7 +35,7 @@ class ParquetSource:
             "" if name.startswith("__index_level_") else name for name in self._schema.names
         ]
 
-    def kind(self, position: int) -> str | None:
+    def kind(self, position: int) -> Kind | None:
         """The declared kind; None for text, which is judged by its cells as in a CSV file."""
         from pyarrow import types
 
@@ -45,21 +45,21 @@ class ParquetSource:
                 f"{self._path}: column {quoted(field.name)} holds {field.type}, and not one value "
                 "a row. Leave it out with --drop."
             )
-        tests = {
-            NUMBER: (types.is_integer, types.is_floating, types.is_decimal, types.is_null),
-            BOOLEAN: (types.is_boolean,),
-            DATE: (types.is_timestamp, types.is_date),
-            DURATION: (types.is_duration,),
-            CATEGORY: (types.is_dictionary,),
+        tests: dict[Kind, tuple[Any, ...]] = {
+            "number": (types.is_integer, types.is_floating, types.is_decimal, types.is_null),
+            "boolean": (types.is_boolean,),
+            "date": (types.is_timestamp, types.is_date),
+            "duration": (types.is_duration,),
+            "category": (types.is_dictionary,),
         }
         return next((kind for kind in tests if any(is_(field.type) for is_ in tests[kind])), None)
 
     def decimal_mark(self, position: int) -> str | None:
-        stored_as_text = self.kind(position) in (None, CATEGORY)
-        return self._options.decimal if stored_as_text else "."
+        stored_as_text = self.kind(position) in (None, "category")
+        return self._options.decimal if stored_as_text else None
 
     def chunks(
-        self, kinds: Mapping[int, str | None], rows: int, at_once: bool = False
+        self, kinds: Mapping[int, Kind | None], rows: int, at_once: bool = False
     ) -> Iterator[pd.DataFrame]:
         """Yield frames with positions for column names and row numbers for an index."""
         names = {position: self._schema.names[position] for position in kinds}

@@ -7,15 +7,19 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from gpuvar.files.cells import loose, quoted, tidy
+from gpuvar.data.kinds import infer_kind
+from gpuvar.data.labels import LabelIndex, loose
+from gpuvar.data.spelling import Spelling
+from gpuvar.data.values import Kind, tidy
+from gpuvar.files.cells import filled_cells, quoted
 from gpuvar.files.columns import ColumnReader, distinct_cells
 from gpuvar.files.csv_source import CsvSource
-from gpuvar.files.kinds import CATEGORY, DATE, NUMBER, filled_cells, infer_kind
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.parquet_source import ParquetSource
 from gpuvar.memory import require_memory
@@ -31,7 +35,7 @@ class Wanted(NamedTuple):
     """A column to read, under this name. A kind of None is inferred from the cells."""
 
     name: str
-    kind: str | None = None
+    kind: Kind | None = None
     levels: Sequence[Any] = ()  # a model's categories, which may be padded or be called "NA"
 
 
@@ -40,6 +44,7 @@ class Rows(NamedTuple):
 
     values: pd.DataFrame
     kept: pd.DataFrame  # untouched: text from a CSV file, the stored type from a Parquet file
+    spellings: dict[str, Spelling]  # how each column of `values` was written, so far
 
 
 class TableFile:
@@ -53,16 +58,14 @@ class TableFile:
         self.names = [name or f"Unnamed: {position}" for position, name in enumerate(names)]
         self.unnamed = [self.names[position] for position, name in enumerate(names) if not name]
         self.max_rows = self._source.max_rows
-        self._by_loose_name = defaultdict(list)
-        for position, name in enumerate(self.names):
-            self._by_loose_name[loose(name)].append(position)
+        self._index = LabelIndex(self.names)
 
     def find(self, name: str) -> str:
         """The file's spelling of a column name. Padding and letter case need not match."""
         return self.names[self._position(name)]
 
     def has(self, name: str) -> bool:
-        return loose(name) in self._by_loose_name
+        return bool(self._index.matches(name))
 
     def read(self, columns: Sequence[Wanted] | None = None, keep: Sequence[str] = ()) -> Rows:
         """Read every row; by default, of every column that has a name."""
@@ -76,7 +79,7 @@ class TableFile:
         positions = {column.name: self._position(column.name) for column in columns}
         kinds = {c.name: c.kind or self._source.kind(positions[c.name]) for c in columns}
         # Numbers are converted as they come. Text waits, so that all of it decides its kind.
-        numbers = {c.name: self._reader(c, NUMBER) for c in columns if kinds[c.name] == NUMBER}
+        numbers = {c.name: self._reader(c, "number") for c in columns if kinds[c.name] == "number"}
         pieces, kept = defaultdict(list), []
         for chunk, kept_chunk in self._raw_chunks(kinds, keep, at_once=True):
             kept.append(kept_chunk)
@@ -84,17 +87,21 @@ class TableFile:
                 raw = chunk[position]
                 pieces[name].append(numbers[name](raw) if name in numbers else raw)
         all_kept = pd.concat(kept)
+        readers = dict(numbers)
 
         def finish(column: Wanted) -> pd.Series:
             whole = _joined(pieces.pop(column.name), all_kept.index)
             if column.name in numbers:
                 return whole
-            return self._reader(column, kinds[column.name] or self._infer(whole))(whole)
+            readers[column.name] = self._reader(column, kinds[column.name] or self._infer(whole))
+            return readers[column.name](whole)
 
         # Finding a column's distinct cells releases the interpreter lock.
         with ThreadPoolExecutor(_THREADS) as pool:
             values = dict(zip(positions, pool.map(finish, columns), strict=True))
-        return Rows(pd.DataFrame(values, index=all_kept.index, copy=False), all_kept)
+        return Rows(
+            pd.DataFrame(values, index=all_kept.index, copy=False), all_kept, _spellings(readers)
+        )
 
     def chunks(
         self, columns: Sequence[Wanted], keep: Sequence[str] = (), rows: int | None = None
@@ -109,20 +116,22 @@ class TableFile:
         kinds = {column.name: column.kind for column in columns}
         for chunk, kept in self._raw_chunks(kinds, keep, rows):
             values = {name: reader(chunk[positions[name]]) for name, reader in readers.items()}
-            yield Rows(pd.DataFrame(values, index=chunk.index, copy=False), kept)
+            yield Rows(
+                pd.DataFrame(values, index=chunk.index, copy=False), kept, _spellings(readers)
+            )
 
     def _position(self, name: str) -> int:
-        alike = self._by_loose_name.get(loose(name), [])
-        matches = [position for position in alike if self.names[position] == tidy(name)] or alike
+        matches = self._index.matches(name)
         if len(matches) > 1:
             raise ValueError(
                 f"{self.path}: columns {matches[0] + 1} and {matches[1] + 1} are both named "
                 f"{quoted(name)}. Rename one of them."
             )
         if not matches:
-            close = difflib.get_close_matches(loose(name), self._by_loose_name, n=1, cutoff=0.7)
+            known = self._index.by_loose_label
+            close = difflib.get_close_matches(loose(name), known, n=1, cutoff=0.7)
             if close:
-                hint = f"Did you mean {quoted(self.names[self._by_loose_name[close[0]][0]])}?"
+                hint = f"Did you mean {quoted(self.names[known[close[0]][0]])}?"
             else:
                 more = f" and {len(self.names) - 12} more" if len(self.names) > 12 else ""
                 hint = f"It has {', '.join(map(quoted, self.names[:12]))}{more}."
@@ -131,14 +140,14 @@ class TableFile:
 
     def _raw_chunks(
         self,
-        kinds: Mapping[str, str | None],
+        kinds: Mapping[str, Kind | None],
         keep: Sequence[str],
         rows: int | None = None,
         at_once: bool = False,
     ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         kept = {self.find(name): self._position(name) for name in keep}
         needed = {self._position(name): kind for name, kind in kinds.items()}
-        needed |= dict.fromkeys(kept.values(), CATEGORY)
+        needed |= dict.fromkeys(kept.values(), "category")
         empty = True
         for chunk in self._source.chunks(needed, rows or self._chunk_rows(), at_once):
             if len(chunk):
@@ -150,33 +159,40 @@ class TableFile:
     def _chunk_rows(self) -> int:
         return max(_MIN_CHUNK_ROWS, _CHUNK_CELLS // max(len(self.names), 16))
 
-    def _reader(self, column: Wanted, kind: str) -> ColumnReader:
+    def _reader(self, column: Wanted, kind: Kind) -> ColumnReader:
         position = self._position(column.name)
 
         def whole_column() -> Iterator[list[str]]:
-            for chunk in self._source.chunks({position: CATEGORY}, self._chunk_rows()):
+            for chunk in self._source.chunks({position: "category"}, self._chunk_rows()):
                 yield distinct_cells(chunk[position])[1]
 
-        styles = {NUMBER: self._source.decimal_mark(position), DATE: self._options.date_order}
+        spelling = replace(
+            self._options.spelling,
+            decimal=self._source.decimal_mark(position) if kind == "number" else None,
+            date_order=self._options.date_order if kind == "date" else None,
+        )
         return ColumnReader(
             str(self.path),
             self.names[position],
             kind,
+            spelling,
             whole_column=whole_column,
-            style=styles.get(kind),
             levels=column.levels,
-            na_values=self._options.na_values,
             inferred=column.kind is None,
         )
 
-    def _infer(self, text: pd.Series) -> str:
+    def _infer(self, text: pd.Series) -> Kind:
         """Judge by rows spread over the whole file."""
-        na_values = self._options.na_values
+        spelling = self._options.spelling
         step = max(1, len(text) // _CELLS_TO_JUDGE)
-        cells = filled_cells(map(str, text.iloc[::step].dropna().tolist()), na_values)
+        cells = filled_cells(map(str, text.iloc[::step].dropna().tolist()), spelling)
         if step > 1 and cells.total() < _CELLS_TO_JUDGE / 10:  # mostly empty: look for the rest
-            cells += filled_cells(map(str, text.dropna().unique()[:_CELLS_TO_JUDGE]), na_values)
-        return infer_kind(cells)
+            cells += filled_cells(map(str, text.dropna().unique()[:_CELLS_TO_JUDGE]), spelling)
+        return infer_kind(cells, spelling)
+
+
+def _spellings(readers: Mapping[str, ColumnReader]) -> dict[str, Spelling]:
+    return {name: reader.spelling for name, reader in readers.items()}
 
 
 def _joined(pieces: list[pd.Series], index: pd.Index) -> pd.Series:

@@ -1,7 +1,7 @@
 """What a plot is given, as host arrays and labels."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,6 @@ from gpuvar.arrays import to_host
 from gpuvar.data.series import is_from
 from gpuvar.data.tables import materialize
 from gpuvar.intervals import Intervals
-
-if TYPE_CHECKING:
-    pass
 
 
 class Output(NamedTuple):

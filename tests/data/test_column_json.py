@@ -66,3 +66,36 @@ def test_an_inconsistent_column_is_refused(change):
 def test_a_malformed_schema_is_refused(record):
     with pytest.raises(ValueError, match="Invalid schema"):
         Schema.from_json(record)
+
+
+SPELLING = {"from_file": True, "decimal": ",", "date_order": None, "currency": "€", "gaps": ["-9"]}
+
+
+def with_spelling(spelling):
+    record = learn_schema([[1]])[0].to_json()
+    assert "spelling" not in record["columns"][0]
+    record["columns"][0]["spelling"] = spelling
+    return record
+
+
+def test_a_spelling_is_stored():
+    schema = Schema.from_json(with_spelling(SPELLING))
+    assert schema.to_json() == with_spelling(SPELLING)
+    assert_array_equal(schema.encode([["1.200,5 €"], ["-9,0"]]), [[1200.5], [np.nan]])
+    assert_array_equal(schema.encode(np.array([[-9], [9]])), [[np.nan], [9]])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"decimal": ";"},
+        {"date_order": []},
+        {"currency": 1},
+        {"gaps": [1]},
+        {"from_file": 1},
+        {"x": 1},
+    ],
+)
+def test_a_malformed_spelling_is_refused(change):
+    with pytest.raises(ValueError, match="Invalid schema"):
+        Schema.from_json(with_spelling(SPELLING | change))

@@ -242,3 +242,25 @@ def test_other_changes_of_kind_are_errors(trained, values, message):
 def test_new_values_of_the_same_type_are_merely_unseen(trained, values):
     with pytest.warns(UserWarning, match="unseen"):
         assert_array_equal(apply(trained, values), [nan])
+
+
+@pytest.mark.parametrize(
+    ("values", "kind", "expected"),
+    [
+        (["02/01/1970", "31/01/1970"], "date", [86_400, 30 * 86_400]),
+        (["01/02/1970", "01/31/1970"], "date", [86_400, 30 * 86_400]),
+        (["2 Jan 1970", "NA"], "date", [86_400, nan]),
+        (["01:30:00", "1 day"], "duration", [5400, 86_400]),
+    ],
+)
+def test_a_frames_text_has_the_kind_it_has_in_a_file(values, kind, expected):
+    column, encoded = learn(values)
+    assert column.kind == kind
+    assert_array_equal(encoded, expected)
+    assert_array_equal(apply(values, values[:1]), expected[:1])
+
+
+@pytest.mark.parametrize("values", [["01/02/03", "04/05/06"], ["13/01/2024", "01/13/2024"]])
+def test_doubtful_dates_stay_categories_with_a_warning(values):
+    with pytest.warns(UserWarning, match="looks like dates.*treated as categories"):
+        assert learn(values)[0].kind == "category"

@@ -227,3 +227,10 @@ def test_row_labels_and_location():
     assert row_labels(ROWS) is None
     assert row_labels(pl.DataFrame(DATA)) is None
     assert not lives_on_device(X)
+
+
+def test_padding_and_case_of_names_matter_only_where_they_tell_columns_apart():
+    schema = learn_schema(pd.DataFrame({"area": [1], "x": [2], "X": [3]}))[0]
+    assert schema.encode(pd.DataFrame({"X": [3], "x": [2], " Area": [1]})).tolist() == [[1, 2, 3]]
+    with pytest.raises(ValueError, match=r"missing columns.*: 'X'\."):
+        schema.encode(pd.DataFrame({"area": [1], "x": [2]}))

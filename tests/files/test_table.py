@@ -304,3 +304,9 @@ def test_ctrl_c_inside_pandas_is_not_blamed_on_the_file(table_of, monkeypatch):
         table.read()
     with pytest.raises(KeyboardInterrupt):
         list(table.chunks([Wanted("area", "number")]))
+
+
+def test_a_number_that_marks_gaps_does_not_hide_false(table_of):
+    table = table_of("n,flag\n0,false\n2,true\n", na_values=("0",))
+    rows = next(table.chunks([Wanted("n", "number"), Wanted("flag", "boolean")]))
+    assert as_lists(rows.values) == {"n": [None, 2], "flag": [False, True]}

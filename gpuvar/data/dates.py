@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
-from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
+
+import pandas as pd
+
+from gpuvar.data.numbers import is_number
+from gpuvar.data.values import in_utc
 
 DAY_FIRST, MONTH_FIRST = "day-first", "month-first"
 
@@ -49,16 +52,18 @@ def parse_date(text: str, order: str) -> datetime | None:
     """The moment in a tidied cell, in UTC if it names an offset; None if it holds no date."""
     try:
         moment = _parse_iso(text) or _parse_spelled(text, order)
-        if moment is not None and moment.tzinfo is not None:
-            moment = moment.astimezone(UTC).replace(tzinfo=None)
+        return moment and in_utc(moment)
     except (ValueError, OverflowError):
         return None
-    return moment
+
+
+def is_iso_date(text: str) -> bool:
+    return _ISO_DATE.match(text) is not None
 
 
 def _parse_iso(text: str) -> datetime | None:
     try:
-        return datetime.fromisoformat(text) if _ISO_DATE.match(text) else None
+        return datetime.fromisoformat(text) if is_iso_date(text) else None
     except ValueError:
         return None
 
@@ -87,23 +92,17 @@ def _parse_spelled(text: str, order: str) -> datetime | None:
     return moment
 
 
-def is_date(text: str) -> bool:
-    return bool(parse_date(text, DAY_FIRST) or parse_date(text, MONTH_FIRST))
-
-
-def date_order(cells: Iterable[str]) -> str | None:
-    """The order that most cells prove, as 31/01/2024 does; None if none does."""
-    votes: Counter[str] = Counter()
-    for cell in cells:
-        orders = [order for order in (DAY_FIRST, MONTH_FIRST) if parse_date(cell, order)]
-        if len(orders) == 1:
-            votes[orders[0]] += 1
-    return votes.most_common(1)[0][0] if votes else None
-
-
 def parse_duration(text: str) -> timedelta | None:
     """The length of "01:30:00", "3 days" or "3 days 01:30:00"; None for anything else."""
     found = _DURATION.fullmatch(text)
     if found is None:
         return None
     return timedelta(**{unit: float(count) for unit, count in found.groupdict("0").items()})
+
+
+def parse_pandas_duration(text: str) -> timedelta | None:
+    """The length of "PT2S" or "90 min". A bare number has none, though pandas would give it one."""
+    try:
+        return None if is_number(text) else pd.Timedelta(text).to_pytimedelta()
+    except (ValueError, OverflowError, AttributeError):
+        return None

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
-from collections.abc import Iterable
 
-_ENOUGH_VOTES = 20
 _TO_ASCII = {0xFF01 + i: 0x21 + i for i in range(94)} | str.maketrans(  # full-width forms
     "\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'"
 )
 _CURRENCY = re.compile(r" ?([$€£¥₹₩₽]) ?")
-_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
-_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
+_PLAIN = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _WITH_UNIT = re.compile(r"[+-]?[0-9][0-9., ]*?([^\W\d_]{1,3}[²³]?| [^\d\s]{1,10}|°[CF]?)")
 
 
@@ -30,6 +27,11 @@ _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
 _WITHOUT_GAPS = str.maketrans("", "", ",. '")
 
 
+def parse_plain_number(text: str) -> float | None:
+    """The number in a tidied cell, if it is written as Python writes one."""
+    return float(text) if _PLAIN.fullmatch(text) or _INFINITY.fullmatch(text) else None
+
+
 def parse_number(text: str, decimal: str) -> float | None:
     """The number in a tidied cell, given the decimal mark; None if the cell holds no number."""
     if decimal == "." and _PLAIN.fullmatch(text):
@@ -43,7 +45,7 @@ def parse_number(text: str, decimal: str) -> float | None:
         text = "-" + text[:-1]
     parts = _NOTATIONS[decimal].fullmatch(text)
     if parts is None:
-        return float(text) if _INFINITY.fullmatch(text) and text.isascii() else None
+        return float(text) if _INFINITY.fullmatch(text) else None
     whole = parts["whole"].translate(_WITHOUT_GAPS)
     value = float(f"{parts['sign']}{whole}.{parts['fraction'] or 0}{parts['exponent'] or ''}")
     return value / 100 if parts["percent"] else value
@@ -51,19 +53,6 @@ def parse_number(text: str, decimal: str) -> float | None:
 
 def is_number(text: str) -> bool:
     return parse_number(text, ".") is not None or parse_number(text, ",") is not None
-
-
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that most cells prove, as 1.5 and 1,234.5 do; None if none does, like 1,234."""
-    votes: Counter[str] = Counter()
-    for cell in cells:
-        if not cell.isdigit():
-            marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
-            if len(marks) == 1:
-                votes[marks[0]] += 1
-                if votes[marks[0]] == _ENOUGH_VOTES:
-                    break
-    return votes.most_common(1)[0][0] if votes else None
 
 
 def currency_of(text: str) -> str | None:

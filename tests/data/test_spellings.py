@@ -4,8 +4,8 @@ from datetime import datetime, timedelta
 
 import pytest
 
-from gpuvar.files.dates import DAY_FIRST, parse_date, parse_duration
-from gpuvar.files.numbers import parse_number
+from gpuvar.data.dates import DAY_FIRST, parse_date, parse_duration
+from gpuvar.data.numbers import parse_number
 
 
 @pytest.mark.parametrize(

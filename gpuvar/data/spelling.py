@@ -1,0 +1,153 @@
+"""How a column writes its values as text, and what a cell therefore stands for."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+from gpuvar.arrays import Array, namespace
+from gpuvar.data.dates import (
+    DAY_FIRST,
+    MONTH_FIRST,
+    is_iso_date,
+    parse_date,
+    parse_duration,
+    parse_pandas_duration,
+)
+from gpuvar.data.numbers import currency_of, parse_number, parse_plain_number
+from gpuvar.data.values import Kind, Level, kind_of_value, size_of, tidy
+
+STYLES: dict[Kind, tuple[str, str]] = {"number": (".", ","), "date": (DAY_FIRST, MONTH_FIRST)}
+"""The kinds that can be written two ways, so that 1,234 and 01/02/2024 each have two readings."""
+
+_GAP_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
+# A frame's "NA" may be Namibia, as it has nulls for gaps. "None" or "-" can be a category even in
+# a file, but never a number or a date.
+_FRAME_GAPS = {"category": frozenset({""}), "quantity": _GAP_WORDS | {"none"}}
+FILE_GAPS = {
+    "category": _GAP_WORDS | {"\\n"},
+    "quantity": _GAP_WORDS | {"\\n", "none", "n.a.", "-nan", "-", "--", "\N{EM DASH}", "?", "."},
+}
+TRUTH_WORDS = {"true": True, "false": False}
+_ANSWERS = TRUTH_WORDS | {"t": True, "yes": True, "y": True, "f": False, "no": False, "n": False}
+_ENOUGH_VOTES = 20
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How one column of a table wrote its values. None means that the table did not show.
+
+    Attributes
+    ----------
+    from_file : bool
+        A file has only text to say things with, so its numbers may carry thousands separators,
+        currency, brackets or a percent sign, its padding means nothing, and more words mark a
+        gap. A frame has types and nulls, so its numbers are written as Python writes them.
+    decimal : {".", ","} or None
+        The decimal mark. The other mark, a space or an apostrophe separates thousands.
+    date_order : {"day-first", "month-first"} or None
+    currency : str or None
+        The only currency sign that a number may carry.
+    gaps : tuple of str
+        Marks for a missing value, beyond the usual ones.
+    """
+
+    from_file: bool = False
+    decimal: str | None = None
+    date_order: str | None = None
+    currency: str | None = None
+    gaps: tuple[str, ...] = ()
+
+    def read(self, level: Level, kind: Kind) -> float | None:
+        """`level` as a quantity of `kind`: NaN if it marks a gap, None if it is something else."""
+        if self.is_gap(level):
+            return math.nan
+        value = self._parse(tidy(level), kind) if isinstance(level, str) else level
+        if value is None:
+            return None
+        found, size = kind_of_value(value), size_of(value)
+        if found == "number" and size in self._gap_numbers:
+            return math.nan
+        interchangeable = {found, kind} == {"number", "boolean"} and size in (0, 1)
+        return size if found == kind or interchangeable else None
+
+    def is_gap(self, level: Level, among_categories: bool = False) -> bool:
+        if not isinstance(level, str):
+            return not isinstance(level, bool) and level in self._gap_numbers
+        marks = FILE_GAPS if self.from_file else _FRAME_GAPS
+        text = tidy(level)
+        usual = marks["category" if among_categories else "quantity"]
+        return text.lower() in usual or text in self.gaps
+
+    def without_gaps(self, numbers: Array) -> Array:
+        """Numbers, with NaN for a mark such as -999."""
+        for mark in self._gap_numbers:
+            numbers = namespace(numbers).where(numbers == mark, math.nan, numbers)
+        return numbers
+
+    def style(self, kind: Kind) -> str | None:
+        """Which of `STYLES[kind]` the column uses."""
+        return {"number": self.decimal, "date": self.date_order}.get(kind)
+
+    def settled(self, kind: Kind, levels: Iterable[Level]) -> "Spelling":
+        """This spelling, with what it left open filled in from cells of `kind` that show it."""
+        if kind != "date" and not (kind == "number" and self.from_file):
+            return self
+        texts = [tidy(text) for text in levels if isinstance(text, str) and not self.is_gap(text)]
+        style = self.style(kind) or proved_style(kind, texts)
+        if kind == "date":
+            return replace(self, date_order=style)
+        currency = self.currency or next(filter(None, map(currency_of, texts)), None)
+        return replace(self, decimal=style, currency=currency)
+
+    @cached_property
+    def _gap_numbers(self) -> frozenset[float]:
+        numbers = (parse_number(gap, self.decimal or ".") for gap in self.gaps)
+        return frozenset(number for number in numbers if number is not None)
+
+    def _parse(self, text: str, kind: Kind) -> Level | None:
+        if kind == "boolean":
+            return _ANSWERS.get(text.lower(), parse_plain_number(text))
+        if kind == "duration":
+            span = parse_duration(text)
+            return parse_pandas_duration(text) if span is None and not self.from_file else span
+        if kind == "number" and not self.from_file:
+            return TRUTH_WORDS.get(text.lower(), parse_plain_number(text))
+        if self.currency and currency_of(text) not in (None, self.currency):
+            return None
+        if style := self.style(kind):
+            return _parse_styled(text, kind, style)
+        # With no style known, a cell counts only if it can mean one thing.
+        values = set(readings(text, kind).values())
+        return values.pop() if len(values) == 1 else None
+
+
+PLAIN = Spelling()
+
+
+def readings(text: str, kind: Kind) -> dict[str, Any]:
+    """What a tidied cell means in each style that it fits."""
+    styles = STYLES.get(kind, ())
+    if styles and (text.isdigit() or is_iso_date(text)):  # alike in both, and common
+        value = _parse_styled(text, kind, styles[0])
+        return {} if value is None else dict.fromkeys(styles, value)
+    values = {style: _parse_styled(text, kind, style) for style in styles}
+    return {style: value for style, value in values.items() if value is not None}
+
+
+def proved_style(kind: Kind, texts: Iterable[str]) -> str | None:
+    """The style that most cells prove by fitting no other, as 0,5 and 31/01/2024 do."""
+    votes: Counter[str] = Counter()
+    for text in texts:
+        if not (text.isdigit() or is_iso_date(text)) and len(fits := readings(text, kind)) == 1:
+            votes.update(list(fits))
+            if max(votes.values()) == _ENOUGH_VOTES:
+                break
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def _parse_styled(text: str, kind: Kind, style: str) -> float | datetime | None:
+    return parse_number(text, style) if kind == "number" else parse_date(text, style)
