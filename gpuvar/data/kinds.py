@@ -6,13 +6,14 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from gpuvar.data.dates import parse_duration
+from gpuvar.data.dates import is_iso_date, parse_date, parse_duration
 from gpuvar.data.numbers import is_number, unit_of
-from gpuvar.data.spelling import PLAIN, TRUTH_WORDS, Spelling, readings
+from gpuvar.data.spelling import PLAIN, STYLES, TRUTH_WORDS, Spelling
 from gpuvar.data.values import Kind, Level, kind_of_value, tidy
 
 _QUANTITIES: tuple[Kind, ...] = ("number", "date", "duration")
-_MAY_BE_QUANTITY = re.compile(r"\d|inf", re.IGNORECASE)
+# Spares most words the parsers: only a month, a weekday or "inf" leads with letters.
+_MAY_BE_QUANTITY = re.compile(r"[^a-z]|inf|[a-z]{3,9}[.,]? .*\d", re.IGNORECASE)
 
 
 def infer_kind(
@@ -55,10 +56,10 @@ def _kind_of(level: Level) -> Kind:
     if not isinstance(level, str):
         return kind_of_value(level)
     text = tidy(level)
-    if not _MAY_BE_QUANTITY.search(text):
+    if not _MAY_BE_QUANTITY.match(text):
         return "boolean" if text.lower() in TRUTH_WORDS else "category"
-    if is_number(text):
+    if not is_iso_date(text) and is_number(text):
         return "number"
-    if readings(text, "date"):
+    if any(parse_date(text, order) for order in STYLES["date"]):
         return "date"
     return "category" if parse_duration(text) is None else "duration"

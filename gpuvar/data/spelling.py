@@ -63,23 +63,25 @@ class Spelling:
 
     def read(self, level: Level, kind: Kind) -> float | None:
         """`level` as a quantity of `kind`: NaN if it marks a gap, None if it is something else."""
-        if self.is_gap(level):
-            return math.nan
-        value = self._parse(tidy(level), kind) if isinstance(level, str) else level
+        value: Level | None = level
+        if isinstance(level, str):
+            text = tidy(level)
+            if text.lower() in self._marks["quantity"] or text in self.gaps:
+                return math.nan
+            value = self._parse(text, kind)
         if value is None:
             return None
         found, size = kind_of_value(value), size_of(value)
         if found == "number" and size in self._gap_numbers:
             return math.nan
-        interchangeable = {found, kind} == {"number", "boolean"} and size in (0, 1)
-        return size if found == kind or interchangeable else None
+        fits = found == kind or ({found, kind} == {"number", "boolean"} and size in (0, 1))
+        return size if fits else None
 
     def is_gap(self, level: Level, among_categories: bool = False) -> bool:
         if not isinstance(level, str):
             return not isinstance(level, bool) and level in self._gap_numbers
-        marks = FILE_GAPS if self.from_file else _FRAME_GAPS
         text = tidy(level)
-        usual = marks["category" if among_categories else "quantity"]
+        usual = self._marks["category" if among_categories else "quantity"]
         return text.lower() in usual or text in self.gaps
 
     def without_gaps(self, numbers: Array) -> Array:
@@ -90,18 +92,22 @@ class Spelling:
 
     def style(self, kind: Kind) -> str | None:
         """Which of `STYLES[kind]` the column uses."""
-        return {"number": self.decimal, "date": self.date_order}.get(kind)
+        return self.decimal if kind == "number" else self.date_order if kind == "date" else None
 
     def settled(self, kind: Kind, levels: Iterable[Level]) -> "Spelling":
         """This spelling, with what it left open filled in from cells of `kind` that show it."""
         if kind != "date" and not (kind == "number" and self.from_file):
             return self
-        texts = [tidy(text) for text in levels if isinstance(text, str) and not self.is_gap(text)]
+        texts = [text for text in levels if isinstance(text, str) and text not in self.gaps]
         style = self.style(kind) or proved_style(kind, texts)
         if kind == "date":
             return replace(self, date_order=style)
         currency = self.currency or next(filter(None, map(currency_of, texts)), None)
         return replace(self, decimal=style, currency=currency)
+
+    @property
+    def _marks(self) -> dict[str, frozenset[str]]:
+        return FILE_GAPS if self.from_file else _FRAME_GAPS
 
     @cached_property
     def _gap_numbers(self) -> frozenset[float]:
@@ -118,8 +124,9 @@ class Spelling:
             return TRUTH_WORDS.get(text.lower(), parse_plain_number(text))
         if self.currency and currency_of(text) not in (None, self.currency):
             return None
-        if style := self.style(kind):
-            return _parse_styled(text, kind, style)
+        style = self.style(kind)
+        if style or _reads_one_way(text):
+            return _parse_styled(text, kind, style or STYLES[kind][0])
         # With no style known, a cell counts only if it can mean one thing.
         values = set(readings(text, kind).values())
         return values.pop() if len(values) == 1 else None
@@ -130,11 +137,7 @@ PLAIN = Spelling()
 
 def readings(text: str, kind: Kind) -> dict[str, Any]:
     """What a tidied cell means in each style that it fits."""
-    styles = STYLES.get(kind, ())
-    if styles and (text.isdigit() or is_iso_date(text)):  # alike in both, and common
-        value = _parse_styled(text, kind, styles[0])
-        return {} if value is None else dict.fromkeys(styles, value)
-    values = {style: _parse_styled(text, kind, style) for style in styles}
+    values = {style: _parse_styled(text, kind, style) for style in STYLES.get(kind, ())}
     return {style: value for style, value in values.items() if value is not None}
 
 
@@ -142,11 +145,16 @@ def proved_style(kind: Kind, texts: Iterable[str]) -> str | None:
     """The style that most cells prove by fitting no other, as 0,5 and 31/01/2024 do."""
     votes: Counter[str] = Counter()
     for text in texts:
-        if not (text.isdigit() or is_iso_date(text)) and len(fits := readings(text, kind)) == 1:
+        if not _reads_one_way(text) and len(fits := readings(tidy(text), kind)) == 1:
             votes.update(list(fits))
             if max(votes.values()) == _ENOUGH_VOTES:
                 break
     return votes.most_common(1)[0][0] if votes else None
+
+
+def _reads_one_way(text: str) -> bool:
+    """A quick test for the commonest cells that mean the same in either style."""
+    return text.isdigit() or is_iso_date(text)
 
 
 def _parse_styled(text: str, kind: Kind, style: str) -> float | datetime | None:

@@ -65,7 +65,7 @@ def cell_type_error(subject: str, found: object) -> TypeError:
 
 def kind_of_value(level: Level) -> Kind:
     """The kind that the type of `level` gives it, whatever its text may spell."""
-    if isinstance(level, int | float):
+    if isinstance(level, (int, float)):
         return "boolean" if isinstance(level, bool) else "number"
     if isinstance(level, str):
         return "category"
