@@ -63,19 +63,22 @@ class Spelling:
 
     def read(self, level: Level, kind: Kind) -> float | None:
         """`level` as a quantity of `kind`: NaN if it marks a gap, None if it is something else."""
-        value: Level | None = level
         if isinstance(level, str):
-            text = tidy(level)
-            if text.lower() in self._marks["quantity"] or text in self.gaps:
-                return math.nan
-            value = self._parse(text, kind)
-        if value is None:
-            return None
-        found, size = kind_of_value(value), size_of(value)
-        if found == "number" and size in self._gap_numbers:
+            return self.read_text(tidy(level), kind)
+        if self.is_gap(level):
             return math.nan
+        found, size = kind_of_value(level), size_of(level)
         fits = found == kind or ({found, kind} == {"number", "boolean"} and size in (0, 1))
         return size if fits else None
+
+    def read_text(self, text: str, kind: Kind) -> float | None:
+        """`read`, for text that is tidy already."""
+        if text.lower() in self._marks["quantity"] or text in self.gaps:
+            return math.nan
+        value = self._parse(text, kind)
+        if value is None:
+            return None
+        return self.read(value, kind) if self.gaps or kind == "boolean" else size_of(value)
 
     def is_gap(self, level: Level, among_categories: bool = False) -> bool:
         if not isinstance(level, str):
@@ -105,7 +108,7 @@ class Spelling:
         currency = self.currency or next(filter(None, map(currency_of, texts)), None)
         return replace(self, decimal=style, currency=currency)
 
-    @property
+    @cached_property
     def _marks(self) -> dict[str, frozenset[str]]:
         return FILE_GAPS if self.from_file else _FRAME_GAPS
 

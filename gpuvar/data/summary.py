@@ -34,7 +34,8 @@ class Summary:
 
 def summarize(cells: Cells) -> Summary:
     if isinstance(cells, Measured):
-        gaps = int(namespace(cells.values).isnan(cells.values).sum())
+        xp = namespace(cells.values)
+        gaps = int(xp.count_nonzero(xp.isnan(cells.values)))
         return Summary(typed=+Counter({cells.kind: len(cells.values) - gaps}))
     rows: Counter[Level] = Counter()
     for level, count in zip(cells.levels, cells.counts().tolist(), strict=True):

@@ -91,7 +91,7 @@ class ColumnReader:
     def _parsed(self, raw: pd.Series) -> Any:
         codes, cells = distinct_cells(raw)
         self.spelling = self.spelling.settled(self.kind, cells)
-        sizes = [self.spelling.read(cell, self.kind) for cell in cells]
+        sizes = [self.spelling.read_text(cell, self.kind) for cell in cells]
         if None in sizes and self._is_ambiguous(cells[sizes.index(None)]):
             for others in self._whole_column():
                 self.spelling = self.spelling.settled(self.kind, others)
