@@ -2,12 +2,15 @@
 
 import sys
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 Array: TypeAlias = Any
 """A NumPy or a CuPy array. CuPy is optional, so the type cannot be spelled out."""
+MOST_STAGED_BYTES = 1 << 24
+"""`cupy.asarray` passes an upload through pinned host memory, which it rounds up to a power of two
+and never gives back. Larger arrays go around it."""
 
 
 def is_device_array(value: object) -> bool:
@@ -27,7 +30,20 @@ def to_host(array: Array) -> np.ndarray:
 
 def move(array: Array, xp: ModuleType) -> Array:
     """`array` in the library `xp`, copied only if it has to cross."""
-    return to_host(array) if xp is np else xp.asarray(array)
+    return to_host(array) if xp is np else to_device(array, xp)
+
+
+def to_device(
+    array: Array, xp: ModuleType, dtype: Any = None, order: Literal["C"] | None = None
+) -> Array:
+    """`cupy.asarray`, with a bound on the host memory that it takes."""
+    if not isinstance(array, np.ndarray) or array.nbytes <= MOST_STAGED_BYTES:
+        return xp.asarray(array, dtype=dtype, order=order)
+    out = xp.empty(array.shape, dtype or array.dtype.newbyteorder("="))
+    step = max(1, MOST_STAGED_BYTES * len(array) // array.nbytes)
+    for start in range(0, len(array), step):
+        out[start : start + step].set(np.ascontiguousarray(array[start : start + step], out.dtype))
+    return out
 
 
 def move_all(value: Any, xp: ModuleType) -> Any:

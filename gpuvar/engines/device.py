@@ -3,6 +3,9 @@
 import importlib
 from types import ModuleType
 
+from gpuvar.arrays import Array
+from gpuvar.engines.pools import current_pool
+
 INSTALL_LINE = 'pip install "gpuvar[cuda12]"'
 LARGEST_TILE = 1 << 27
 SMALLEST_TILE = 1 << 12
@@ -41,11 +44,18 @@ def cupy() -> ModuleType:
 
 
 def free_bytes() -> int:
-    """Free memory on the current device, with what CuPy's pool holds but does not use."""
-    library = cupy()
-    return int(
-        library.cuda.runtime.memGetInfo()[0] + library.get_default_memory_pool().free_bytes()
-    )
+    """What can still be allocated on the current device, through the current allocator."""
+    return current_pool(cupy()).free_bytes()
+
+
+def require_current(array: Array) -> None:
+    """Kernels and RAPIDS are handed bare addresses, and cannot tell whose memory they name."""
+    home, current = array.device.id, cupy().cuda.Device().id
+    if home != current:
+        raise ValueError(
+            f"The model was fitted on GPU {home}, and the current one is GPU {current}. "
+            f"Call it inside `with cupy.cuda.Device({home}):`."
+        )
 
 
 def tile_cells() -> int:

@@ -56,7 +56,7 @@ class LocalForest:
         tasks = [(each, at) for each in statistics for at in range(len(ranges))]
         results = []
         with (
-            Threads(self.scoring.engine.concurrent_blocks(settings.n_threads)) as threads,
+            Threads(self.scoring.engine.concurrent_blocks(settings.n_threads), self.xp) as threads,
             progress_bar("Scoring", self.design.n_trees * len(statistics), settings.verbose) as bar,
         ):
 
@@ -94,7 +94,7 @@ class LocalRunner:
         """The table is binned when first needed, on this many threads."""
 
         def prepare() -> Grower:
-            with Threads(self.job.engine.concurrent_blocks(n_threads)) as threads:
+            with Threads(self.job.engine.concurrent_blocks(n_threads), self.xp) as threads:
                 return Grower(self.job, threads.map)
 
         return self._grower.get(prepare)
@@ -103,7 +103,7 @@ class LocalRunner:
         job, step = self.job, self.job.groups_per_block(design)
         grower, blocks = self.grower(settings.n_threads), []
         with (
-            Threads(job.engine.concurrent_blocks(settings.n_threads)) as threads,
+            Threads(job.engine.concurrent_blocks(settings.n_threads), self.xp) as threads,
             progress_bar("Growing", design.n_trees, settings.verbose) as bar,
         ):
 
@@ -127,7 +127,7 @@ class LocalRunner:
         n_trees = sum(request.design.n_trees for request in requests)
         results = []
         with (
-            Threads(job.engine.concurrent_blocks(settings.n_threads)) as threads,
+            Threads(job.engine.concurrent_blocks(settings.n_threads), self.xp) as threads,
             progress_bar("Growing and scoring", n_trees, settings.verbose) as bar,
         ):
             control = Control(threads.cancelled, settings.n_threads)

@@ -3,38 +3,53 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, nullcontext
 from functools import partial
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 from sklearn import get_config, set_config
 
+from gpuvar.engines.streams import Joiner, shared_stream
+
 
 class Threads:
     """Leaving the `with` block, by Ctrl-C or otherwise, sets `cancelled` and stops the work.
 
-    scikit-learn's configuration belongs to a thread, so these take the caller's.
+    scikit-learn's configuration belongs to a thread, and so do CuPy's device, stream and allocator.
+    These threads take the caller's. `xp` is the array library that their work uses.
     """
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, xp: ModuleType) -> None:
         self.cancelled = np.zeros(1, np.uint8)
         self._window = 2 * count + 1
         self._pool = ThreadPoolExecutor(count, "gpuvar", partial(set_config, **get_config()))
+        self._xp = xp
+        self._exits = ExitStack()
+        self._join: Joiner = nullcontext
 
     def __enter__(self) -> Self:
+        if self._xp is not np:
+            self._join = self._exits.enter_context(shared_stream(self._xp))
         return self
 
-    def __exit__(self, error_type: type | None, *_: object) -> None:
+    def __exit__(self, error_type: type[BaseException] | None, *details: Any) -> None:
         self.cancelled[0] = 1
         # After an error, a thread may be deep in a call that cannot be cut short.
         self._pool.shutdown(wait=error_type is None, cancel_futures=True)
+        self._exits.__exit__(error_type, *details)
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """Like `map`, but a few items ahead, so that results do not pile up in memory."""
         running: deque[Future[Any]] = deque()
         for item in items:
-            running.append(self._pool.submit(function, item))
+            running.append(self._pool.submit(self._run, function, item))
             if len(running) >= self._window:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+    def _run(self, function: Callable[[Any], Any], item: Any) -> Any:
+        with self._join():
+            return function(item)

@@ -1,6 +1,6 @@
 """Trees to and from Treelite, the exchange format of cuML and nvForest."""
 
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -27,13 +27,14 @@ def to_treelite(trees: Trees, n_levels: np.ndarray) -> Any:
     Several outputs become the classes of one target, the only vector leaves nvForest reads.
     """
     model = _model_of_leaves(trees.n_trees, len(n_levels), trees.n_outputs)
-    starts = level_offsets(n_levels)
+    starts, lent = level_offsets(n_levels), []
     for at in range(trees.n_trees):
         tree, accessor = trees.section(at, at + 1), model.get_tree_accessor(at)
         fields = _test_fields(tree) | _leaf_fields(tree) | _category_fields(tree, starts)
         for name, values in fields.items():
-            accessor.set_field(name, np.ascontiguousarray(values))
-    return model
+            lent.append(np.ascontiguousarray(values))
+            accessor.set_field(name, _unowned(lent[-1]))
+    return type(model).deserialize_bytes(model.serialize_bytes())
 
 
 def from_treelite(model: Any) -> Trees:
@@ -41,6 +42,12 @@ def from_treelite(model: Any) -> Trees:
     n_outputs = int(model.get_header_accessor().get_field("leaf_vector_shape").prod())
     accessors = map(model.get_tree_accessor, range(model.num_tree))
     return concatenate([_read_tree(accessor.get_field, n_outputs) for accessor in accessors])
+
+
+def _unowned(values: np.ndarray) -> np.ndarray:
+    """A view that does not keep `values` alive. Treelite borrows an array and never releases it,
+    even when the model is gone, so it gets these and the finished model is copied."""
+    return np.asarray(SimpleNamespace(__array_interface__=values.__array_interface__))
 
 
 def _builders() -> ModuleType:

@@ -54,6 +54,25 @@ def local_client(n_workers=2, n_threads=1):
         yield client
 
 
+@contextmanager
+def client_in_this_process(n_workers, n_threads=1):
+    """Its workers see the test doubles that are installed here."""
+    with (
+        LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=n_threads,
+            processes=False,
+            protocol="tcp",
+            host="127.0.0.1",
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
 def eventually(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not condition():

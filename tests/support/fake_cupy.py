@@ -7,7 +7,9 @@
         assert gpu.bytes_to_host < 1000
 
 `buffer(array)` is the NumPy memory of a device array and `wrap(array)` the reverse; neither
-counts as a transfer. To offer another function, add it to FUNCTIONS: test_fake_cupy.py checks
+counts as a transfer. Devices, streams and allocators are in fake_cupy_runtime.py.
+
+To offer another function, add it to FUNCTIONS: test_fake_cupy.py checks
 every entry against the real wheel.
 """
 
@@ -19,8 +21,8 @@ from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
+from tests.support import fake_cupy_runtime as machine
 from tests.support.fake_cupy_array import (
-    GPU,
     buffer,
     call,
     elementwise,
@@ -28,7 +30,9 @@ from tests.support.fake_cupy_array import (
     restricted,
     unwrap,
     wrap,
+    written,
 )
+from tests.support.fake_cupy_runtime import GPU, CUDARuntimeError, Device, MemoryPool, Stream
 
 __all__ = ["buffer", "cupy", "installed", "ndarray", "wrap"]
 
@@ -116,68 +120,28 @@ def _ufunc(name):
 def _scatter(ufunc, a, indices, b):
     if buffer(a).dtype.name not in ATOMIC_TYPES.split():
         raise TypeError(f"cupy.{ufunc.__name__}.at only supports {ATOMIC_TYPES}")
-    ufunc.at(buffer(a), unwrap(indices), unwrap(b))
+    ufunc.at(written(a), unwrap(indices), unwrap(b))
 
 
 def _asarray(a, dtype=None, order=None):
     if isinstance(a, ndarray):
-        return wrap(np.asarray(buffer(a), dtype, order))
+        elsewhere = a.device.id != Device().id
+        with a.device:
+            memory = buffer(a)
+        return wrap(np.asarray(memory, dtype, order, copy=elsewhere or None))
     if isinstance(a, list | tuple) and a and all(isinstance(each, ndarray) for each in a):
         a = unwrap(a)
     array = wrap(np.array(a, dtype, order=order or "K"))
     GPU.count(to_device=array.nbytes)
+    # CuPy copies it to pinned memory first, from a pool that rounds up and keeps what it has.
+    staged = 1 << max(0, array.nbytes - 1).bit_length()
+    GPU.largest_pinned_bytes = max(GPU.largest_pinned_bytes, staged)
     return array
 
 
 def _empty(shape, dtype=float, order="C"):
     """Filled with rubbish, so that reading before writing shows."""
     return wrap(np.full(shape, np.nan if np.dtype(dtype).kind == "f" else 85, dtype, order))
-
-
-class CUDARuntimeError(RuntimeError):
-    pass
-
-
-class OutOfMemoryError(MemoryError):
-    pass
-
-
-class Scope:
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *error):
-        pass
-
-    def synchronize(self):
-        pass
-
-
-class Device(Scope):
-    compute_capability = "80"
-
-    def __init__(self, device=None):
-        self.id = device or 0
-
-    @property
-    def mem_info(self):
-        return GPU.free_bytes, GPU.total_bytes
-
-    @property
-    def attributes(self):
-        return {
-            "MaxSharedMemoryPerBlock": 49152,
-            "MaxThreadsPerBlock": 1024,
-            "MultiProcessorCount": 2,
-            "WarpSize": 32,
-        }
-
-
-class Stream(Scope):
-    null = Scope()
-
-    def __init__(self, null=False, non_blocking=False, ptds=False):
-        pass
 
 
 def _device_count():
@@ -189,12 +153,10 @@ def _device_count():
 def _build():
     module = ModuleType("cupy")
     module.__spec__ = ModuleSpec("cupy", None)
-    pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, free_all_blocks=lambda: None)
     runtime = SimpleNamespace(
         CUDARuntimeError=CUDARuntimeError,
-        deviceSynchronize=lambda: None,
         driverGetVersion=lambda: 12090,
-        getDevice=lambda: 0,
+        getDevice=lambda: Device().id,
         getDeviceCount=_device_count,
         getDeviceProperties=lambda device: {
             "name": b"Stand-in",
@@ -202,16 +164,20 @@ def _build():
             "major": 8,
             "minor": 0,
         },
-        memGetInfo=lambda: Device().mem_info,
+        memGetInfo=lambda: (GPU.free_bytes, GPU.total_bytes),
         runtimeGetVersion=lambda: 12090,
     )
     cuda = SimpleNamespace(
         Device=Device,
+        MemoryPool=MemoryPool,
         Stream=Stream,
-        get_current_stream=lambda: Stream.null,
+        get_allocator=restricted("get_allocator", "", machine.get_allocator),
+        get_current_stream=restricted("get_current_stream", "", machine.get_current_stream),
         is_available=lambda: GPU.device_count > 0,
-        memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
+        memory=SimpleNamespace(OutOfMemoryError=machine.OutOfMemoryError),
         runtime=runtime,
+        set_allocator=restricted("set_allocator", "allocator", machine.set_allocator),
+        using_allocator=restricted("using_allocator", "allocator", machine.using_allocator),
     )
     vars(module).update(
         {name: getattr(np, name) for name in CONSTANTS.split()}
@@ -229,7 +195,7 @@ def _build():
         ),
         cuda=cuda,
         empty=restricted("empty", "shape dtype order", _empty),
-        get_default_memory_pool=lambda: pool,
+        get_default_memory_pool=lambda: GPU.default_pool,
         ndarray=ndarray,
     )
     return module

@@ -2,43 +2,34 @@
 
 import operator
 import sys
-import threading
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
 
+from tests.support.fake_cupy_runtime import GPU, Device, Memory, get_current_stream
 
-class Gpu:
-    """The pretend device: what has crossed to and from it, and how much room it reports."""
-
-    def __init__(self):
-        self.free_bytes = 8 * 2**30
-        self.total_bytes = 16 * 2**30
-        self.device_count = 1
-        self._lock = threading.Lock()
-        self.reset_counts()
-
-    def reset_counts(self):
-        self.bytes_to_host = self.bytes_to_device = 0
-
-    def count(self, to_host=0, to_device=0):
-        with self._lock:
-            self.bytes_to_host += to_host
-            self.bytes_to_device += to_device
-
-
-GPU = Gpu()
+_MEMORIES = weakref.WeakValueDictionary()
+"""By the identity of the NumPy array that owns the bytes."""
 
 
 def buffer(array):
-    """The NumPy memory behind a device array, for test doubles. Nothing is counted."""
+    """The NumPy memory behind a device array, for test doubles. No transfer is counted."""
     if not isinstance(array, ndarray):
         raise TypeError(f"Expected a device array; got {type(array)}")
+    array._memory.read()
     return array._buffer
 
 
+def written(array):
+    """`buffer`, for work that changes it."""
+    memory = buffer(array)
+    array._memory.write()
+    return memory
+
+
 def wrap(value):
-    """NumPy results as device arrays that share their memory. Nothing is counted."""
+    """NumPy results as device arrays that share their memory. No transfer is counted."""
     if isinstance(value, tuple | list):
         return tuple(map(wrap, value))
     if not isinstance(value, np.ndarray | np.generic):
@@ -46,13 +37,18 @@ def wrap(value):
     if value.dtype.kind not in "biufc":
         raise ValueError(f"Unsupported dtype {value.dtype}")
     array = object.__new__(ndarray)
-    array._buffer = np.asarray(value)
+    owner = array._buffer = np.asarray(value)
+    while isinstance(owner.base, np.ndarray):
+        owner = owner.base
+    array._memory = _MEMORIES.get(id(owner))
+    if array._memory is None:
+        array._memory = _MEMORIES[id(owner)] = Memory(owner)
     return array
 
 
 def unwrap(value):
     if isinstance(value, ndarray):
-        return value._buffer
+        return buffer(value)
     if isinstance(value, tuple | list):
         return type(value)(map(unwrap, value))
     if hasattr(value, "__array__") and not isinstance(value, np.generic | type):
@@ -63,7 +59,10 @@ def unwrap(value):
 def call(function, *args, **kwargs):
     with np.errstate(all="ignore"):  # A device raises no floating-point warnings.
         result = function(*unwrap(args), **{key: unwrap(each) for key, each in kwargs.items()})
-    return wrap(result) if kwargs.get("out") is None else kwargs["out"]
+    if kwargs.get("out") is None:
+        return wrap(result)
+    written(kwargs["out"])
+    return kwargs["out"]
 
 
 def elementwise(function, *operands, **kwargs):
@@ -98,7 +97,7 @@ def _index(key):
 
 
 class ndarray:
-    __slots__ = ("__weakref__", "_buffer")
+    __slots__ = ("__weakref__", "_buffer", "_memory")
     __hash__ = None
     __array_priority__ = 100
 
@@ -117,12 +116,14 @@ class ndarray:
         return NotImplemented if own is None else own(*args, **kwargs)
 
     def __getitem__(self, key):
-        return wrap(self._buffer[_index(key)])
+        parts = key if isinstance(key, tuple) else (key,)
+        only_a_view = all(part is None or isinstance(part, slice) for part in parts)
+        return wrap((self._buffer if only_a_view else buffer(self))[_index(key)])
 
     def __setitem__(self, key, value):
         if isinstance(value, list | tuple):
             raise TypeError(f"Unsupported type {type(value)}")
-        self._buffer[_index(key)] = unwrap(value)
+        written(self)[_index(key)] = unwrap(value)
 
     def __len__(self):
         return len(self._buffer)
@@ -141,13 +142,18 @@ class ndarray:
 
     def get(self):
         GPU.count(to_host=self.nbytes)
-        return self._buffer.copy()
+        with self.device:
+            copy = buffer(self).copy()
+            get_current_stream().synchronize()
+        return copy
 
     def set(self, arr):
         if not isinstance(arr, np.ndarray) or (arr.dtype, arr.shape) != (self.dtype, self.shape):
             raise TypeError("set() needs a NumPy array of the same type and shape")
+        if not self.flags.forc:
+            raise RuntimeError("Cannot set to non-contiguous array")
         GPU.count(to_device=self.nbytes)
-        self._buffer[...] = arr
+        written(self)[...] = arr
 
     def item(self):
         return self.get().item()
@@ -156,7 +162,12 @@ class ndarray:
         return self.get().tolist()
 
     @property
+    def device(self):
+        return Device(self._memory.device)
+
+    @property
     def data(self):
+        self._memory.lend_to_kernel()
         return SimpleNamespace(ptr=self._buffer.ctypes.data)
 
     @property
@@ -192,7 +203,12 @@ ARITHMETIC = "add sub mul truediv floordiv mod pow and or xor lshift rshift matm
 
 
 def _method(name):
-    return lambda *args, **kwargs: call(getattr(np.ndarray, name), *args, **kwargs)
+    def method(self, *args, **kwargs):
+        if name in ("fill", "sort"):
+            written(self)
+        return call(getattr(np.ndarray, name), self, *args, **kwargs)
+
+    return method
 
 
 def _operator(name, reflected=False):
@@ -202,6 +218,7 @@ def _operator(name, reflected=False):
 
 def _in_place(name):
     def update(self, other):
+        written(self)
         _operator(f"i{name}")(self, other)
         return self
 

@@ -17,8 +17,9 @@ from sklearn import ensemble as host_forests
 from gpuvar.engines import device, select
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuml.engine import CumlEngine
-from tests.support.fake_cupy import buffer, cupy, installed, ndarray, wrap
+from tests.support.fake_cupy import buffer, cupy, installed, ndarray, wrap, written
 
+NVFOREST_SHARED_BYTES = 48 * 1024
 CUML_SETTINGS = [
     pytest.param("cuml-without-a-gpu", marks=pytest.mark.rapids),
     pytest.param("cuml-on-a-gpu", marks=[pytest.mark.rapids, pytest.mark.gpu]),
@@ -66,7 +67,14 @@ class _HostForest:
         self._forest = forest
 
     def predict_per_tree(self, X):
-        return wrap(self._forest.predict_per_tree(buffer(X)))
+        values = wrap(self._forest.predict_per_tree(buffer(X)))
+        with cupy.cuda.Stream.ptds as stream:  # The stream of a RAFT handle.
+            buffer(X)
+            if values.nbytes > NVFOREST_SHARED_BYTES * len(X):
+                values += 1  # It falls back on a workspace that it adds to and never clears.
+            written(values)
+            stream.synchronize()
+        return values
 
 
 def _fit_on_the_host(self, X, y, sample_weight=None):
@@ -74,11 +82,12 @@ def _fit_on_the_host(self, X, y, sample_weight=None):
     from cuml import ensemble
     from cuml.internals.validation import check_inputs, check_random_seed
 
+    y = y.copy()  # cuML converts it with CuPy, and then reads it on the stream of a RAFT handle.
+    with cupy.cuda.Stream.ptds:
+        inputs = [None if each is None else buffer(each) for each in (X, y, sample_weight)]
     X, y, weights = check_inputs(
         self,
-        buffer(X),
-        buffer(y),
-        None if sample_weight is None else buffer(sample_weight),
+        *inputs,
         dtype=("float32", "float64"),
         sample_weight_dtype="float64",
         mem_type="host",

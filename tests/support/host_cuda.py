@@ -20,7 +20,7 @@ import numpy as np
 import pytest
 
 from tests.support import fake_cupy
-from tests.support.fake_cupy_array import GPU
+from tests.support.fake_cupy_runtime import GPU
 
 HEADER = Path(__file__).with_suffix(".h")
 AVAILABLE = sys.platform == "linux" and shutil.which("g++") is not None

@@ -1,6 +1,7 @@
 import inspect
 import re
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,8 +9,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gpuvar.sampling.design import Design, Units
-from tests.support import fake_cupy
+from tests.support import fake_cupy, fake_rmm
 from tests.support.fake_cupy import buffer, cupy, installed
+from tests.support.fake_cupy_runtime import DeviceFault
 
 REFUSED = {
     "device + host": lambda xp, a: a + np.ones(3),
@@ -56,6 +58,58 @@ def test_scalars_stay_on_the_device_until_they_are_read():
         assert gpu.bytes_to_host == 64
 
 
+def on_another_thread(function):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+def test_memory_belongs_to_a_device_and_the_current_device_to_a_thread():
+    with installed() as gpu:
+        gpu.device_count = 2
+        with cupy.cuda.Device(1):
+            a = cupy.ones(3)
+            assert on_another_thread(cupy.cuda.runtime.getDevice) == 0
+        for use in (a.sum, lambda: a[1:].data, lambda: a.fill(0)):
+            with pytest.raises(DeviceFault, match="device 1 was used on device 0"):
+                use()
+        assert (cupy.asarray(a).device.id, a.get().sum()) == (0, 3)
+
+
+@pytest.mark.parametrize("kind", [{"non_blocking": True}, {"ptds": True}])
+def test_another_stream_must_wait_for_a_write(kind):
+    with installed() as gpu:
+        gpu.per_thread_default_stream = "ptds" in kind
+        with cupy.cuda.Stream(**kind) as stream:
+            a = cupy.ones(3)
+            for total in (3, 5):
+                with pytest.raises(DeviceFault, match="another stream"):
+                    on_another_thread(a.sum)
+                stream.synchronize()
+                assert on_another_thread(lambda: float(a.sum())) == total
+                a[1:] += 1
+
+
+def test_the_legacy_stream_waits_for_blocking_ones():
+    with installed():
+        with cupy.cuda.Stream():
+            a = cupy.ones(3)
+        assert float(a.sum()) == 3
+
+
+def test_only_a_pool_spares_the_driver():
+    with installed() as gpu:
+        gpu.free_bytes = 1000
+        for _ in range(5):
+            cupy.zeros(100)
+        assert (gpu.driver_allocations, gpu.free_bytes) == (1, 200)
+        with pytest.raises(MemoryError):
+            cupy.zeros(126)
+        with fake_rmm.installed():
+            for _ in range(5):
+                cupy.zeros(100)
+        assert (gpu.driver_allocations, gpu.free_bytes) == (6, 1000)
+
+
 def test_installing_is_undone():
     before = sys.modules.get("cupy")
     with installed(RawModule=dict):
@@ -75,7 +129,7 @@ def test_index_tensors_are_the_same_integers(with_replacement):
 
 def real_parameters(function):
     if not inspect.isfunction(function) and (found := re.match(r"\S+\((.*)\)", function.__doc__)):
-        parts = (part.split("=")[0].split()[-1] for part in found[1].split(","))
+        parts = (part.split("=")[0].split()[-1] for part in found[1].split(",") if part)
         return [part.strip("\\*") for part in parts if part.strip("\\*/")]
     return list(inspect.signature(function).parameters)
 
@@ -89,7 +143,9 @@ def lacking(fake, real, path):
         elif isinstance(member, SimpleNamespace) or member in (
             fake_cupy.ndarray,
             fake_cupy.Device,
+            fake_cupy.MemoryPool,
             fake_cupy.Stream,
+            fake_rmm.PoolMemoryResource,
         ):
             yield from lacking(member, getattr(real, name), f"{path}.{name}")
         elif hasattr(member, "parameters") and "..." not in member.parameters:
@@ -106,5 +162,23 @@ def test_offers_only_what_the_real_wheel_has():
     import cupy as real
 
     assert list(lacking(cupy, real, "cupy")) == []
-    assert list(lacking(cupy.get_default_memory_pool(), real.cuda.MemoryPool, "pool")) == []
     assert list(lacking(SimpleNamespace(nanquantile=len), real, "cupy")) == ["cupy.nanquantile"]
+
+
+@pytest.mark.rapids
+def test_the_facts_about_allocators_and_streams_are_those_of_the_real_wheels():
+    import cudf  # noqa: F401
+    import cupy as real
+    import rmm
+
+    assert list(lacking(fake_rmm.rmm, rmm, "rmm")) == []
+    assert {"info", "off"} <= set(rmm.level_enum.__members__)
+    assert hasattr(rmm.mr.StatisticsResourceAdaptor, "upstream_mr")
+    assert all(f"{name} :" in rmm.DeviceBuffer.__doc__ for name in ("size", "mr"))
+    assert real.cuda.get_allocator() is rmm.allocators.cupy.rmm_cupy_allocator
+    pool = real.cuda.MemoryPool(real.cuda.get_allocator())
+    with real.cuda.using_allocator(pool.malloc):
+        assert real.cuda.get_allocator().__self__ is pool
+    for name in ("null", "ptds"):
+        assert getattr(real.cuda.Stream, name).ptr == getattr(cupy.cuda.Stream, name).ptr
+    assert "cudaErrorMemoryAllocation" in str(real.cuda.runtime.CUDARuntimeError(2))

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuvar.engines.cuda.records import SCALE_BYTES, TASK_BYTES, Table
+from gpuvar.engines.cuda.records import SCALE_BYTES, TASK_BYTES, KernelTable
 from gpuvar.engines.cuda.tables import shuffle
-from gpuvar.engines.device import cupy, free_bytes
+from gpuvar.engines.device import cupy, free_bytes, require_current
 from gpuvar.sampling.design import Design, Subsamples, Units
 from gpuvar.trees.format import BYTES_PER_NODE
 
@@ -19,7 +19,7 @@ DRAW_BYTES_PER_ROW = 64
 """The peak of `Design.subsamples`, whose draws with replacement and clusters use int64."""
 
 
-def bytes_per_row(table: Table) -> int:
+def bytes_per_row(table: KernelTable) -> int:
     """The larger of the two peaks, growing and packing, if every row became a leaf."""
     leaf_values = 8 * table.n_outputs * (table.n_outputs > 1)
     nodes = 2 * BYTES_PER_NODE + leaf_values
@@ -30,12 +30,15 @@ def bytes_per_row(table: Table) -> int:
     return nodes + max(growing, packing)
 
 
-def bytes_per_tree(table: Table) -> int:
+def bytes_per_tree(table: KernelTable) -> int:
     return SCALE_BYTES * table.n_outputs + table.n_levels + 32
 
 
-def batches(table: Table, units: Units, design: Design, groups: range) -> Iterator[Subsamples]:
+def batches(
+    table: KernelTable, units: Units, design: Design, groups: range
+) -> Iterator[Subsamples]:
     """Runs of trees, in order. Each is sized when the one before it has been dealt with."""
+    require_current(table.codes)
     rows_per_group = design.group_size * -(-design.k * units.n_rows // units.count)
     step = max(1, int(BATCH_SHARE * free_bytes()) // (DRAW_BYTES_PER_ROW * rows_per_group))
     for first in range(0, len(groups), step):
@@ -53,7 +56,7 @@ def batches(table: Table, units: Units, design: Design, groups: range) -> Iterat
             start = stop
 
 
-def _trees_that_fit(table: Table, offsets: np.ndarray) -> int:
+def _trees_that_fit(table: KernelTable, offsets: np.ndarray) -> int:
     if offsets[1] > MOST_ROWS:
         raise ValueError(
             f"engine='cuda' grows trees of at most {MOST_ROWS:,} rows; got one of {offsets[1]:,}. "

@@ -6,7 +6,7 @@ from gpuvar.engines.cuda import geometry
 from gpuvar.engines.cuda.batches import DECK_SHARE
 from gpuvar.engines.cuda.geometry import LANES, TWIG_THREADS, Tier
 from gpuvar.engines.cuda.kernels import launch, launch_over, resident_blocks
-from gpuvar.engines.cuda.records import LEAF, SCALE_BYTES, TASK_BYTES, Batch, Table
+from gpuvar.engines.cuda.records import LEAF, SCALE_BYTES, TASK_BYTES, Batch, KernelTable
 from gpuvar.engines.cuda.tables import Prepared, on_device
 from gpuvar.engines.device import cupy, free_bytes
 from gpuvar.sampling.design import Subsamples
@@ -45,7 +45,7 @@ def _grow(prepared: Prepared, subsamples: Subsamples) -> Batch:
     return batch._replace(rows=None, channels=None, tasks=None, decks=None)
 
 
-def _allocate(table: Table, subsamples: Subsamples, tiers: list[Tier], n_decks: int) -> Batch:
+def _allocate(table: KernelTable, subsamples: Subsamples, tiers: list[Tier], n_decks: int) -> Batch:
     xp = cupy()
     n_trees, n_rows = len(subsamples.keys), len(subsamples.rows)
     queues = np.zeros((len(tiers) + 1, 4), np.int32)

@@ -1,4 +1,4 @@
-// What Python hands to the kernels. Table and Batch mirror records.py, field for field.
+// What Python hands to the kernels. The structs passed by value mirror records.py, field for field.
 
 using u8 = unsigned char;
 using u32 = unsigned int;

@@ -12,7 +12,7 @@ LEAF = -1
 """The `child` of a leaf, until trees are packed."""
 
 
-class Table(NamedTuple):
+class KernelTable(NamedTuple):
     """The binned training set, on the device, and the rules."""
 
     codes: Array

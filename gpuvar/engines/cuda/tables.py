@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, is_device_array
+from gpuvar.arrays import Array, is_device_array, move, to_device
 from gpuvar.engines.cuda.geometry import row_stride
 from gpuvar.engines.cuda.kernels import launch_over
-from gpuvar.engines.cuda.records import Table
+from gpuvar.engines.cuda.records import KernelTable
 from gpuvar.engines.device import cupy, free_bytes
 from gpuvar.sampling.generator import grid_for
 from gpuvar.trees.binning import Bins, learn_bins
@@ -22,7 +22,7 @@ LARGEST_INT = 2**31 - 1
 
 
 class Prepared(NamedTuple):
-    table: Table
+    table: KernelTable
     categorical: Array
     """int32: the positions of the categorical columns."""
     bins: Bins
@@ -35,12 +35,12 @@ def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any])
     n_rows, n_columns = features.shape
     # Sorting is much faster on the device, but only the codes have to fit there.
     if 2 * (features.nbytes + n_rows * BINNING_BYTES_PER_ROW) <= free_bytes():
-        features = xp.asarray(features)
+        features = move(features, xp)
     bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
     levels = level_offsets(training.n_levels)
     columns = [bins.missing_code, bins.has_missing, levels[:-1], training.n_levels]
     n_outputs, weights = training.response.shape[1], training.weights
-    table = Table(
+    table = KernelTable(
         codes=xp.empty((n_rows, row_stride(n_columns)), np.uint8),
         response=on_device(training.response, np.float64),
         weights=None if weights is None else on_device(weights, np.float64),
@@ -75,4 +75,4 @@ def shuffle(keys: Array, count: int, size: int) -> Array:
 
 def on_device(array: Array, dtype: type) -> Array:
     """Kernels see only an address, so the type and the order must be exactly as they expect."""
-    return cupy().asarray(array, dtype=dtype, order="C")
+    return to_device(array, cupy(), dtype, "C")

@@ -11,7 +11,7 @@ from gpuvar.engines.cuml.finish import finish_tree
 from gpuvar.engines.cuml.score import nvforest_scorer
 from gpuvar.engines.cuml.splits import choose_splits
 from gpuvar.engines.cuml.subsample import Response, recode
-from gpuvar.engines.cuml.table import Table, bin_table
+from gpuvar.engines.cuml.table import CodedTable, bin_table
 from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
 from gpuvar.sampling.design import Design, Subsamples, Units
 from gpuvar.trees.descent import descend
@@ -44,20 +44,24 @@ class CumlEngine:
 
     def prepare(
         self, training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any] = map
-    ) -> Table:
+    ) -> CodedTable:
         return bin_table(training, rules, self.xp, mapper)
 
-    def with_target(self, prepared: Table, rows: Array, target: SplitTarget) -> Table:
+    def with_target(self, prepared: CodedTable, rows: Array, target: SplitTarget) -> CodedTable:
         response, weights = target
         return prepared._replace(codes=prepared.codes[rows], response=response, weights=weights)
 
     def subsamples(
-        self, prepared: Table, units: Units, design: Design, groups: range
+        self, prepared: CodedTable, units: Units, design: Design, groups: range
     ) -> Iterable[Subsamples]:
         return [design.subsamples(groups, units, self.xp)]
 
     def grow(
-        self, prepared: Table, subsamples: Subsamples, control: Control, paths: Paths | None = None
+        self,
+        prepared: CodedTable,
+        subsamples: Subsamples,
+        control: Control,
+        paths: Paths | None = None,
     ) -> Trees:
         rows, offsets, keys = subsamples
         trees = []
@@ -67,14 +71,14 @@ class CumlEngine:
                 break
         return concatenate(trees)
 
-    def locate(self, prepared: Table, trees: Trees, subsamples: Subsamples) -> Array:
+    def locate(self, prepared: CodedTable, trees: Trees, subsamples: Subsamples) -> Array:
         return descend(trees, prepared.codes, prepared.bins, prepared.n_levels, subsamples)
 
     def scorer(self, block: Trees, layout: Layout) -> Callable[[Array], Array]:
         return nvforest_scorer(block, layout.n_levels)
 
 
-def _grow_tree(table: Table, rows: Array, key: int) -> Trees:
+def _grow_tree(table: CodedTable, rows: Array, key: int) -> Trees:
     response = Response.of(table, rows)
     codes, ranks = recode(table, rows, response)
     shape = choose_splits(codes, response, table.rules, len(table.n_levels), key)

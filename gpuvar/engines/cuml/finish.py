@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.engines.cuml.subsample import Response
-from gpuvar.engines.cuml.table import MISSING_HIGH, MISSING_LOW, Table
+from gpuvar.engines.cuml.table import MISSING_HIGH, MISSING_LOW, CodedTable
 from gpuvar.trees.binning import MOST_BINS
 from gpuvar.trees.format import (
     ALL_VALUES_GO_LEFT,
@@ -33,9 +33,10 @@ class Passage(NamedTuple):
 
 
 def finish_tree(
-    shape: Trees, table: Table, codes: Array, response: Response, ranks: np.ndarray
+    shape: Trees, table: CodedTable, codes: Array, response: Response, ranks: np.ndarray
 ) -> Trees:
     passage, reached = _descend(shape, codes)
+    shape, passage, reached = _without_needless_splits(shape, passage, reached, response)
     split, value = _real_tests(shape, table, passage)
     totals = response.totals(reached, len(split))
 
@@ -67,7 +68,7 @@ def _descend(shape: Trees, codes: Array) -> tuple[Passage, Array]:
         xp.full(len(child), start, dtype=np.int32) for start in (MISSING_LOW, MISSING_HIGH, 0, 0)
     )
     rows, nodes = xp.arange(len(codes)), xp.zeros(len(codes), dtype=np.int32)
-    for _ in range(_depth(shape)):
+    for _ in _splits_by_depth(shape):
         code = codes[rows, column[nodes]].astype(np.int32)
         right = code > threshold[nodes]
         missing = (code == MISSING_LOW) | (code == MISSING_HIGH)
@@ -79,14 +80,50 @@ def _descend(shape: Trees, codes: Array) -> tuple[Passage, Array]:
     return Passage(*map(to_host, (last_left, first_right, any_missing, lead))), nodes
 
 
-def _depth(shape: Trees) -> int:
-    depth, level = 0, np.zeros(1, np.int32)
-    while len(left := shape.child[level[shape.split[level] != 0]]):
-        depth, level = depth + 1, np.concatenate([left, left + 1])
-    return depth
+def _splits_by_depth(shape: Trees) -> list[np.ndarray]:
+    levels, nodes = [], np.zeros(1, np.int32)
+    while len(splits := nodes[shape.split[nodes] != 0]):
+        levels.append(splits)
+        nodes = np.concatenate([shape.child[splits], shape.child[splits] + 1])
+    return levels
 
 
-def _real_tests(shape: Trees, table: Table, passage: Passage) -> tuple[np.ndarray, np.ndarray]:
+def _without_needless_splits(
+    shape: Trees, passage: Passage, reached: Array, response: Response
+) -> tuple[Trees, Passage, Array]:
+    """Make a leaf of each node whose rows share one response.
+
+    cuML has no test for that, and splits such a node whenever rounding leaves it a gain above 0.
+    """
+    xp, levels, nodes = namespace(reached), _splits_by_depth(shape), np.arange(len(shape.split))
+    # A node is pure if every row of it has the response of one that stands for it.
+    sample = xp.zeros(len(nodes), dtype=np.int32)
+    xp.maximum.at(sample, reached, xp.arange(len(reached), dtype=np.int32))
+    differs = (response.shares != response.shares[sample[reached]]).any(axis=1)
+    mixed = xp.zeros(len(nodes), dtype=np.int32)
+    xp.maximum.at(mixed, reached, differs.astype(np.int32))
+    pure, shares = to_host(mixed == 0), to_host(response.shares[sample])
+    for parents in reversed(levels):
+        left = shape.child[parents]
+        pure[parents] = pure[left] & pure[left + 1] & (shares[left] == shares[left + 1]).all(axis=1)
+        shares[parents] = shares[left]
+
+    absorber = nodes.copy()
+    for parents in levels:
+        needless = parents[pure[parents]]
+        absorber[shape.child[needless]] = absorber[shape.child[needless] + 1] = absorber[needless]
+    kept = absorber == nodes
+    number = (np.cumsum(kept, dtype=np.int32) - 1)[absorber]
+    pruned = shape._replace(
+        offsets=np.array([0, np.count_nonzero(kept)], np.int64),
+        split=np.where(pure, 0, shape.split)[kept],
+        child=number[shape.child[kept]],
+        value=shape.value[kept],
+    )
+    return pruned, Passage(*(each[kept] for each in passage)), move(number, xp)[reached]
+
+
+def _real_tests(shape: Trees, table: CodedTable, passage: Passage) -> tuple[np.ndarray, np.ndarray]:
     """The `split` and `value` of each split node."""
     n_columns = len(table.n_levels)
     coded_column = shape.split >> COLUMN_SHIFT

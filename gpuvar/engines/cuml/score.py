@@ -7,56 +7,78 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, namespace
+from gpuvar.arrays import Array, move, namespace
 from gpuvar.engines import device
+from gpuvar.engines.streams import rapids_stream
 from gpuvar.trees.format import Trees
 from gpuvar.trees.treelite_io import to_treelite
 
 CACHE_SHARE = 0.25
 """Loaded models may hold this much of the device memory that would otherwise be free."""
+MOST_TREES_PER_MODEL = 48 * 1024 // 8
+"""A point's float64 results must fit in a block's shared memory. Otherwise nvForest adds them to a
+buffer that it has not cleared, and returns wrong numbers."""
 VERSION = struct.Struct("=3i")
 
 
 class Loaded(NamedTuple):
-    model: Any
+    """A block on the device. With several outputs, the models give the numbers of leaves."""
+
+    models: list[Any]
+    leaf_values: Array
+    first_leaves: Array
     nbytes: int
 
 
-_loaded: dict[int, Loaded] = {}
-"""By the identity of a block's `value` array. An entry goes when that array does."""
+_loaded: dict[tuple[int, int], Loaded] = {}
+"""By device, and the identity of a block's `value` array. An entry goes when that array does."""
 
 
 def nvforest_scorer(block: Trees, n_levels: np.ndarray) -> Callable[[Array], Array]:
-    model = _model_of(block, n_levels)
+    loaded = _cached(block, n_levels)
 
     def score(points: Array) -> Array:
         xp = namespace(points)
         if not len(points):
             return xp.zeros((block.n_trees, 0, block.n_outputs))
-        xp.cuda.get_current_stream().synchronize()  # nvForest reads on a stream of its own.
-        values = model.predict_per_tree(points).reshape(len(points), block.n_trees, -1)
-        return xp.ascontiguousarray(values.transpose(1, 0, 2))
+        found = xp.empty((block.n_trees, len(points)), np.float64)
+        with rapids_stream(xp):
+            for at, model in enumerate(loaded.models):
+                values = model.predict_per_tree(points).reshape(len(points), -1)
+                found[at * MOST_TREES_PER_MODEL : (at + 1) * MOST_TREES_PER_MODEL] = values.T
+        if block.n_outputs == 1:
+            return found[:, :, None]
+        return loaded.leaf_values[loaded.first_leaves[:, None] + found.astype(np.int64)]
 
     return score
 
 
-def _model_of(block: Trees, n_levels: np.ndarray) -> Any:
-    key = id(block.value)
+def _cached(block: Trees, n_levels: np.ndarray) -> Loaded:
+    key = device.cupy().cuda.Device().id, id(block.value)
     if key in _loaded:
-        return _loaded[key].model
-    model = _load(to_treelite(block, n_levels))
+        return _loaded[key]
+    loaded = _load(block, n_levels)
     # Blocks are scored in a cycle, where evicting the oldest would make every look-up miss.
-    held = sum(each.nbytes for each in _loaded.copy().values())
-    if held + block.nbytes <= CACHE_SHARE * (held + device.free_bytes()):
-        _loaded[key] = Loaded(model, block.nbytes)
+    held = sum(each.nbytes for (home, _), each in _loaded.copy().items() if home == key[0])
+    if held + loaded.nbytes <= CACHE_SHARE * (held + device.free_bytes()):
+        _loaded[key] = loaded
         weakref.finalize(block.value, _loaded.pop, key, None)
-    return model
+    return loaded
 
 
-def _load(model: Any) -> Any:
+def _load(block: Trees, n_levels: np.ndarray) -> Loaded:
     import nvforest
 
-    return nvforest.load_from_treelite_model(_FirstFormat(model), device="gpu", precision="double")
+    scalar_leaves, models = block._replace(leaf_values=np.empty((0, 1))), []
+    for start in range(0, block.n_trees, MOST_TREES_PER_MODEL):
+        trees = scalar_leaves.section(start, min(start + MOST_TREES_PER_MODEL, block.n_trees))
+        model = _FirstFormat(to_treelite(trees, n_levels))
+        models.append(nvforest.load_from_treelite_model(model, device="gpu", precision="double"))
+        # nvForest holds on to these, at four times the size of the trees, only to retune itself.
+        model.serialized.clear()
+    first_leaves = (block.offsets[:-1] + np.arange(block.n_trees)) // 2
+    xp = device.cupy()
+    return Loaded(models, move(block.leaf_values, xp), move(first_leaves, xp), block.nbytes)
 
 
 class _FirstFormat:
@@ -67,11 +89,12 @@ class _FirstFormat:
 
     def __init__(self, model: Any) -> None:
         self._model = model
+        self.serialized = bytearray(model.serialize_bytes())
+        if VERSION.unpack_from(self.serialized)[0] == 4:
+            VERSION.pack_into(self.serialized, 0, 4, 0, 0)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._model, name)
 
-    def serialize_bytes(self) -> bytes:
-        data = self._model.serialize_bytes()
-        major = VERSION.unpack_from(data)[0]
-        return VERSION.pack(4, 0, 0) + data[VERSION.size :] if major == 4 else data
+    def serialize_bytes(self) -> bytearray:
+        return self.serialized

@@ -5,19 +5,24 @@ from typing import Any
 import numpy as np
 
 from gpuvar.arrays import Array, move, namespace
+from gpuvar.engines import device
 from gpuvar.engines.cuml.subsample import Response
+from gpuvar.engines.streams import rapids_stream
 from gpuvar.trees.format import Trees
 from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
 from gpuvar.trees.treelite_io import from_treelite
 
-MOST_QUANTILES = 1024
-"""cuML's limit. It bins the codes again by quantile, and the more it takes the fewer it merges."""
-HISTOGRAM_CELLS = 2048
-"""Bins times classes, so that a node's histogram fits in 48 KiB of shared memory."""
+HISTOGRAM_BYTES = 16 * 1024
+"""The most that cuML keeps in shared memory. It bins the codes again by quantile, and the more
+quantiles it takes the fewer codes it merges, so it gets as many as fit in this."""
+FEWEST_QUANTILES = 128
+"""Even where that many do not fit: a slow tree is better than a coarse one."""
 MOST_CLASSES = 32
-"""More would leave too few bins for each."""
-WORKSPACE_CELLS = 1 << 19
-"""Nodes times bins times classes. cuML allocates this much for each fit, however small the tree."""
+COLUMNS_AT_ONCE = 10
+"""cuML's workspace holds this many histograms for each node of a batch."""
+MOST_WORKSPACE_BYTES = 1 << 30
+WORKSPACE_SHARE = 1 / 16
+"""Of free memory, for each fit. Nodes are split in the same order whatever the batch."""
 EXACT_BITS = 52
 
 
@@ -35,21 +40,20 @@ def choose_splits(
         kind, target = ensemble.RandomForestClassifier, response.shares.argmax(axis=1)
     else:
         kind, target, n_classes = ensemble.RandomForestRegressor, _one_output(response, key), 1
-    parameters = _parameters(rules, size, n_columns, codes.shape[1], n_classes)
-    forest = kind(**parameters, random_state=key >> 32)
+    parameters = _parameters(rules, n_columns, codes.shape[1])
+    histograms = _histograms(size, n_classes, response.weights is not None)
+    forest = kind(**parameters, **histograms, random_state=key >> 32)
     # A fit would end by loading its one tree into nvForest, which takes time and may print.
     forest.as_nvforest = lambda *_, **__: None
     # cuML gives the response the type of the features, and float32 would blur it.
     features = xp.asfortranarray(codes, dtype=np.float64)
-    xp.cuda.get_current_stream().synchronize()  # cuML reads them on streams of its own.
-    return from_treelite(forest.fit(features, target, sample_weight=response.weights).as_treelite())
+    with rapids_stream(xp):
+        forest.fit(features, target, sample_weight=response.weights)
+    return from_treelite(forest.as_treelite())
 
 
-def _parameters(
-    rules: TreeRules, size: int, n_columns: int, with_twins: int, n_classes: int
-) -> dict[str, Any]:
+def _parameters(rules: TreeRules, n_columns: int, with_twins: int) -> dict[str, Any]:
     """Counts are Python integers, because cuML reads any other number as a fraction."""
-    n_bins = min(size, MOST_QUANTILES, HISTOGRAM_CELLS // n_classes)
     drawn = round(rules.max_features * with_twins / n_columns)
     return {
         "n_estimators": 1,
@@ -59,10 +63,21 @@ def _parameters(
         "min_samples_split": int(rules.min_samples_split),
         "min_samples_leaf": int(rules.min_samples_leaf),
         "max_depth": None if rules.max_depth >= UNLIMITED_DEPTH else int(rules.max_depth),
-        "n_bins": n_bins,
-        "max_batch_size": min(size, WORKSPACE_CELLS // (n_bins * n_classes)),
         "n_streams": 1,
     }
+
+
+def _histograms(size: int, n_classes: int, weighted: bool) -> dict[str, int]:
+    """`n_classes` is 1 for a regression."""
+    # A cell has a count, a regression's sum, and perhaps a weight. Each bin also has its quantile,
+    # and cuML allows one more cell and quantile for alignment.
+    cell = 8 * (1 + (n_classes == 1) + weighted)
+    fitting = (HISTOGRAM_BYTES - cell - 8) // (n_classes * cell + 8)
+    n_bins = min(size, max(FEWEST_QUANTILES, fitting))
+    workspace = min(MOST_WORKSPACE_BYTES, int(WORKSPACE_SHARE * device.free_bytes()))
+    n_nodes = workspace // (COLUMNS_AT_ONCE * n_bins * n_classes * cell)
+    # Every batch ends in a wait. No level of a tree has more nodes to split than half its rows.
+    return {"n_bins": n_bins, "max_batch_size": max(1, min(size // 2, n_nodes))}
 
 
 def _is_one_hot(response: Response) -> bool:

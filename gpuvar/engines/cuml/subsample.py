@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvar.arrays import Array, move, namespace, ratio, to_host
-from gpuvar.engines.cuml.table import MISSING_HIGH, MISSING_LOW, Table
+from gpuvar.engines.cuml.table import MISSING_HIGH, MISSING_LOW, CodedTable
+from gpuvar.engines.device import require_current
 from gpuvar.trees.arithmetic import GAIN_MASK, OFF_GRID, RESPONSE_BITS, SUM_BITS
 from gpuvar.trees.format import ABSENT_LEVEL
 
@@ -24,8 +25,9 @@ class Response(NamedTuple):
     span: np.ndarray
 
     @classmethod
-    def of(cls, table: Table, rows: Array) -> "Response":
+    def of(cls, table: CodedTable, rows: Array) -> "Response":
         xp = namespace(rows)
+        require_current(table.response)
         values = table.response[rows]
         low = values.min(axis=0)
         span = values.max(axis=0) - low
@@ -52,7 +54,7 @@ class Response(NamedTuple):
         return to_host(sums).astype(np.float64)
 
 
-def recode(table: Table, rows: Array, response: Response) -> tuple[Array, np.ndarray]:
+def recode(table: CodedTable, rows: Array, response: Response) -> tuple[Array, np.ndarray]:
     """The device int16 columns that cuML splits, twins last, and the tree's ranks of all levels."""
     xp = namespace(rows)
     codes = table.codes[rows]

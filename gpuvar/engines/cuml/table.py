@@ -16,7 +16,7 @@ MISSING_LOW = -1
 """cuML refuses NaN, so a missing value stands above every bin and, in a twin column, below."""
 
 
-class Table(NamedTuple):
+class CodedTable(NamedTuple):
     codes: Array
     """Device int16 (rows, columns): the bin or level, or MISSING_HIGH."""
     response: Array
@@ -33,7 +33,7 @@ class Table(NamedTuple):
 
 def bin_table(
     training: TrainingSet, rules: TreeRules, xp: ModuleType, mapper: Callable[..., Any]
-) -> Table:
+) -> CodedTable:
     features = move(training.features, xp)
     bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
     codes = xp.empty(features.shape, dtype=np.int16)
@@ -42,4 +42,4 @@ def bin_table(
         found = xp.searchsorted(move(upper, xp), values)
         codes[:, column] = xp.where(xp.isnan(values), MISSING_HIGH, found).astype(np.int16)
     weights = None if training.weights is None else move(training.weights, xp)
-    return Table(codes, move(training.response, xp), weights, training.n_levels, bins, rules)
+    return CodedTable(codes, move(training.response, xp), weights, training.n_levels, bins, rules)

@@ -14,6 +14,7 @@ from distributed import get_worker
 from gpuvar._version import __version__
 from gpuvar.arrays import Array, move_all
 from gpuvar.engines.protocol import Control
+from gpuvar.engines.streams import finish_queued_work
 from gpuvar.execution.cluster.workers import require_version
 from gpuvar.execution.local import LocalRunner, merge_each
 from gpuvar.execution.protocol import Job, Statistic
@@ -81,7 +82,11 @@ class Station:
 
     @contextmanager
     def threads(self) -> Iterator[Threads]:
-        with self._turns, Threads(self._blocks_per_task) as threads, _watch(threads.cancelled):
+        with (
+            self._turns,
+            Threads(self._blocks_per_task, self.job.engine.xp) as threads,
+            _watch(threads.cancelled),
+        ):
             yield threads
 
 
@@ -121,7 +126,10 @@ def open_table(client_version: str, parcel: bytes) -> Station:
 
 def open_points(parcel: bytes, station: Station) -> Box:
     """Per request, its statistics, in the engine's array library."""
-    return Box(move_all(pickle.loads(parcel), station.job.engine.xp), len(parcel))
+    xp = station.job.engine.xp
+    statistics = move_all(pickle.loads(parcel), xp)
+    finish_queued_work(xp)  # Tasks on the worker's other threads will read them.
+    return Box(statistics, len(parcel))
 
 
 def grow(shard: Shard, station: Station) -> Box:

@@ -106,8 +106,8 @@ def test_launches_and_waits_do_not_grow_with_the_trees(host, monkeypatch, sampli
 
 def test_batches_shrink_to_free_memory(host):
     case = make_case(n=60, n_groups=4, max_depth=2, **MIXED)
-    host.free_bytes = 15_000
-    assert_matches_cpu(case)
+    host.free_bytes = 30_000
+    assert_matches_cpu(case._replace(points=case.points[:4]))
     assert 2 < host.launches.count("plant") < case.design.n_trees
 
 
@@ -128,15 +128,15 @@ def test_a_batch_allocates_no_more_than_it_was_sized_for(host, monkeypatch, prob
 
 
 def test_a_table_larger_than_the_device_is_encoded_in_parts(host):
-    case = make_case(n=400, k=10, columns=("normal",) * 6, missing=0.1)
-    host.free_bytes = 15_000
+    case = make_case(n=2000, k=10, columns=("normal",) * 6, missing=0.1)
+    host.free_bytes = 90_000
     assert case.training.features.nbytes > host.free_bytes
     assert_matches_cpu(case)
     assert host.launches.count("encode") > 1
 
 
 def test_a_tree_that_cannot_fit_is_refused(host, monkeypatch):
-    host.free_bytes = 5_000
+    host.free_bytes = 24_000
     with pytest.raises(MemoryError, match=r"One tree of 80 rows .* Lower max_samples"):
         grow(make_case(), range(1))
     monkeypatch.setattr(batches, "MOST_ROWS", 50)
@@ -148,3 +148,10 @@ def test_cancelling_starts_no_further_batch(host):
     with pytest.raises(InterruptedError):
         grow(make_case(), range(1), cancelled=1)
     assert "plant" not in host.launches
+
+
+def test_a_large_table_is_not_staged_in_pinned_memory(host, monkeypatch):
+    monkeypatch.setattr("gpuvar.arrays.MOST_STAGED_BYTES", 4096)
+    case = make_case(n=3000, k=20, weighted=True)
+    assert_matches_cpu(case)
+    assert host.largest_pinned_bytes <= 4096 < case.training.weights.nbytes

@@ -3,6 +3,7 @@
 import gc
 import itertools
 import threading
+import tracemalloc
 from unittest import mock
 
 import numpy as np
@@ -10,11 +11,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import make_friedman1
+from sklearn.tree import DecisionTreeRegressor
 
 from gpuvar import MatchedForestClassifier, MatchedForestRegressor
 from gpuvar.engines import device
 from gpuvar.engines.cuml import engine, score, splits
 from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
+from tests.support import fake_rmm
 from tests.support.fake_cupy_engines import CUML_SETTINGS, setting
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
@@ -25,6 +28,13 @@ def gpu(request, monkeypatch):
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)  # Fewer pilot trees, for speed.
     with setting(request.param) as gpu:
         yield gpu
+
+
+@pytest.fixture
+def stand_in(gpu):
+    if gpu is None:
+        pytest.skip("counts what only the stand-in records")
+    return gpu
 
 
 def regressor(n_estimators=8, engine="cuml", **parameters):
@@ -69,9 +79,9 @@ def test_grows_the_trees_of_the_cpu_engine_where_there_is_no_choice(case):
 
 @pytest.mark.parametrize("n_classes", [2, 4])
 def test_classifies_as_the_cpu_engine_does(n_classes):
-    X, y = table(600, 0)
+    X, y = table(440, 0)
     labels = pd.qcut(y, n_classes, labels=False)
-    weights = np.random.default_rng(0).random(600) + 0.5  # Equal counts would tie.
+    weights = np.random.default_rng(0).random(440) + 0.5  # Equal counts would tie.
     ours, theirs = (
         MatchedForestClassifier(8, engine=name, random_state=0, **LARGE_NODES | {"max_depth": 2})
         .fit(X, labels, weights)
@@ -191,7 +201,7 @@ def test_cuml_draws_the_number_of_features_asked_for():
     for n_columns in range(1, 120):
         for count in range(1, n_columns + 1):
             rules = TreeRules(count, 2, 1, UNLIMITED_DEPTH, 256)
-            share = splits._parameters(rules, 100, n_columns, n_columns, 1)["max_features"]
+            share = splits._parameters(rules, n_columns, n_columns)["max_features"]
             assert int(np.float32(share) * np.float32(n_columns)) == count
 
 
@@ -204,6 +214,7 @@ def test_nvforest_models_are_kept_while_there_is_room_and_their_trees_live(monke
     load.reset_mock()
     assert_array_equal(forest.predict(X), forest.predict(X))
     assert load.call_count == len(score._loaded) == 1
+    load.reset_mock()
     del forest
     gc.collect()
     assert not score._loaded
@@ -211,6 +222,83 @@ def test_nvforest_models_are_kept_while_there_is_room_and_their_trees_live(monke
     forest = regressor().fit(X, y)
     forest.predict(X)
     assert not score._loaded
+
+
+def test_many_outputs_are_scored_right():
+    """128 trees of 70 outputs overflow nvForest's shared memory."""
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(12, 2)), rng.normal(size=(12, 70))
+    forest = regressor(128, min_samples_split=7).fit(X, y)
+    rows = np.vstack([forest.group_indices(group) for group in range(64)])
+    assert_allclose(forest.predict_trees(X[:1])[:, 0], y[rows].mean(axis=1), atol=1e-12)
+
+
+@pytest.mark.parametrize("n_outputs", [1, 2])
+def test_a_block_too_large_for_one_model_is_scored_in_sections(monkeypatch, n_outputs):
+    X, y = table(60, 0)
+    y = np.column_stack([y, -y])[:, :n_outputs].squeeze()
+    expected = regressor().fit(X, y).predict_trees(X)
+    monkeypatch.setattr(score, "MOST_TREES_PER_MODEL", 3)
+    monkeypatch.setattr("tests.support.fake_cupy_engines.NVFOREST_SHARED_BYTES", 3 * 8)
+    assert_array_equal(regressor().fit(X, y).predict_trees(X), expected)
+
+
+def test_a_kept_nvforest_model_holds_no_copy_of_its_trees_on_the_host():
+    X, y = make_friedman1(6000, random_state=0)
+    forest = regressor(4, min_samples_split=2).fit(X, y)
+    regressor(4).fit(X[:20], y[:20]).predict(X[:1])  # Imports and caches.
+    tracemalloc.start()
+    try:
+        forest.predict(X[:1])
+        gc.collect()
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    n_nodes = 4 * 2 * 3000
+    assert held < 8 * n_nodes
+
+
+def test_nodes_of_one_response_are_leaves(monkeypatch):
+    fit = DecisionTreeRegressor._fit
+
+    def fit_with_rounding_errors(self, X, y, **options):
+        noise = np.random.default_rng(0).normal(scale=1e-6, size=y.shape)
+        return fit(self, X, y + noise, **options)
+
+    monkeypatch.setattr(DecisionTreeRegressor, "_fit", fit_with_rounding_errors)
+    X = np.random.default_rng(0).uniform(size=(200, 1))
+    y = np.array([0.1, 0.7, 0.3])[np.digitize(X[:, 0], [0.3, 0.6])]
+    ours, theirs = (regressor(engine=name).fit(X, y) for name in ("cuml", "cpu"))
+    assert_allclose(ours.predict_trees(X), theirs.predict_trees(X), atol=1e-12)
+    trees = map(ours.to_treelite().get_tree_accessor, range(8))
+    assert [int(tree.get_field("num_nodes")[0]) for tree in trees] == [5] * 8
+
+
+@pytest.mark.parametrize(
+    ("n_classes", "weighted", "cell_bytes"),
+    [(1, False, 16), (1, True, 24), (3, False, 8), (5, True, 16)],
+)
+def test_histograms_fit_cumls_shared_memory_in_few_batches(n_classes, weighted, cell_bytes):
+    chosen = splits._histograms(500_000, n_classes, weighted)
+
+    def shared_bytes(n_bins):
+        return n_bins * (n_classes * cell_bytes + 8) + cell_bytes + 8
+
+    assert shared_bytes(chosen["n_bins"]) <= 16 * 1024 < shared_bytes(chosen["n_bins"] + 1)
+    assert chosen["max_batch_size"] >= 3500
+    assert 10 * chosen["max_batch_size"] * chosen["n_bins"] * n_classes * cell_bytes <= 2**30
+
+
+def test_a_tree_takes_next_to_nothing_from_an_allocator_that_has_no_pool(stand_in):
+    X, y = table(200, 0)
+
+    def allocations(n_trees):
+        stand_in.reset_counts()
+        regressor(n_trees).fit(X, y)
+        return stand_in.driver_allocations
+
+    with fake_rmm.installed():
+        assert allocations(24) - allocations(4) < 20 * 2
 
 
 def test_prints_nothing(capfd):

@@ -1,0 +1,146 @@
+"""Work follows the caller's device, stream and allocator, on pool threads and on Dask workers."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import make_friedman1
+
+from gpuvar import MatchedForestRegressor, arrays
+from gpuvar.engines import device
+from gpuvar.execution.threads import Threads
+from tests.support import fake_rmm, host_cuda
+from tests.support.cluster import client_in_this_process
+from tests.support.fake_cupy import cupy, installed
+from tests.support.fake_cupy_engines import CUML_SETTINGS, setting
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few", "ignore:.*were negative")
+
+X, Y = make_friedman1(60, 5, noise=1.0, random_state=0)
+ONE_RIGHT_TREE = {"max_features": None, "min_samples_leaf": 10, "max_depth": 1, "random_state": 0}
+MIB = 2**20
+
+
+@pytest.fixture(params=[pytest.param("cuda", marks=host_cuda.needs_compiler), CUML_SETTINGS[0]])
+def engine(request, monkeypatch):
+    """An engine's name, and the stand-in's machine, which has two devices."""
+    monkeypatch.setattr("gpuvar.engines.cuda.check.self_check", lambda: None)
+    is_cuda = request.param == "cuda"
+    with host_cuda.installed() if is_cuda else setting(request.param) as gpu:
+        gpu.device_count = 2
+        yield "cuda" if is_cuda else "cuml", gpu
+
+
+def forest(engine, **parameters):
+    return MatchedForestRegressor(8, engine=engine, **ONE_RIGHT_TREE, **parameters)
+
+
+def assert_right(found):
+    expected = forest("cpu").fit(X, Y).predict_interval(X[:5], method="ms")
+    assert_allclose(arrays.to_host(found.upper), expected.upper)
+
+
+@contextmanager
+def per_thread_default_streams(gpu):
+    gpu.per_thread_default_stream = True
+    yield
+
+
+CONTEXTS = {
+    "second device": lambda gpu: cupy.cuda.Device(1),
+    "non-blocking stream": lambda gpu: cupy.cuda.Stream(non_blocking=True),
+    "per-thread default streams": per_thread_default_streams,
+}
+
+
+@pytest.mark.parametrize("context", CONTEXTS)
+def test_the_callers_device_and_stream_are_followed(engine, context):
+    name, gpu = engine
+    with CONTEXTS[context](gpu):
+        features, y = cupy.asarray(X), cupy.asarray(Y)
+        assert_right(forest(name).fit(features, y).predict_interval(features[:5], method="ms"))
+        assert_right(forest(name).fit_predict_interval(features, y, features[:5], method="ms"))
+
+
+def test_a_model_predicts_on_another_stream_or_device_than_it_was_fitted_on(engine):
+    name, _ = engine
+    with cupy.cuda.Stream(non_blocking=True):
+        fitted = forest(name).fit(X, Y)
+    for context in (cupy.cuda.Stream(non_blocking=True), cupy.cuda.Device(1), cupy.cuda.Device(0)):
+        with context:
+            assert_right(fitted.predict_interval(cupy.asarray(X[:5]), method="ms"))
+
+
+def test_growing_from_a_table_on_another_device_is_refused(engine):
+    with cupy.cuda.Device(1):
+        fitted = forest(engine[0], store_trees=False).fit(X, Y)
+    with pytest.raises(ValueError, match=r"fitted on GPU 1.*cupy.cuda.Device\(1\)"):
+        fitted.predict_interval(X[:5])
+
+
+def test_dask_workers_with_per_thread_default_streams(engine):
+    name, gpu = engine
+    gpu.per_thread_default_stream = True
+    with client_in_this_process(n_workers=1, n_threads=2) as client:
+        fitted = forest(name).fit(X, Y, client=client)
+        assert_right(fitted.predict_interval(X[:5], method="ms"))
+
+
+def test_threads_allocate_as_their_caller_does():
+    with installed() as gpu:
+        pool = cupy.cuda.MemoryPool()
+        with cupy.cuda.using_allocator(pool.malloc), Threads(2, cupy) as threads:
+            held = list(threads.map(cupy.zeros, [10, 20]))
+        assert pool.used_bytes() == sum(each.nbytes for each in held)
+        assert gpu.default_pool.total_bytes() == 0
+
+
+def test_free_memory_counts_a_pools_idle_blocks_and_its_limit():
+    with installed() as gpu:
+        gpu.free_bytes = 8 * MIB
+        cupy.zeros(4 * MIB, np.uint8)
+        assert (gpu.free_bytes, device.free_bytes()) == (4 * MIB, 8 * MIB)
+        gpu.default_pool.set_limit(5 * MIB)
+        assert device.free_bytes() == 5 * MIB
+
+
+@pytest.mark.parametrize("used", [0, 3, 12])
+def test_free_memory_counts_the_room_in_an_rmm_pool(used, capsys):
+    with installed() as gpu:
+        gpu.free_bytes = 17 * MIB
+        pool = fake_rmm.PoolMemoryResource(fake_rmm.CudaMemoryResource(), 16 * MIB)
+        with fake_rmm.installed(fake_rmm.StatisticsResourceAdaptor(pool)):
+            theirs = cupy.zeros(used * MIB, np.uint8)
+            room = pool.pool_size() - theirs.nbytes
+            assert 0.7 * room < device.free_bytes() <= room
+            with Threads(1, cupy):
+                before, ours = device.free_bytes(), cupy.zeros(MIB, np.uint8)
+                assert device.free_bytes() == before - ours.nbytes
+        assert (pool.pool_size(), capsys.readouterr().err) == (16 * MIB, "")
+
+
+def test_work_that_fits_in_an_rmm_pool_is_done(engine):
+    name, gpu = engine
+    gpu.free_bytes = MIB + 1000
+    with fake_rmm.installed(fake_rmm.PoolMemoryResource(fake_rmm.CudaMemoryResource(), MIB)):
+        assert_right(forest(name).fit(X, Y).predict_interval(X[:5], method="ms"))
+
+
+def test_memory_pooled_over_rmm_goes_back_when_it_runs_short_and_afterwards():
+    with installed() as gpu, fake_rmm.installed():
+        gpu.free_bytes = 3 * MIB
+        with Threads(1, cupy):
+            cupy.zeros(MIB, np.uint8)
+            assert gpu.free_bytes == 2 * MIB
+            cupy.zeros(3 * MIB, np.uint8)
+        assert gpu.free_bytes == 3 * MIB
+
+
+@pytest.mark.parametrize("array", [X, X.T, X[::2, 1:], X.astype(">f4"), X > 0.5, X.reshape(1, -1)])
+def test_a_large_upload_goes_around_pinned_memory(array, monkeypatch):
+    monkeypatch.setattr(arrays, "MOST_STAGED_BYTES", 100)
+    with installed() as gpu:
+        assert_array_equal(arrays.move(array, cupy).get(), array)
+        assert_array_equal(arrays.to_device(array, cupy, np.float64, "C").get(), array)
+        assert gpu.largest_pinned_bytes == 0
