@@ -16,7 +16,7 @@ test-slow: .venv/has-dev
 	$(BIN)/python -m pytest -q -m slow
 
 # The suite under the real RAPIDS wheels and their pins (4 GB). It needs no GPU, and uses one if present.
-test-rapids: .venv-rapids/has-$(RAPIDS_EXTRA)
+test-rapids: .venv-rapids/has-$(RAPIDS_EXTRA) .compilers/has-both
 	NUMBA_CACHE_DIR=$(CURDIR)/.venv-rapids/numba-cache $(RAPIDS_BIN)/python -m pytest -q -m "not slow"
 
 lint: .venv/has-dev
@@ -27,7 +27,7 @@ lint: .venv/has-dev
 bench-setup: .venv/has-bench
 
 clean:
-	rm -rf .venv .venv-rapids build dist
+	rm -rf .venv .venv-rapids .compilers build dist
 
 $(BIN)/python $(RAPIDS_BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gpuvar needs Python 3.11 or later; try make PYTHON=python3.11")'
@@ -43,4 +43,9 @@ $(BIN)/python $(RAPIDS_BIN)/python:
 
 .venv-rapids/has-%: pyproject.toml | $(RAPIDS_BIN)/python
 	$(RAPIDS_BIN)/python -m pip install -q -e '.[$*,test]'
+	@touch $@
+
+# The compilers of CUDA 12 and 13 (350 MB), outside any environment so that CuPy cannot mix them up.
+.compilers/has-both: | $(BIN)/python
+	$(BIN)/python -m pip install -q --upgrade --target .compilers 'nvidia-cuda-nvrtc-cu12' 'nvidia-cuda-nvrtc==13.*'
 	@touch $@

@@ -1,11 +1,15 @@
-"""Registers, shared memory and spills of each CUDA kernel.
+"""Registers, shared memory and spills of each CUDA kernel, under each compiler.
 
+    make .compilers/has-both
     python -m benchmarks.cuda_resources
 
-Needs CuPy and NVRTC, but no GPU and no driver.
+Needs only NVRTC: no GPU, no driver and no CuPy.
 """
 
+import ctypes
+import os
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 from gpuvar.engines.cuda import kernels
@@ -13,6 +17,8 @@ from gpuvar.engines.cuda import kernels
 ARCHITECTURES = ("75", "80", "90")
 CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")
 """What RawModule adds to the options that it is given."""
+COMPILERS = Path(os.environ.get("GPUVAR_COMPILERS", Path(__file__).parents[1] / ".compilers"))
+CUDA_VERSIONS = ("12", "13")
 
 
 class Resources(NamedTuple):
@@ -27,19 +33,38 @@ class Compiled(NamedTuple):
     log: str
 
 
-def compile_for(architecture: str) -> Compiled:
-    """Through CuPy's own binding of NVRTC. Its RawModule would first ask for a device."""
-    from cupy_backends.cuda.libs import nvrtc
+def compiler(version: str) -> Path | None:
+    return next(COMPILERS.rglob(f"libnvrtc.so.{version}"), None)
+
+
+def compile_for(version: str, architecture: str) -> Compiled:
+    """Through NVRTC's C interface, because a build of CuPy is tied to one version of it."""
+    library = compiler(version)
+    if library is None:
+        raise FileNotFoundError(
+            f"NVRTC {version} is not in {COMPILERS}. Run `make .compilers/has-both`."
+        )
+    for builtins in library.parent.glob("libnvrtc-builtins.so.*"):
+        ctypes.CDLL(str(builtins))
+    nvrtc, program = ctypes.CDLL(str(library)), ctypes.c_void_p()
+
+    def fetch(what: str) -> str:
+        size = ctypes.c_size_t()
+        getattr(nvrtc, f"nvrtcGet{what}Size")(program, ctypes.byref(size))
+        text = ctypes.create_string_buffer(size.value + 1)
+        getattr(nvrtc, f"nvrtcGet{what}")(program, text)
+        return text.value.decode()
 
     options = [*kernels.options(), *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
-    program = nvrtc.createProgram(kernels.source(), "gpuvar.cu", (), ())
+    passed = (ctypes.c_char_p * len(options))(*map(str.encode, options))
+    source = kernels.source().encode()
+    nvrtc.nvrtcCreateProgram(ctypes.byref(program), source, b"gpuvar.cu", 0, None, None)
     try:
-        nvrtc.compileProgram(program, options)
-        return Compiled(nvrtc.getPTX(program).decode(), nvrtc.getProgramLog(program))
-    except nvrtc.NVRTCError as error:
-        raise RuntimeError(nvrtc.getProgramLog(program)) from error
+        if nvrtc.nvrtcCompileProgram(program, len(options), passed):
+            raise RuntimeError(fetch("ProgramLog"))
+        return Compiled(fetch("PTX"), fetch("ProgramLog"))
     finally:
-        nvrtc.destroyProgram(program)
+        nvrtc.nvrtcDestroyProgram(ctypes.byref(program))
 
 
 def resources_in(log: str) -> dict[str, Resources]:
@@ -62,13 +87,17 @@ def _count(pattern: str, report: str) -> int:
 
 
 def main() -> None:
-    measured = [resources_in(compile_for(architecture).log) for architecture in ARCHITECTURES]
-    print(f"Each cell: {' / '.join(f'sm_{each}' for each in ARCHITECTURES)}\n")
+    measured = [
+        resources_in(compile_for(version, architecture).log)
+        for version in CUDA_VERSIONS
+        for architecture in ARCHITECTURES
+    ]
+    print(f"The most over CUDA {', '.join(CUDA_VERSIONS)} and sm_{', sm_'.join(ARCHITECTURES)}\n")
     print("| kernel | registers | static shared bytes | stack bytes | spilled bytes |")
     print("|---|---|---|---|---|")
     for name in sorted(measured[0]):
         columns = zip(*(each[name] for each in measured), strict=True)
-        print(f"| `{name}` | {' | '.join(' / '.join(map(str, each)) for each in columns)} |")
+        print(f"| `{name}` | {' | '.join(f'{max(each):,}' for each in columns)} |")
 
 
 if __name__ == "__main__":

@@ -23,9 +23,8 @@ MIB = 2**20
 
 
 @pytest.fixture(params=[pytest.param("cuda", marks=host_cuda.needs_compiler), CUML_SETTINGS[0]])
-def engine(request, monkeypatch):
+def engine(request):
     """An engine's name, and the stand-in's machine, which has two devices."""
-    monkeypatch.setattr("gpuvar.engines.cuda.check.self_check", lambda: None)
     is_cuda = request.param == "cuda"
     with host_cuda.installed() if is_cuda else setting(request.param) as gpu:
         gpu.device_count = 2

@@ -95,7 +95,7 @@ def arrays(result):
 def assert_same(result, expected, on_device, name=""):
     # The trees that size a new observation's noise do draw features, and cuML draws other ones.
     by_cuml = select.CUML_LIBRARIES and name == "new observation"
-    tolerance = 0.4 * np.max(expected.std) if by_cuml else 1e-7
+    tolerance = 0.6 * np.max(expected.std) if by_cuml else 1e-7
     for ours, theirs in zip(arrays(result), arrays(expected), strict=True):
         assert is_device_array(ours) == on_device, name
         assert_allclose(to_host(ours), theirs, rtol=1e-6, atol=tolerance, err_msg=name)

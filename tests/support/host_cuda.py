@@ -15,16 +15,19 @@ import threading
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
+from gpuvar.engines.cuda import geometry
 from tests.support import fake_cupy
 from tests.support.fake_cupy_runtime import GPU
 
 HEADER = Path(__file__).with_suffix(".h")
 AVAILABLE = sys.platform == "linux" and shutil.which("g++") is not None
 needs_compiler = pytest.mark.skipif(not AVAILABLE, reason="needs g++ on Linux")
+KERNEL_NAMES = r"__global__ void\s+(?:__launch_bounds__\(.*?\)\s+)?(\w+)\("
 ONE_LAUNCH_AT_A_TIME = threading.Lock()
 
 
@@ -42,7 +45,7 @@ class Launch(ctypes.Structure):
 
 def build(code, options, library, flags=()):
     """Compile CUDA source, with NVRTC's options, into a shared library of the host."""
-    kernels = re.findall(r"__global__ void\s+(?:__launch_bounds__\(.*?\)\s+)?(\w+)\(", code)
+    kernels = re.findall(KERNEL_NAMES, code)
     code = re.sub(
         r"extern __shared__ (\w+) (\w+)\[\];", r"#define \2 ((\1*)host::dynamic_shared)", code
     )
@@ -95,6 +98,7 @@ class RawModule:
             launch = Launch(blocks, threads, shared_mem, len(args), addresses, sizes)
             with ONE_LAUNCH_AT_A_TIME:
                 GPU.launches.append(name)
+                GPU.grids.append((name, blocks, threads))
                 if fault := entry(ctypes.byref(launch)):
                     raise RuntimeError(f"{name}: {fault.decode()}")
 
@@ -103,7 +107,17 @@ class RawModule:
 
 @contextmanager
 def installed(raw_module=RawModule):
-    """The CuPy stand-in, with kernels. `launches` lists the names of those that have run."""
-    with fake_cupy.installed(RawModule=raw_module) as gpu:
-        gpu.launches = []
+    """The CuPy stand-in, with kernels. `launches` lists the names of those that have run, and
+    `grids` their blocks and threads. Choosing the engine skips its slow self-check."""
+    with (
+        fake_cupy.installed(RawModule=raw_module) as gpu,
+        mock.patch("gpuvar.engines.cuda.check.self_check", return_value=None),
+    ):
+        gpu.launches, gpu.grids = [], []
         yield gpu
+
+
+def small_geometry():
+    """A context in which small trees pass through every kind of kernel, and more than one tier."""
+    tiers = geometry.Tier(48, 128), geometry.Tier(geometry.LANES, 64)
+    return mock.patch.multiple(geometry, TRUNKS=geometry.Tier(70, 64), SLICE_ROWS=45, TIERS=tiers)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import move, to_host
+from gpuvar.arrays import move, move_all, to_host
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuda.engine import CudaEngine
 from gpuvar.engines.protocol import Control, Layout
@@ -41,6 +41,7 @@ class Case(NamedTuple):
     rules: TreeRules
     design: Design
     points: np.ndarray
+    along_paths: bool = False
 
 
 class Outcome(NamedTuple):
@@ -60,6 +61,7 @@ def make_case(
     bootstrap=False,
     group_size=2,
     n_groups=1,
+    n_queries=None,
     **rules,
 ):
     random = np.random.default_rng(seed)
@@ -83,16 +85,18 @@ def make_case(
         TrainingSet(table[:n], y, n_levels, weights, units),
         usual._replace(**rules),
         Design(units.count, k, group_size, n_groups, seed, with_replacement=bootstrap),
-        points,
+        points[:n_queries],
+        n_queries is not None,
     )
 
 
 def run(engine, case):
-    training, rules, design, points = case
-    grower = Grower(Job(engine, training, rules))
-    trees = grower.grow(design, range(design.n_groups), Control(np.zeros(1, np.uint8)))
-    score = engine.scorer(trees, layout_of(case))
-    return Outcome(trees, to_host(score(move(points, engine.xp))))
+    training, rules, design, points, along_paths = case
+    grower, points = Grower(Job(engine, training, rules)), move(points, engine.xp)
+    control = Control(np.zeros(1, np.uint8))
+    trees = grower.grow(design, range(design.n_groups), control, points if along_paths else None)
+    predictions = engine.scorer(trees, layout_of(case))(points)
+    return Outcome(move_all(trees, np), to_host(predictions))
 
 
 def layout_of(case):
@@ -128,7 +132,9 @@ def assert_same_trees(found, expected):
 
 
 def assert_matches_cpu(case, found=None):
-    found, expected = found or run(CudaEngine(), case), run(CpuEngine(), case)
-    assert_same_trees(found.trees, expected.trees)
+    found = found or run(CudaEngine(), case)
+    expected = run(CpuEngine(), case._replace(along_paths=False))
+    if not case.along_paths:
+        assert_same_trees(found.trees, expected.trees)
     np.testing.assert_array_equal(found.predictions, expected.predictions, strict=True)
     return found

@@ -9,14 +9,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-from gpuvar.engines.cuda import geometry, kernels
+from gpuvar.engines.cuda import kernels
 from gpuvar.engines.cuda.engine import CudaEngine
 from tests.support import host_cuda
 from tests.support.host_cuda_cases import run
 
 RUNTIMES = {"thread": "libtsan.so", "address": "libasan.so"}
-SMALL_TIERS = (geometry.Tier(100, 128), geometry.Tier(geometry.LANES, 64))
-"""Sends small trees through more than one queue."""
 
 
 class SanitizerError(Exception):
@@ -65,8 +63,7 @@ def main(folder):
         def __init__(self, *, code, options):
             self.library = ctypes.CDLL(str(folder / "kernels.so"))
 
-    geometry.TIERS = SMALL_TIERS
-    with host_cuda.installed(Prebuilt):
+    with host_cuda.small_geometry(), host_cuda.installed(Prebuilt):
         cases = pickle.loads((folder / "cases").read_bytes())
         outcomes = [run(CudaEngine(), case) for case in cases]
     (folder / "outcomes").write_bytes(pickle.dumps(outcomes))

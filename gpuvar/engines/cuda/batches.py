@@ -13,8 +13,8 @@ from gpuvar.trees.format import BYTES_PER_NODE
 MOST_ROWS = 1 << 29
 """In one batch, so that twice a row's position fits in an int."""
 BATCH_SHARE = 0.7
-DECK_SHARE = 0.1
-"""Shares of free memory: for the rows and nodes of a batch, and for its draws of columns."""
+SEARCH_SHARE = 0.1
+"""Shares of free memory: for a batch's rows and nodes; for draws of columns and histograms."""
 DRAW_BYTES_PER_ROW = 64
 """The peak of `Design.subsamples`, whose draws with replacement and clusters use int64."""
 

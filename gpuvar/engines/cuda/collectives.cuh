@@ -32,6 +32,12 @@ INLINE T block_reduce(T value, Combine combine) {
     return value;
 }
 
+INLINE i64 block_sum(const i64* values, int count) {
+    i64 sum = 0;
+    for (int i = threadIdx.x; i < count; i += blockDim.x) sum += values[i];
+    return block_reduce(sum, Sum());
+}
+
 // The sum over earlier lanes. `total` becomes the sum over all of them.
 template <class T>
 INLINE T sum_before_lane(T own, T& total) {
@@ -56,5 +62,9 @@ struct WideSums {
         if (high) atomicAdd(words + PLANE_WORDS + cell, high);
     }
     INLINE i64 at(int cell) const { return (i64)words[PLANE_WORDS + cell] << 32 | words[cell]; }
-    INLINE void clear(int cell) const { words[cell] = words[PLANE_WORDS + cell] = 0; }
+    INLINE void set(int cell, i64 value) const {
+        words[cell] = (u32)value;
+        words[PLANE_WORDS + cell] = (u32)(value >> 32);
+    }
+    INLINE void clear(int cell) const { set(cell, 0); }
 };

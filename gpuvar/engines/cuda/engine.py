@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuvar.arrays import Array
+from gpuvar.arrays import Array, move_all
 from gpuvar.engines import device
 from gpuvar.engines.cuda import tables
 from gpuvar.engines.cuda.batches import batches
@@ -15,7 +15,6 @@ from gpuvar.engines.cuda.kernels import launch_over
 from gpuvar.engines.cuda.tables import Prepared, on_device
 from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
 from gpuvar.sampling.design import Design, Subsamples, Units
-from gpuvar.trees.descent import descend
 from gpuvar.trees.format import Trees, level_offsets
 from gpuvar.trees.training import SplitTarget, TrainingSet, TreeRules
 
@@ -26,7 +25,7 @@ TREE_TYPES = Trees(np.int64, np.int32, np.int32, np.float64, np.float64, np.uint
 
 class CudaEngine:
     name = "cuda"
-    can = Capabilities(grows_cpu_trees=True)
+    can = Capabilities(follows_paths=True, grows_cpu_trees=True)
 
     @property
     def xp(self) -> ModuleType:
@@ -72,10 +71,14 @@ class CudaEngine:
     ) -> Trees:
         if control.cancelled[0]:
             raise InterruptedError
-        return grow_batch(prepared, subsamples)
+        return move_all(grow_batch(prepared, subsamples, paths), np)
 
     def locate(self, prepared: Prepared, trees: Trees, subsamples: Subsamples) -> Array:
-        return descend(trees, prepared.table.codes, prepared.bins, prepared.n_levels, subsamples)
+        nodes = self.xp.empty(len(subsamples.rows), np.int64)
+        forest = Trees(*map(on_device, trees, TREE_TYPES)), np.int32(trees.n_trees)
+        rows = on_device(subsamples.offsets, np.int32), on_device(subsamples.rows, np.int32)
+        launch_over("locate", len(nodes), prepared.table, *forest, *rows, nodes)
+        return nodes
 
     def scorer(self, block: Trees, layout: Layout) -> Callable[[Array], Array]:
         trees = Trees(*map(on_device, block, TREE_TYPES))

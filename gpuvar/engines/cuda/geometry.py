@@ -2,10 +2,14 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from gpuvar.engines.cuda.records import KernelTable
 from gpuvar.trees.binning import MOST_BINS
 
 LANES = 32
-MOST_THREADS = 512
+MOST_THREADS = 448
+"""Two such blocks on a multiprocessor leave each thread 72 registers. With 64, CUDA 13 spills."""
 TWIG_THREADS = 128
 CELL_THREADS = 256
 """Block size of the kernels that give each thread one cell of an array."""
@@ -19,34 +23,35 @@ SECTOR_BYTES = 32
 
 
 class Tier(NamedTuple):
-    """One launch, which splits the nodes of more than `floor` rows with blocks of `threads`."""
+    """The nodes of more than `floor` rows that fit no earlier tier, and the size of its blocks."""
 
     floor: int
     threads: int
 
 
-TIERS = (
-    *(Tier(1 << bits, MOST_THREADS) for bits in (23, 21, 19, 17, 15, 13)),
-    Tier(512, 256),
-    Tier(LANES, 64),
-)
-"""Each tier hands its small descendants to later ones, which spreads a tree over more blocks."""
+TRUNKS = Tier(1 << 17, MOST_THREADS)
+"""Each of these nodes is shared between blocks. Below it, a full batch has a node for each of
+several hundred blocks."""
+SLICE_ROWS = 1 << 14
+"""The most rows that one block takes of a shared node."""
+TIERS = (Tier(1 << 15, MOST_THREADS), Tier(1 << 13, MOST_THREADS), Tier(512, 256), Tier(LANES, 64))
+"""One launch each, with a block to a node. A tier hands its small descendants to later ones, which
+spreads a tree over more blocks."""
 
 
 def tiers_for(largest_tree: int) -> list[Tier]:
     return [tier for tier in TIERS if tier.floor < largest_tree]
 
 
-def histogram_words(n_outputs: int, weighted: bool) -> int:
-    """Per column: counts, two planes of sums, two of weights and four of running squares."""
-    return PLANE_WORDS * (3 + 2 * weighted + 4 * (n_outputs > 1))
-
-
-def bundle_width(tier: Tier, max_features: int, words: int) -> int:
-    """Columns per pass over a node's rows: at most one a warp, and spread evenly over passes."""
-    most = min(tier.threads // LANES, HISTOGRAM_BYTES // (4 * words))
-    passes = -(-max_features // most)
-    return -(-max_features // passes)
+def bundle_for(threads: int, table: KernelTable) -> tuple[tuple[np.int32, np.int32], int]:
+    """The columns in a pass over a node's rows and the words of each; then their shared bytes."""
+    # Counts, two planes of sums, two of weights and four of running squares.
+    words = PLANE_WORDS * (3 + 2 * (table.weights is not None) + 4 * (table.n_outputs > 1))
+    # At most one column a warp, and spread evenly over passes.
+    most = min(threads // LANES, HISTOGRAM_BYTES // (4 * words))
+    passes = -(-table.max_features // most)
+    width = -(-table.max_features // passes)
+    return (np.int32(width), np.int32(words)), 4 * width * words
 
 
 def row_stride(n_columns: int) -> int:

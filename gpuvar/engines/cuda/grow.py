@@ -1,51 +1,106 @@
-"""Growing one batch. The host queues every launch at once, and waits only for the result."""
+"""Growing one batch. Unless its trees are very large, the host waits only for their node count."""
 
 import numpy as np
 
 from gpuvar.engines.cuda import geometry
-from gpuvar.engines.cuda.batches import DECK_SHARE
+from gpuvar.engines.cuda.batches import SEARCH_SHARE
 from gpuvar.engines.cuda.geometry import LANES, TWIG_THREADS, Tier
 from gpuvar.engines.cuda.kernels import launch, launch_over, resident_blocks
-from gpuvar.engines.cuda.records import LEAF, SCALE_BYTES, TASK_BYTES, Batch, KernelTable
+from gpuvar.engines.cuda.records import LEAF, SCALE_BYTES, TASK_BYTES, Batch, KernelTable, Slices
 from gpuvar.engines.cuda.tables import Prepared, on_device
+from gpuvar.engines.cuda.trunks import grow_trunks, slices_of
 from gpuvar.engines.device import cupy, free_bytes
+from gpuvar.engines.protocol import Paths
 from gpuvar.sampling.design import Subsamples
 from gpuvar.trees.format import Trees
 
 
-def grow_batch(prepared: Prepared, subsamples: Subsamples) -> Trees:
-    """The trees of these subsamples, as host arrays."""
-    return _pack(_grow(prepared, subsamples), prepared.table.n_outputs)
+def grow_batch(prepared: Prepared, subsamples: Subsamples, paths: Paths | None) -> Trees:
+    """The trees of these subsamples, on the device."""
+    return _pack(_grow(prepared, subsamples, paths), prepared.table.n_outputs)
 
 
-def _grow(prepared: Prepared, subsamples: Subsamples) -> Batch:
-    table, categorical = prepared.table, prepared.categorical
-    n_rows = len(subsamples.rows)
-    tiers = geometry.tiers_for(int(np.diff(subsamples.offsets).max()))
+def _grow(prepared: Prepared, subsamples: Subsamples, paths: Paths | None) -> Batch:
+    table, sizes = prepared.table, np.diff(subsamples.offsets)
+    trunks = [geometry.TRUNKS] if sizes.max() > geometry.TRUNKS.floor else []
+    tiers = geometry.tiers_for(int(sizes.max()))
+    batch = _allocate(table, subsamples, [*trunks, *tiers])
+
+    slices, threads = slices_of(sizes), next((tier.threads for tier in trunks + tiers), LANES)
+    _plant(prepared, batch, slices, threads, share_levels=bool(trunks))
+    if paths is not None:
+        batch = _with_riders(batch, paths, slices, threads)
+    if trunks:
+        grow_trunks(table, batch)
+    _grow_branches_and_twigs(table, batch, tiers, first_queue=len(trunks))
+    # CuPy reuses freed memory in stream order, so packing can have the room of the ledgers.
+    return batch._replace(rows=None, channels=None, tasks=None, riders=None, loads=None)
+
+
+def _plant(
+    prepared: Prepared, batch: Batch, slices: Slices, threads: int, share_levels: bool
+) -> None:
+    xp, table, n_slices = cupy(), prepared.table, len(slices.owners)
+    ranges = xp.empty((n_slices, table.n_channels, 2), np.float64)
+    launch("measure", n_slices, threads, table, batch, slices, ranges)
+    launch("plant", n_slices, threads, table, batch, slices, ranges)
+    totals = None
+    if share_levels and table.n_levels:
+        totals = xp.zeros((batch.n_trees, table.n_outputs + 1, table.n_levels), np.int64)
+        launch("tally_levels", n_slices, threads, table, batch, slices, totals)
+    blocks = batch.n_trees * len(prepared.categorical)
+    launch("rank_levels", blocks, threads, table, batch, prepared.categorical, totals)
+
+
+def _with_riders(batch: Batch, paths: Paths, slices: Slices, threads: int) -> Batch:
+    xp, (points, fillers) = cupy(), paths
+    offsets = np.zeros(batch.n_trees + 1, np.int64) if fillers is None else fillers.offsets
+    n_riders = batch.n_trees * len(points) + int(offsets[-1])
+    batch = batch._replace(
+        points=on_device(points, np.float64),
+        riders=xp.empty((2, n_riders), np.int32),
+        loads=xp.empty((batch.n_rows // LANES + 1, 2), np.int32),
+        n_points=len(points),
+        n_riders=n_riders,
+        honest=fillers is not None,
+    )
+    rows = None if fillers is None else on_device(fillers.rows, np.int32)
+    launch(
+        "seat_riders",
+        len(slices.owners),
+        threads,
+        batch,
+        slices,
+        rows,
+        on_device(offsets, np.int32),
+    )
+    return batch
+
+
+def _grow_branches_and_twigs(
+    table: KernelTable, batch: Batch, tiers: list[Tier], first_queue: int
+) -> None:
     # A deck serves one block of a tier, or one lane of a twig.
-    most_decks = max(TWIG_THREADS, int(DECK_SHARE * free_bytes()) // (4 * table.n_columns))
+    most_decks = max(TWIG_THREADS, int(SEARCH_SHARE * free_bytes()) // (4 * table.n_columns))
     tier_blocks = [
-        min(resident_blocks(tier.threads), n_rows // (tier.floor + 1), most_decks) for tier in tiers
+        min(resident_blocks(tier.threads), batch.n_rows // (tier.floor + 1), most_decks)
+        for tier in tiers
     ]
     twig_blocks = min(
-        resident_blocks(TWIG_THREADS), -(-n_rows // TWIG_THREADS), most_decks // TWIG_THREADS
+        resident_blocks(TWIG_THREADS), -(-batch.n_rows // TWIG_THREADS), most_decks // TWIG_THREADS
     )
-    batch = _allocate(table, subsamples, tiers, max([*tier_blocks, twig_blocks * TWIG_THREADS]))
-
-    threads = tiers[0].threads if tiers else LANES
-    launch("plant", batch.n_trees, threads, table, batch)
-    launch("rank_levels", batch.n_trees * len(categorical), threads, table, batch, categorical)
-    words = geometry.histogram_words(table.n_outputs, table.weights is not None)
-    for number, (tier, blocks) in enumerate(zip(tiers, tier_blocks, strict=True)):
-        width = geometry.bundle_width(tier, table.max_features, words)
-        arguments = table, batch, *map(np.int32, (number, width, words))
-        launch("grow_branches", blocks, tier.threads, *arguments, shared_bytes=4 * width * words)
-    launch("grow_twigs", twig_blocks, TWIG_THREADS, table, batch, np.int32(len(tiers)))
-    # CuPy reuses freed memory in stream order, so packing can have the room of the ledger.
-    return batch._replace(rows=None, channels=None, tasks=None, decks=None)
+    n_decks = max([*tier_blocks, twig_blocks * TWIG_THREADS])
+    batch = batch._replace(decks=cupy().zeros((n_decks, table.n_columns), np.int32))
+    for queue, (tier, blocks) in enumerate(zip(tiers, tier_blocks, strict=True), first_queue):
+        bundle, shared_bytes = geometry.bundle_for(tier.threads, table)
+        arguments = table, batch, np.int32(queue), *bundle
+        launch("grow_branches", blocks, tier.threads, *arguments, shared_bytes=shared_bytes)
+    launch(
+        "grow_twigs", twig_blocks, TWIG_THREADS, table, batch, np.int32(first_queue + len(tiers))
+    )
 
 
-def _allocate(table: KernelTable, subsamples: Subsamples, tiers: list[Tier], n_decks: int) -> Batch:
+def _allocate(table: KernelTable, subsamples: Subsamples, tiers: list[Tier]) -> Batch:
     xp = cupy()
     n_trees, n_rows = len(subsamples.keys), len(subsamples.rows)
     queues = np.zeros((len(tiers) + 1, 4), np.int32)
@@ -64,13 +119,19 @@ def _allocate(table: KernelTable, subsamples: Subsamples, tiers: list[Tier], n_d
         ranks=xp.empty((n_trees, table.n_levels), np.uint8),
         queues=on_device(queues, np.int32),
         tasks=xp.empty((int(queue_ends[-1]), TASK_BYTES), np.uint8),
-        decks=xp.zeros((n_decks, table.n_columns), np.int32),
+        decks=None,
         split=xp.empty(2 * n_rows, np.int32),
         child=xp.zeros(2 * n_rows, np.int32),
         value=xp.empty(2 * n_rows, np.float64),
         leaf_values=xp.empty((n_rows * (table.n_outputs > 1), table.n_outputs), np.float64),
+        points=None,
+        riders=None,
+        loads=None,
         n_trees=n_trees,
         n_rows=n_rows,
+        n_points=0,
+        n_riders=0,
+        honest=False,
     )
 
 
@@ -80,8 +141,7 @@ def _pack(batch: Batch, n_outputs: int) -> Trees:
     leaves_so_far = xp.cumsum(batch.child == LEAF, dtype=np.int32) if n_outputs > 1 else None
     offsets = xp.zeros(batch.n_trees + 1, np.int64)
     offsets[1:] = nodes_so_far[2 * batch.offsets[1:] - 1]
-    host_offsets = offsets.get()
-    n_nodes = int(host_offsets[-1])
+    n_nodes = int(offsets[-1])
     n_leaves = (n_nodes + batch.n_trees) // 2
     trees = Trees(
         offsets,
@@ -94,4 +154,4 @@ def _pack(batch: Batch, n_outputs: int) -> Trees:
     launch_over(
         "pack", 2 * batch.n_rows, batch, nodes_so_far, leaves_so_far, np.int32(n_outputs), trees
     )
-    return Trees(host_offsets, *(array.get() for array in trees[1:]))
+    return trees

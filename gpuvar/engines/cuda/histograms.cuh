@@ -21,6 +21,10 @@ struct Histogram {
           squares((double*)(counts + (table.weighted() ? 5 : 3) * PLANE_WORDS)) {}
 };
 
+INLINE void clear_histograms(int n_words) {
+    for (int i = threadIdx.x; i < n_words; i += blockDim.x) ((u32*)histogram_memory)[i] = 0;
+}
+
 // Padded, so that lanes which each walk eight consecutive bins use different banks.
 INLINE int cell_of(int bin) { return bin + bin / LANES; }
 
@@ -129,12 +133,14 @@ INLINE void scan_histogram(
 }
 
 // Afterwards every thread knows `search.varies`, and its own share of `search.best`.
+// `fill` puts one output into the bundle's histograms.
+template <class Fill>
 INLINE void search_bundle(
     const Table& table, const Batch& batch, const Task& task, const Deck& deck,
-    const Bundle& bundle, Search& search
+    const Bundle& bundle, Search& search, Fill fill
 ) {
     for (int output = 0; output < table.n_outputs; ++output) {
-        fill_histograms(table, batch, task, deck, bundle, output);
+        fill(output);
         __syncthreads();  // The histograms are full.
         for (int draw = bundle.start + warp_number(); draw < bundle.stop; draw += warp_count())
             scan_histogram(

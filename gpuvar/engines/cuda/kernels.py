@@ -6,7 +6,7 @@ from typing import Any
 
 from gpuvar.engines.cuda import geometry, records
 from gpuvar.engines.device import cupy
-from gpuvar.trees import arithmetic, binning
+from gpuvar.trees import arithmetic, binning, descent
 from gpuvar.trees import format as tree_format
 
 SOURCES = (
@@ -15,8 +15,11 @@ SOURCES = (
     "random.cuh",
     "nodes.cuh",
     "histograms.cuh",
+    "slices.cuh",
+    "partition.cuh",
     "tables.cu",
     "roots.cu",
+    "trunks.cu",
     "branches.cu",
     "twigs.cu",
     "forest.cu",
@@ -26,8 +29,9 @@ SHARED_CONSTANTS = {
     arithmetic: """DRAW_SHIFT FIRST_DRAW GAIN_MASK LEFT_PATH MISSING_LEFT NO_SPLIT OFF_GRID
         RESPONSE_BITS RIGHT_PATH SUM_BITS TOP_PRIORITY""",
     binning: "MOST_BINS",
+    descent: "CODES",
     geometry: "LANES MOST_THREADS PLANE_WORDS TWIG_THREADS",
-    records: "LEAF SCALE_BYTES TASK_BYTES",
+    records: "LEAF SCALE_BYTES TASK_BYTES TRUNK_BYTES",
     tree_format: """ABSENT_LEVEL ALL_VALUES_GO_LEFT COLUMN_SHIFT IS_CATEGORICAL IS_SPLIT
         MISSING_GOES_RIGHT""",
 }

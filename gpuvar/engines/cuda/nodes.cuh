@@ -1,6 +1,10 @@
 // What is the same for nodes of every size: ranking a split, and writing the outcome.
 // Each floating-point expression keeps the CPU engine's order, and none may be fused.
 
+INLINE const u8* ranks_of(const Table& table, const u8* ranks, int tree, int column) {
+    return ranks + times(tree, table.n_levels) + table.columns[column].first_level;
+}
+
 // One column as one tree sees it: categories are replaced by the tree's ranks.
 struct Codes {
     const u8* cells;
@@ -9,12 +13,12 @@ struct Codes {
 
     INLINE Codes(const Table& table, const Batch& batch, int tree, int column)
         : cells(table.codes + column),
-          ranks(batch.ranks + (i64)tree * table.n_levels + table.columns[column].first_level),
+          ranks(ranks_of(table, batch.ranks, tree, column)),
           stride(table.stride),
           n_levels(table.columns[column].n_levels) {}
 
     INLINE int of(int row) const {
-        const int code = __ldg(cells + (i64)row * stride);
+        const int code = __ldg(cells + times(row, stride));
         return code < n_levels ? __ldg(ranks + code) : code;
     }
 };
@@ -28,15 +32,24 @@ INLINE bool leaves_fit(const Table& table, int n_left, int size) {
 }
 
 INLINE bool responses_differ(const Table& table, int row, int other) {
-    const double* first = table.response + (i64)row * table.n_outputs;
-    const double* second = table.response + (i64)other * table.n_outputs;
+    const double* first = table.response + times(row, table.n_outputs);
+    const double* second = table.response + times(other, table.n_outputs);
     for (int output = 0; output < table.n_outputs; ++output)
         if (first[output] != second[output]) return true;
     return false;
 }
 
+// Every thread of the block learns whether any of a node's rows has another response than `row`.
+INLINE bool block_differs(const Table& table, const Batch& batch, const Task& task, int row) {
+    const int* rows = batch.rows_of(task);
+    bool differs = false;
+    for (int i = threadIdx.x; i < task.size && !differs; i += blockDim.x)
+        differs = responses_differ(table, rows[i], row);
+    return __syncthreads_or(differs);
+}
+
 INLINE Scale& scale_of(const Table& table, const Batch& batch, int tree, int output) {
-    return batch.scales[(i64)tree * table.n_outputs + output];
+    return batch.scales[times(tree, table.n_outputs) + output];
 }
 
 // The weights on the two sides of a candidate split.
@@ -79,9 +92,25 @@ struct Split {
     }
 };
 
-INLINE void write_split(
-    const Table& table, const Batch& batch, const Task& task, const Split& split, int n_left
-) {
+// A split as the flat format holds it.
+struct Test {
+    int flags;
+    double threshold;
+
+    INLINE int column() const { return flags >> COLUMN_SHIFT; }
+    // `ranks` are the tree's, of the levels of this column.
+    INLINE bool sends_right(double x, const u8* ranks) const {
+        bool missing = x != x;
+        if (flags & IS_CATEGORICAL && !missing) {
+            const int rank = ranks[(int)x];
+            missing = rank == ABSENT_LEVEL;
+            x = rank;
+        }
+        return missing ? (flags & MISSING_GOES_RIGHT) != 0 : x > threshold;
+    }
+};
+
+INLINE Test test_of(const Table& table, const Task& task, const Split& split, int n_left) {
     double threshold = ALL_VALUES_GO_LEFT;
     if (split.first_right != split.missing_code) {
         const double lower = table.upper[split.column * MOST_BINS + split.last_left];
@@ -93,10 +122,14 @@ INLINE void write_split(
     const bool missing_right =
         split.highest == split.missing_code ? !split.missing_left : 2 * n_left <= task.size;
     const bool categorical = table.columns[split.column].n_levels;
-    batch.split[task.slot] = split.column << COLUMN_SHIFT | IS_SPLIT |
-                             MISSING_GOES_RIGHT * missing_right | IS_CATEGORICAL * categorical;
+    const int flags = MISSING_GOES_RIGHT * missing_right | IS_CATEGORICAL * categorical;
+    return Test{split.column << COLUMN_SHIFT | IS_SPLIT | flags, threshold};
+}
+
+INLINE void write_split(const Batch& batch, const Task& task, Test test) {
+    batch.split[task.slot] = test.flags;
     batch.child[task.slot] = task.spare;
-    batch.value[task.slot] = threshold;
+    batch.value[task.slot] = test.threshold;
 }
 
 // With several outputs, a leaf's values are filed under its first row until trees are packed.
@@ -107,10 +140,22 @@ INLINE void write_leaf(
     const double share = Least()((double)sum / ((double)weight * scale.unit), 1.0);
     const double prediction = scale.low + scale.span * share;
     const bool several = table.n_outputs > 1;
-    if (several) batch.leaf_values[(i64)task.start * table.n_outputs + output] = prediction;
+    if (several) batch.leaf_values[times(task.start, table.n_outputs) + output] = prediction;
     batch.split[task.slot] = 0;
     batch.child[task.slot] = LEAF;
     batch.value[task.slot] = several ? task.start : prediction;
+}
+
+// Every thread of the block calls this, and with it `total`, which sums a channel over the node.
+template <class Total>
+INLINE void block_write_leaf(
+    const Table& table, const Batch& batch, const Task& task, Total total
+) {
+    const i64 weight = table.weighted() ? total(table.n_outputs) : task.size;
+    for (int output = 0; output < table.n_outputs; ++output) {
+        const i64 sum = total(output);
+        if (threadIdx.x == 0) write_leaf(table, batch, task, output, sum, weight);
+    }
 }
 
 // Slots follow from row counts alone, so no race can change how nodes are numbered.

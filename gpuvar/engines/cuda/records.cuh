@@ -7,6 +7,9 @@ using u64 = unsigned long long;
 
 #define INLINE __device__ __forceinline__
 
+// Of two counts. Were they signed, 64-bit copies of the table's sizes would hold registers.
+INLINE i64 times(u32 a, u32 b) { return (u64)a * b; }
+
 struct Column {
     int missing_code, has_missing;
     int first_level, n_levels;  // Its stretch of a tree's ranks. Empty for a number.
@@ -20,10 +23,15 @@ struct Table {
     const Column* columns;
     const double* lower;
     const double* upper;
+    const double* centres;
     int n_columns, stride, n_outputs, n_channels, n_levels;
     int max_features, min_split, min_leaf, max_depth;
 
     INLINE bool weighted() const { return n_channels > n_outputs; }
+    // The value that stands for a training row's bin: its level, its centre, or NaN.
+    INLINE double centre_of(int row, int column) const {
+        return centres[column * CODES + codes[times(row, stride) + column]];
+    }
 };
 
 // A node that waits to be grown.
@@ -47,6 +55,11 @@ struct Scale {
 };
 static_assert(sizeof(Scale) == SCALE_BYTES, "Python allocates the scales");
 
+// A node's stretch of the riders.
+struct Load {
+    int start, size;
+};
+
 struct Batch {
     const int* offsets;
     const u64* keys;
@@ -63,12 +76,19 @@ struct Batch {
     int* child;
     double* value;
     double* leaf_values;
-    int n_trees, n_rows;
+    // Where only the paths of points are grown: see partition.cuh. Riders have two halves as well.
+    const double* points;
+    int* riders;
+    Load* loads;
+    int n_trees, n_rows, n_points, n_riders, honest;
 
     INLINE int* rows_of(const Task& task) const {
-        return rows + (i64)(task.depth & 1) * n_rows + task.start;
+        return rows + times(task.depth & 1, n_rows) + task.start;
     }
     INLINE i64* channel_of(const Task& task, int channel) const {
-        return channels + (i64)(2 * channel + (task.depth & 1)) * n_rows + task.start;
+        return channels + times(2 * channel + (task.depth & 1), n_rows) + task.start;
     }
+    INLINE int* riders_at(int depth) const { return riders + times(depth & 1, n_riders); }
+    // Twigs carry no riders, and other waiting nodes start more than LANES rows apart.
+    INLINE Load& load_of(const Task& task) const { return loads[task.start / LANES]; }
 };

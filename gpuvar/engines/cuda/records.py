@@ -1,4 +1,4 @@
-"""The structs that kernels take by value. Fields are in the order of records.cuh."""
+"""The structs that kernels take by value. Fields are in the order of the CUDA sources."""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +7,11 @@ import numpy as np
 from gpuvar.arrays import Array, is_device_array
 
 TASK_BYTES = 32
+TASK_SIZE = 5
+"""Which int32 of a task is its count of rows."""
+QUEUED = 2
+"""Which int32 of a queue is its count of tasks."""
+TRUNK_BYTES = 80
 SCALE_BYTES = 32
 LEAF = -1
 """The `child` of a leaf, until trees are packed."""
@@ -22,6 +27,7 @@ class KernelTable(NamedTuple):
     """int32 (columns, 4): missing code, whether any is missing, first level, count of levels."""
     lower: Array
     upper: Array
+    centres: Array
     n_columns: int
     stride: int
     n_outputs: int
@@ -43,15 +49,40 @@ class Batch(NamedTuple):
     scales: Array
     ranks: Array
     queues: Array
-    """int32 (tiers + 1, 4): floor, first task, tasks queued, tasks taken. The last is of twigs."""
+    """int32 (queues, 4): floor, first task, tasks queued, tasks taken. The last is of twigs."""
     tasks: Array
     decks: Array
     split: Array
     child: Array
     value: Array
     leaf_values: Array
+    points: Array
+    riders: Array
+    loads: Array
     n_trees: int
     n_rows: int
+    n_points: int
+    """0 if every node is grown."""
+    n_riders: int
+    honest: bool
+
+
+class Slices(NamedTuple):
+    """Which node each thread block works for, and each node's first block."""
+
+    owners: Array
+    firsts: Array
+
+
+class Round(NamedTuple):
+    """Large nodes that are being split together."""
+
+    trunks: Array
+    decks: Array
+    totals: Array
+    n_unsettled: Array
+    n_trunks: int
+    first_draw: int
 
 
 def as_struct(record: Any) -> np.ndarray:

@@ -13,6 +13,7 @@ from gpuvar.engines.cuda.records import KernelTable
 from gpuvar.engines.device import cupy, free_bytes
 from gpuvar.sampling.generator import grid_for
 from gpuvar.trees.binning import Bins, learn_bins
+from gpuvar.trees.descent import bin_centres
 from gpuvar.trees.format import level_offsets
 from gpuvar.trees.training import TrainingSet, TreeRules
 
@@ -26,7 +27,6 @@ class Prepared(NamedTuple):
     categorical: Array
     """int32: the positions of the categorical columns."""
     bins: Bins
-    n_levels: np.ndarray
 
 
 def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any]) -> Prepared:
@@ -47,6 +47,7 @@ def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any])
         columns=on_device(np.column_stack(columns), np.int32),
         lower=on_device(bins.lower, np.float64),
         upper=on_device(bins.upper, np.float64),
+        centres=on_device(bin_centres(bins), np.float64),
         n_columns=n_columns,
         stride=row_stride(n_columns),
         n_outputs=n_outputs,
@@ -62,7 +63,7 @@ def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any])
         part = on_device(features[start : start + step], np.float64)
         launch_over("encode", part.size, table, part, np.int64(len(part)), table.codes[start:])
     categorical = on_device(np.flatnonzero(training.n_levels), np.int32)
-    return Prepared(table, categorical, bins, training.n_levels)
+    return Prepared(table, categorical, bins)
 
 
 def shuffle(keys: Array, count: int, size: int) -> Array:

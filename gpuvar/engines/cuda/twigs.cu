@@ -133,7 +133,8 @@ INLINE bool descend(
         const int other = pop_lane(rest);
         lefts |= (u32)split.route(board.codes[0][other]) << other;
     }
-    if (lane == leader) write_split(table, batch, twig.node, split, __popc(lefts));
+    if (lane == leader)
+        write_split(batch, twig.node, test_of(table, twig.node, split, __popc(lefts)));
     const bool right = !(lefts >> lane & 1);
     twig.node = child_of(twig.node, __popc(lefts), right);
     twig.members = right ? twig.members ^ lefts : lefts;

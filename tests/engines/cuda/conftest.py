@@ -18,3 +18,9 @@ def device(request):
     if request.param == "host":
         request.getfixturevalue("host")
     return request.param
+
+
+@pytest.fixture
+def small_geometry():
+    with host_cuda.small_geometry():
+        yield

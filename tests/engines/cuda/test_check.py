@@ -1,25 +1,36 @@
+import re
+
 import pytest
 
+from gpuvar.engines.cuda import check, geometry, kernels
 from gpuvar.engines.cuda.check import self_check
 from tests.support import fake_cupy, host_cuda
 
 
 @pytest.fixture(autouse=True)
 def forget_the_result():
-    self_check.cache_clear()
+    check._check_device.cache_clear()
     yield
-    self_check.cache_clear()
+    check._check_device.cache_clear()
 
 
-def test_passes(device):
+@pytest.mark.slow
+def test_passes_with_the_shipped_block_sizes(device):
     assert self_check() is None
 
 
-def test_runs_every_kernel_and_only_once(host):
-    self_check()
+def test_has_a_root_in_every_tier():
+    tiers = [geometry.TRUNKS, *geometry.TIERS]
+    roots = [next(tier for tier in tiers if trial.n_rows > tier.floor) for trial in check.trials()]
+    assert sorted(roots) == sorted(tiers)
+
+
+def test_runs_every_kernel_and_only_once(host, small_geometry):
+    assert self_check() is None
     launches = list(host.launches)
-    kernels = "encode shuffle plant rank_levels grow_branches grow_twigs pack score"
-    assert set(launches) == set(kernels.split())
+    assert set(launches) == set(re.findall(host_cuda.KERNEL_NAMES, kernels.source()))
+    block_sizes = {threads for name, _, threads in host.grids if name == "grow_branches"}
+    assert block_sizes == {tier.threads for tier in geometry.TIERS}
     self_check()
     assert host.launches == launches
 

@@ -6,11 +6,24 @@ from importlib.resources import files
 
 import pytest
 
-from benchmarks.cuda_resources import ARCHITECTURES, compile_for, resources_in
+from benchmarks.cuda_resources import (
+    ARCHITECTURES,
+    CUDA_VERSIONS,
+    compile_for,
+    compiler,
+    resources_in,
+)
 from gpuvar.engines.cuda import geometry, kernels
+from tests.support.host_cuda import KERNEL_NAMES
 
-KERNELS = "encode shuffle plant rank_levels grow_branches grow_twigs pack score"
 compiled = cache(compile_for)
+
+
+@pytest.fixture(params=[pytest.param(each, marks=pytest.mark.rapids) for each in CUDA_VERSIONS])
+def version(request):
+    if compiler(request.param) is None:
+        pytest.skip(f"NVRTC {request.param} is not installed; see `make test-rapids`")
+    return request.param
 
 
 def test_every_shipped_source_is_compiled():
@@ -18,27 +31,27 @@ def test_every_shipped_source_is_compiled():
     assert {name for name in shipped if name.endswith((".cu", ".cuh"))} == set(kernels.SOURCES)
 
 
-@pytest.mark.rapids
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_compiles_without_spills(architecture):
-    log = compiled(architecture).log
+def test_compiles_without_spills(version, architecture):
+    log = compiled(version, architecture).log
     assert "warning" not in log
     resources = resources_in(log)
-    assert set(resources) == set(KERNELS.split())
+    assert set(resources) == set(re.findall(KERNEL_NAMES, kernels.source()))
     for name, used in resources.items():
         assert (name, used.spilled_bytes, used.stack_bytes) == (name, 0, 0)
     assert 2 * (resources["grow_branches"].shared_bytes + geometry.HISTOGRAM_BYTES) <= 64 * 1024
 
 
-@pytest.mark.rapids
-def test_no_arithmetic_can_be_fused():
+def test_no_arithmetic_can_be_fused(version):
     # The assembler may fuse only the instructions that name no rounding mode.
-    arithmetic = set(re.findall(r"\b(?:add|sub|mul|div|fma|mad)\.[\w.]*f64", compiled("80").ptx))
+    arithmetic = set(
+        re.findall(r"\b(?:add|sub|mul|div|fma|mad)\.[\w.]*f64", compiled(version, "80").ptx)
+    )
     assert arithmetic == {"add.rn.f64", "sub.rn.f64", "mul.rn.f64", "div.rn.f64"}
 
 
-@pytest.mark.rapids
-def test_every_atomic_is_a_native_one_of_32_bits():
-    atomics = set(re.findall(r"\s((?:atom|red)\.[\w.]+)", compiled("80").ptx))
+def test_every_atomic_is_a_native_one(version):
+    atomics = set(re.findall(r"\s((?:atom|red)\.[\w.]+)", compiled(version, "80").ptx))
     assert "atom.shared.add.u32" in atomics
-    assert all(re.fullmatch(r"\w+\.(shared|global)\.(add|min|max)\.[su]32", a) for a in atomics)
+    native = r"\w+\.((shared|global)\.(add|min|max)\.[su]32|global\.add\.u64)"
+    assert [each for each in atomics if not re.fullmatch(native, each)] == []

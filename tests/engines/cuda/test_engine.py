@@ -1,14 +1,17 @@
 import pickle
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 
-from gpuvar.arrays import move, to_host
+from gpuvar.arrays import move, move_all, to_host
 from gpuvar.engines.cpu.engine import CpuEngine
-from gpuvar.engines.cuda import batches, tables
+from gpuvar.engines.cuda import batches, geometry, tables
 from gpuvar.engines.cuda.engine import CudaEngine
+from gpuvar.engines.cuda.trunks import slices_of
 from gpuvar.engines.protocol import Control
+from gpuvar.estimands import Mean, WeightedMean
 from gpuvar.execution.grower import Grower
 from gpuvar.execution.protocol import Job
 from gpuvar.sampling.design import Design
@@ -27,7 +30,8 @@ MIXED = {"columns": ("normal", "category"), "response": "classes", "missing": 0.
 def grow(case, groups, cancelled=0, engine=None):
     engine = engine or CudaEngine()
     grower = Grower(Job(engine, case.training, case.rules))
-    return grower.grow(case.design, groups, Control(np.array([cancelled], np.uint8)))
+    trees = grower.grow(case.design, groups, Control(np.array([cancelled], np.uint8)))
+    return move_all(trees, np)
 
 
 def test_is_picklable_and_plans_blocks_without_cupy():
@@ -99,32 +103,61 @@ def test_launches_and_waits_do_not_grow_with_the_trees(host, monkeypatch, sampli
 
     launches, few = cost(1)
     assert cost(8) == (launches, few)
-    assert launches[-5:] == ["plant", "rank_levels", "grow_branches", "grow_twigs", "pack"]
-    assert len(launches) == (5 if "bootstrap" in sampling else 6)
-    assert few["get"] == (7 if "clustered" in sampling else 6)
+    assert launches[-6:] == [
+        "measure",
+        "plant",
+        "rank_levels",
+        "grow_branches",
+        "grow_twigs",
+        "pack",
+    ]
+    assert len(launches) == (6 if "bootstrap" in sampling else 7)
+    assert few["get"] == (8 if "clustered" in sampling else 7)
+
+
+def test_a_very_large_node_is_shared_between_blocks(host, small_geometry):
+    assert_matches_cpu(make_case(n=360, max_depth=1, **MIXED))
+    first_grid = {name: blocks for name, blocks, _ in reversed(host.grids)}
+    for name in ("measure", "plant", "tally_levels", "tally_trunks", "route_trunks"):
+        assert first_grid[name] == 2 * 180 // geometry.SLICE_ROWS, name
+
+
+def test_one_tree_of_fifty_million_rows_has_blocks_for_any_device(host):
+    assert len(slices_of(np.array([50_000_000])).owners) > 3000
+    assert 50_000_000 // geometry.TRUNKS.floor > 2 * 132  # Two to each multiprocessor of an H100.
+
+
+def test_large_nodes_take_turns_when_their_histograms_do_not_fit(host, small_geometry, monkeypatch):
+    monkeypatch.setattr("gpuvar.engines.cuda.trunks.SEARCH_SHARE", 0)
+    assert_matches_cpu(make_case(n=320, max_depth=2))
+    assert {blocks for name, blocks, _ in host.grids if name == "choose_trunks"} == {1}
 
 
 def test_batches_shrink_to_free_memory(host):
     case = make_case(n=60, n_groups=4, max_depth=2, **MIXED)
-    host.free_bytes = 30_000
+    host.free_bytes = 34_000
     assert_matches_cpu(case._replace(points=case.points[:4]))
     assert 2 < host.launches.count("plant") < case.design.n_trees
 
 
-@pytest.mark.parametrize("problem", [{}, {"response": "outputs", "weighted": True}])
-def test_a_batch_allocates_no_more_than_it_was_sized_for(host, monkeypatch, problem):
-    case, engine = make_case(n=400, max_depth=1, **problem), CudaEngine()
-    table = engine.prepare(case.training, case.rules).table
-    sizes = []
-    monkeypatch.setattr(
-        "gpuvar.engines.cuda.grow.launch",
-        lambda name, blocks, threads, table, batch, *rest, **_: sizes.append(
-            sum(each.nbytes for each in batch._replace(decks=0) if hasattr(each, "nbytes"))
-        ),
-    )
-    grow(case, range(1))
-    allowed = 2 * (case.design.k * batches.bytes_per_row(table) + batches.bytes_per_tree(table))
-    assert 0.9 * allowed < max(sizes) <= allowed
+@pytest.mark.parametrize(
+    ("problem", "estimand"),
+    [
+        ({}, Mean()),
+        ({"n_queries": 9, "honest": True}, Mean()),
+        ({"response": "outputs", "weighted": True}, WeightedMean()),
+    ],
+)
+def test_a_batch_allocates_no_more_than_it_was_sized_for(host, problem, estimand):
+    case = make_case(n=4000, max_depth=1, **problem)
+    grower = Grower(Job(CudaEngine(), case.training, case.rules, estimand))
+    points = move(case.points, fake_cupy.cupy) if case.along_paths else None
+    host.free_bytes = host.free_bytes  # Empties the pool.
+    before = host.free_bytes
+    with mock.patch.object(batches, "_trees_that_fit", wraps=batches._trees_that_fit) as sizing:
+        grower.grow(case.design, range(1), Control(np.zeros(1)), points)
+    sized = 2 * case.design.k * batches.bytes_per_row(sizing.call_args[0][0])
+    assert before - host.free_bytes < sized / batches.BATCH_SHARE
 
 
 def test_a_table_larger_than_the_device_is_encoded_in_parts(host):
@@ -136,7 +169,7 @@ def test_a_table_larger_than_the_device_is_encoded_in_parts(host):
 
 
 def test_a_tree_that_cannot_fit_is_refused(host, monkeypatch):
-    host.free_bytes = 24_000
+    host.free_bytes = 30_000
     with pytest.raises(MemoryError, match=r"One tree of 80 rows .* Lower max_samples"):
         grow(make_case(), range(1))
     monkeypatch.setattr(batches, "MOST_ROWS", 50)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gpuvar.data import learn_schema
-from gpuvar.engines.cuda import geometry
+from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.sampling.design import Design, Units
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 from tests.support.host_cuda_cases import (
@@ -18,8 +18,8 @@ from tests.support.host_cuda_cases import (
     Case,
     assert_matches_cpu,
     make_case,
+    run,
 )
-from tests.support.host_cuda_sanitized import SMALL_TIERS
 
 MIXED = ("normal", "category", "ties", "wide category")
 CASES = {
@@ -53,6 +53,51 @@ def test_named_case(device, name):
     assert_matches_cpu(make_case(**CASES[name]))
 
 
+SHARED_NODES = {
+    "one output": {"max_depth": 3},
+    "weighted outputs": {
+        "response": "outputs",
+        "weighted": True,
+        "missing": 0.1,
+        "columns": MIXED,
+        "max_depth": 2,
+    },
+    "draws past constant columns": {
+        "columns": ("constant",) * 6 + ("ties",) * 2,
+        "max_features": 3,
+        "seed": 5,
+        "min_samples_split": 70,
+    },
+    "more draws than one pass": {"columns": ("ties",) * 7, "max_features": 5, "max_depth": 1},
+    "identical rows": {"columns": ("constant", "empty", "constant"), "max_features": 2},
+    "constant response": {"response": "constant"},
+    "no split leaves enough rows": {"columns": ("rare",), "min_samples_leaf": 40},
+    "large leaves": {"max_depth": 1, "response": "classes", "n": 400},
+    "trees of unequal sizes": {"clustered": True, "n": 150, "n_groups": 2, "max_depth": 1},
+}
+
+
+@pytest.mark.parametrize("name", SHARED_NODES)
+def test_nodes_that_blocks_share(device, small_geometry, name):
+    assert_matches_cpu(make_case(**{"n": 240} | SHARED_NODES[name]))
+
+
+@pytest.mark.parametrize("honest", [False, True])
+def test_only_the_paths_of_query_points_are_grown(device, small_geometry, honest):
+    n = 500 * (1 + honest)
+    case = make_case(n=n, columns=MIXED, missing=0.1, response="skewed", honest=honest, n_queries=3)
+    whole = run(CpuEngine(), case._replace(along_paths=False))
+    assert len(assert_matches_cpu(case).trees.split) < len(whole.trees.split) / 2
+
+
+def test_points_follow_the_side_that_pruning_will_keep(device, small_geometry):
+    """Splits set a few outliers apart, and points are there where no filling row is."""
+    case = make_case(n=400, columns=("normal",), honest=True, n_groups=3, n_queries=2)
+    values = case.training.features[:, 0]
+    case.training.response[:, 0] += 1e3 * np.isin(values, [values.min(), values.max()])
+    assert_matches_cpu(case._replace(points=np.array([[-9.0], [9.0]])))
+
+
 @st.composite
 def problems(draw, most_rows):
     columns = draw(st.lists(st.sampled_from(list(COLUMNS)), min_size=1, max_size=7))
@@ -69,6 +114,8 @@ def problems(draw, most_rows):
         "min_samples_split": draw(st.sampled_from([2, 6, 40])),
         "min_samples_leaf": draw(st.sampled_from([1, 1, 2, 7])),
         "max_depth": draw(st.sampled_from([UNLIMITED_DEPTH, UNLIMITED_DEPTH, 1, 4])),
+        "honest": draw(st.sampled_from([False, False, True])),
+        "n_queries": draw(st.sampled_from([None, None, 1, 6])),
         "max_bins": draw(st.sampled_from([256, 40, 2])),
     }
 
@@ -76,9 +123,7 @@ def problems(draw, most_rows):
 @pytest.mark.parametrize(
     ("count", "most_rows"), [(20, 220), pytest.param(80, 300, marks=pytest.mark.slow)]
 )
-def test_random_cases(device, monkeypatch, count, most_rows):
-    monkeypatch.setattr(geometry, "TIERS", SMALL_TIERS)
-
+def test_random_cases(device, small_geometry, count, most_rows):
     @settings(max_examples=count)
     @given(problems(most_rows))
     def check(problem):

@@ -19,6 +19,8 @@ CASES = [
     make_case(n=1200, columns=("normal",) * 2, max_depth=2),
     make_case(n=1200, columns=("normal",), missing=0.1, max_depth=2, weighted=True),
     make_case(n=4, k=1),
+    make_case(n=600, columns=MIXED, missing=0.15, honest=True, n_queries=4),
+    make_case(n=300, columns=MIXED, response="outputs", n_queries=2),
 ]
 
 
@@ -33,9 +35,10 @@ def test_kernels_are_clean_and_grow_the_same_trees(sanitizer, tmp_path):
     [
         ("thread", "__syncthreads();  // The histograms are full.", "", "data race"),
         ("thread", "__syncwarp();  // The codes are on the board.", "", "data race"),
-        ("address", "i < bundle_width * histogram", "i <= bundle_width * histogram", "overflow"),
+        ("thread", "__syncthreads();  // The slice has been counted.", "", "data race"),
+        ("address", "i < n_words", "i <= n_words", "overflow"),
     ],
-    ids=["block barrier", "warp barrier", "one past shared memory"],
+    ids=["block barrier", "warp barrier", "slice barrier", "one past shared memory"],
 )
 def test_a_planted_fault_is_caught(sanitizer, right, wrong, report, tmp_path):
     assert kernels.source().count(right) == 1
