@@ -42,15 +42,34 @@ class Grower:
             points = at_bin_centres(points, *self._bin_values)
         runs = []
         for subsamples in engine.subsamples(self._table, units, design, groups):
-            splitters, fillers = subsamples, None
-            if self._job.rules.honest:
-                splitters, fillers = subsamples.halves(design.k, self._first_rows)
-            paths = None if points is None else Paths(points, fillers)
-            run = self._partition(splitters, control, paths)
-            if control.cancelled[0]:
-                raise InterruptedError
-            runs.append(self._fill(run, fillers or splitters) if self._refills else run)
+            runs += self._grow_what_fits(subsamples, design.k, control, points)
         return runs[0] if len(runs) == 1 else concatenate(runs)
+
+    def _grow_what_fits(
+        self, subsamples: Subsamples, k: int, control: Control, points: Array | None
+    ) -> list[Any]:
+        """An engine sizes a run for a GPU's memory, but cannot foresee what an estimand takes."""
+        count = len(subsamples.keys)
+        try:
+            return [self._grow_run(subsamples, k, control, points)]
+        except MemoryError:
+            if self._xp is np or count == 1:
+                raise
+        # Out here the error is gone, and with it the arrays that its frames held.
+        halves = subsamples.section(0, count // 2), subsamples.section(count // 2, count)
+        return [run for half in halves for run in self._grow_what_fits(half, k, control, points)]
+
+    def _grow_run(
+        self, subsamples: Subsamples, k: int, control: Control, points: Array | None
+    ) -> Any:
+        splitters, fillers = subsamples, None
+        if self._job.rules.honest:
+            splitters, fillers = subsamples.halves(k, self._first_rows)
+        paths = None if points is None else Paths(points, fillers)
+        run = self._partition(splitters, control, paths)
+        if control.cancelled[0]:
+            raise InterruptedError
+        return self._fill(run, fillers or splitters) if self._refills else run
 
     def _partition(self, subsamples: Subsamples, control: Control, paths: Paths | None) -> Any:
         engine, estimand = self._job.engine, self._job.estimand

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuvar.arrays import Array, move_all
 from gpuvar.engines.protocol import Control
+from gpuvar.engines.residence import for_keeping
 from gpuvar.execution.footprint import require_room_for_trees
 from gpuvar.execution.grower import Grower
 from gpuvar.execution.once import Once
@@ -48,7 +49,8 @@ class LocalForest:
         return self.scoring.engine.xp
 
     def gather(self) -> Blocks:
-        return Blocks(self.blocks, self.groups_per_block)
+        blocks = self.blocks if self.xp is np else move_all(self.blocks, np)
+        return Blocks(blocks, self.groups_per_block)
 
     def reduce(self, statistics: Sequence[Statistic], settings: RunSettings) -> list[Any]:
         statistics = move_all(list(statistics), self.xp)
@@ -108,7 +110,8 @@ class LocalRunner:
         ):
 
             def grow(groups: range) -> Any:
-                return grower.grow(design, groups, Control(threads.cancelled, settings.n_threads))
+                control = Control(threads.cancelled, settings.n_threads)
+                return for_keeping(grower.grow(design, groups, control))
 
             require_room_for_trees(job, design, lambda groups: next(threads.map(grow, [groups])))
             ranges = block_ranges(design, step)

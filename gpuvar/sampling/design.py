@@ -94,6 +94,11 @@ class Subsamples(NamedTuple):
     keys: np.ndarray
     """Host uint64: the key from which each tree's random choices derive."""
 
+    def section(self, start: int, stop: int) -> "Subsamples":
+        offsets = self.offsets[start : stop + 1]
+        rows = self.rows[int(offsets[0]) : int(offsets[-1])]
+        return Subsamples(rows, offsets - offsets[0], self.keys[start:stop])
+
     def tree_of_rows(self) -> Array:
         xp = namespace(self.rows)
         steps = xp.zeros(len(self.rows), dtype=np.int64)

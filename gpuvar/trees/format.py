@@ -1,11 +1,11 @@
 """The one flat forest format, shared by all engines and by model files."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, namespace
+from gpuvar.arrays import Array, namespace, to_host
 
 IS_SPLIT = 1
 MISSING_GOES_RIGHT = 2
@@ -50,6 +50,10 @@ class Trees(NamedTuple):
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Trees travel as host arrays, so that the receiver needs no GPU."""
+        return Trees, tuple(map(to_host, self))
 
     def tree_of(self, nodes: Array) -> Array:
         """The tree at each of these positions in the node arrays."""

@@ -162,6 +162,18 @@ def test_tiles_shrink_with_free_memory(cupy, monkeypatch):
     assert 8 * max(sizes) <= 2**19 / 8 < 8 * sum(sizes)
 
 
+def test_out_of_bag_masks_are_made_a_tile_at_a_time():
+    features, y = make_friedman1(10_000, 5, random_state=0)
+    forest = MatchedForestRegressor(
+        400, max_samples=20, group_size=2, engine="cuml", **ONE_RIGHT_TREE
+    )
+    with setting("cpu-engine-on-the-stand-in") as gpu:
+        whole = forest.fit(features, y).oob_interval()
+        forest.fit(features, y)
+        gpu.free_bytes = 400 * 10_000 - 1  # Less than the mask, at a byte for each tree and row.
+        assert_allclose(forest.oob_interval().upper, whole.upper)
+
+
 @pytest.mark.parametrize("name", ["cpu-engine-on-the-stand-in", CUML_SETTINGS[0]])
 def test_only_trees_and_per_point_results_cross_to_the_host(name, monkeypatch):
     # The bound below counts one pilot, and so few trees would ask for a second.

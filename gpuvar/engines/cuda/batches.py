@@ -42,17 +42,11 @@ def batches(
     rows_per_group = design.group_size * -(-design.k * units.n_rows // units.count)
     step = max(1, int(BATCH_SHARE * free_bytes()) // (DRAW_BYTES_PER_ROW * rows_per_group))
     for first in range(0, len(groups), step):
-        rows, offsets, keys = design.subsamples(
-            groups[first : first + step], units, cupy(), shuffle
-        )
+        drawn = design.subsamples(groups[first : first + step], units, cupy(), shuffle)
         start = 0
-        while start < len(keys):
-            stop = start + _trees_that_fit(table, offsets[start:] - offsets[start])
-            yield Subsamples(
-                rows[int(offsets[start]) : int(offsets[stop])],
-                offsets[start : stop + 1] - offsets[start],
-                keys[start:stop],
-            )
+        while start < len(drawn.keys):
+            stop = start + _trees_that_fit(table, drawn.offsets[start:] - drawn.offsets[start])
+            yield drawn.section(start, stop)
             start = stop
 
 

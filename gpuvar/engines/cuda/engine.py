@@ -6,21 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from gpuvar.arrays import Array, move_all
+from gpuvar.arrays import Array
 from gpuvar.engines import device
 from gpuvar.engines.cuda import tables
 from gpuvar.engines.cuda.batches import batches
 from gpuvar.engines.cuda.grow import grow_batch
 from gpuvar.engines.cuda.kernels import launch_over
+from gpuvar.engines.cuda.score import BlockScorer, trees_on_device
 from gpuvar.engines.cuda.tables import Prepared, on_device
 from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
 from gpuvar.sampling.design import Design, Subsamples, Units
-from gpuvar.trees.format import Trees, level_offsets
+from gpuvar.trees.format import Trees
 from gpuvar.trees.training import SplitTarget, TrainingSet, TreeRules
 
-ROWS_PER_BLOCK = 1 << 26
+USUAL_TREES_PER_BLOCK = 256
+"""A block goes to one GPU, so the default forest makes eight."""
+FEWEST_ROWS_PER_BLOCK = 1 << 20
+"""With fewer, a GPU would spend its time waiting for launches."""
+MOST_ROWS_PER_BLOCK = 1 << 26
 MOST_TREES_PER_BLOCK = 1 << 13
-TREE_TYPES = Trees(np.int64, np.int32, np.int32, np.float64, np.float64, np.uint8)
 
 
 class CudaEngine:
@@ -36,7 +40,11 @@ class CudaEngine:
         return 1
 
     def trees_per_block(self, rows_per_tree: int) -> int:
-        return min(MOST_TREES_PER_BLOCK, ROWS_PER_BLOCK // rows_per_tree)
+        wanted = max(USUAL_TREES_PER_BLOCK, -(-FEWEST_ROWS_PER_BLOCK // rows_per_tree))
+        # Halving keeps the blocks of a forest a multiple of eight.
+        while wanted > 1 and wanted * rows_per_tree > MOST_ROWS_PER_BLOCK:
+            wanted //= 2
+        return min(wanted, MOST_TREES_PER_BLOCK)
 
     def tile_cells(self) -> int:
         return device.tile_cells()
@@ -71,26 +79,14 @@ class CudaEngine:
     ) -> Trees:
         if control.cancelled[0]:
             raise InterruptedError
-        return move_all(grow_batch(prepared, subsamples, paths), np)
+        return grow_batch(prepared, subsamples, paths)
 
     def locate(self, prepared: Prepared, trees: Trees, subsamples: Subsamples) -> Array:
         nodes = self.xp.empty(len(subsamples.rows), np.int64)
-        forest = Trees(*map(on_device, trees, TREE_TYPES)), np.int32(trees.n_trees)
+        forest = trees_on_device(trees), np.int32(trees.n_trees)
         rows = on_device(subsamples.offsets, np.int32), on_device(subsamples.rows, np.int32)
         launch_over("locate", len(nodes), prepared.table, *forest, *rows, nodes)
         return nodes
 
     def scorer(self, block: Trees, layout: Layout) -> Callable[[Array], Array]:
-        trees = Trees(*map(on_device, block, TREE_TYPES))
-        levels = on_device(level_offsets(layout.n_levels), np.int64)
-
-        def score(points: Array) -> Array:
-            points = on_device(points, np.float64)
-            n_points, n_columns = points.shape
-            out = self.xp.empty((trees.n_trees, n_points, trees.n_outputs), np.float64)
-            forest = trees, np.int64(trees.n_trees), levels, np.int32(trees.n_outputs)
-            table = points, np.int64(n_points), np.int32(n_columns)
-            launch_over("score", trees.n_trees * n_points, *forest, *table, out)
-            return out
-
-        return score
+        return BlockScorer(block, layout)

@@ -1,20 +1,17 @@
 """Per-tree predictions from nvForest, left on the device."""
 
 import struct
-import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuvar.arrays import Array, move, namespace
-from gpuvar.engines import device
+from gpuvar.engines import device, residence
 from gpuvar.engines.streams import rapids_stream
 from gpuvar.trees.format import Trees
 from gpuvar.trees.treelite_io import to_treelite
 
-CACHE_SHARE = 0.25
-"""Loaded models may hold this much of the device memory that would otherwise be free."""
 MOST_TREES_PER_MODEL = 48 * 1024 // 8
 """A point's float64 results must fit in a block's shared memory. Otherwise nvForest adds them to a
 buffer that it has not cleared, and returns wrong numbers."""
@@ -27,15 +24,13 @@ class Loaded(NamedTuple):
     models: list[Any]
     leaf_values: Array
     first_leaves: Array
-    nbytes: int
-
-
-_loaded: dict[tuple[int, int], Loaded] = {}
-"""By device, and the identity of a block's `value` array. An entry goes when that array does."""
 
 
 def nvforest_scorer(block: Trees, n_levels: np.ndarray) -> Callable[[Array], Array]:
-    loaded = _cached(block, n_levels)
+    loaded = residence.resident_copy(block)
+    if loaded is None:
+        loaded = _load(block, n_levels)
+        residence.admit(block, loaded)
 
     def score(points: Array) -> Array:
         xp = namespace(points)
@@ -53,19 +48,6 @@ def nvforest_scorer(block: Trees, n_levels: np.ndarray) -> Callable[[Array], Arr
     return score
 
 
-def _cached(block: Trees, n_levels: np.ndarray) -> Loaded:
-    key = device.cupy().cuda.Device().id, id(block.value)
-    if key in _loaded:
-        return _loaded[key]
-    loaded = _load(block, n_levels)
-    # Blocks are scored in a cycle, where evicting the oldest would make every look-up miss.
-    held = sum(each.nbytes for (home, _), each in _loaded.copy().items() if home == key[0])
-    if held + loaded.nbytes <= CACHE_SHARE * (held + device.free_bytes()):
-        _loaded[key] = loaded
-        weakref.finalize(block.value, _loaded.pop, key, None)
-    return loaded
-
-
 def _load(block: Trees, n_levels: np.ndarray) -> Loaded:
     import nvforest
 
@@ -78,7 +60,7 @@ def _load(block: Trees, n_levels: np.ndarray) -> Loaded:
         model.serialized.clear()
     first_leaves = (block.offsets[:-1] + np.arange(block.n_trees)) // 2
     xp = device.cupy()
-    return Loaded(models, move(block.leaf_values, xp), move(first_leaves, xp), block.nbytes)
+    return Loaded(models, move(block.leaf_values, xp), move(first_leaves, xp))
 
 
 class _FirstFormat:

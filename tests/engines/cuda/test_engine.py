@@ -11,7 +11,7 @@ from gpuvar.engines.cuda import batches, geometry, tables
 from gpuvar.engines.cuda.engine import CudaEngine
 from gpuvar.engines.cuda.trunks import slices_of
 from gpuvar.engines.protocol import Control
-from gpuvar.estimands import Mean, WeightedMean
+from gpuvar.estimands import BalancedShares, Mean, WeightedMean
 from gpuvar.execution.grower import Grower
 from gpuvar.execution.protocol import Job
 from gpuvar.sampling.design import Design
@@ -37,7 +37,8 @@ def grow(case, groups, cancelled=0, engine=None):
 def test_is_picklable_and_plans_blocks_without_cupy():
     engine = pickle.loads(pickle.dumps(CudaEngine()))
     assert engine.name == "cuda"
-    assert engine.trees_per_block(100) > engine.trees_per_block(500_000) >= 100
+    for rows in (200, 1000, 5000, 50_000, 300_000, 50_000_000):
+        assert 2**20 <= rows * engine.trees_per_block(rows) <= 2**26
 
 
 @pytest.mark.parametrize("size", [2, 7, 65, 4097])
@@ -112,7 +113,7 @@ def test_launches_and_waits_do_not_grow_with_the_trees(host, monkeypatch, sampli
         "pack",
     ]
     assert len(launches) == (6 if "bootstrap" in sampling else 7)
-    assert few["get"] == (8 if "clustered" in sampling else 7)
+    assert few["get"] == (2 if "clustered" in sampling else 1)
 
 
 def test_a_very_large_node_is_shared_between_blocks(host, small_geometry):
@@ -158,6 +159,23 @@ def test_a_batch_allocates_no_more_than_it_was_sized_for(host, problem, estimand
         grower.grow(case.design, range(1), Control(np.zeros(1)), points)
     sized = 2 * case.design.k * batches.bytes_per_row(sizing.call_args[0][0])
     assert before - host.free_bytes < sized / batches.BATCH_SHARE
+
+
+def test_a_batch_that_an_estimand_makes_too_large_is_halved(host):
+    """Splitting on another target copies each row's codes, which the engine did not count."""
+    case = make_case(
+        n=400, n_groups=2, columns=("ties",) * 200, response="classes", max_depth=1, max_features=1
+    )
+    growers = [
+        Grower(Job(each, case.training, case.rules, BalancedShares()))
+        for each in (CudaEngine(), CpuEngine())
+    ]
+    host.free_bytes = 380_000
+    found, expected = (
+        each.grow(case.design, range(2), Control(np.zeros(1, np.uint8))) for each in growers
+    )
+    assert_same_trees(move_all(found, np), expected)
+    assert [blocks for name, blocks, _ in host.grids if name == "plant"][-2:] == [2, 2]
 
 
 def test_a_table_larger_than_the_device_is_encoded_in_parts(host):

@@ -14,7 +14,7 @@ from sklearn.datasets import make_friedman1
 from sklearn.tree import DecisionTreeRegressor
 
 from gpuvar import MatchedForestClassifier, MatchedForestRegressor
-from gpuvar.engines import device
+from gpuvar.engines import device, residence
 from gpuvar.engines.cuml import engine, score, splits
 from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
 from tests.support import fake_rmm
@@ -209,19 +209,19 @@ def test_nvforest_models_are_kept_while_there_is_room_and_their_trees_live(monke
     X, y = table(100, 0)
     load = mock.Mock(wraps=score._load)
     monkeypatch.setattr(score, "_load", load)
-    monkeypatch.setattr(score, "_loaded", {})
+    monkeypatch.setattr(residence, "_residents", {})
     forest = regressor().fit(X, y)
     load.reset_mock()
     assert_array_equal(forest.predict(X), forest.predict(X))
-    assert load.call_count == len(score._loaded) == 1
+    assert load.call_count == len(residence._residents) == 1
     load.reset_mock()
     del forest
     gc.collect()
-    assert not score._loaded
-    monkeypatch.setattr(device, "free_bytes", lambda: 1000)
+    assert not residence._residents
+    monkeypatch.setattr(device, "free_bytes", lambda: 100)
     forest = regressor().fit(X, y)
     forest.predict(X)
-    assert not score._loaded
+    assert not residence._residents
 
 
 def test_many_outputs_are_scored_right():

@@ -1,0 +1,173 @@
+"""Where the CUDA engine's trees are, what crosses to and from the host, and who gets the work."""
+
+import gc
+import pickle
+import sys
+from collections import Counter
+from unittest import mock
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.datasets import make_friedman1
+
+import gpuvar
+from gpuvar.arrays import is_device_array
+from gpuvar.engines import residence
+from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.engines.cuda import engine
+from gpuvar.engines.cuda.engine import CudaEngine
+from gpuvar.ensemble.functionals import Predictions
+from gpuvar.ensemble.statistics import MatchedMoments
+from gpuvar.estimands import Mean, WeightedMean
+from gpuvar.execution.cluster import ClusterRunner
+from gpuvar.execution.local import LocalRunner
+from gpuvar.execution.protocol import Job, Request, RunSettings
+from gpuvar.sampling.design import Design
+from tests.support.cluster import client_in_this_process
+from tests.support.host_cuda_cases import make_case
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few", "ignore:.*were negative")
+
+X, Y = make_friedman1(120, 5, noise=1.0, random_state=0)
+QUIET = RunSettings(1, False)
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(request, monkeypatch):
+    monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)  # Fewer pilot trees, for speed.
+    if "host" in request.fixturenames:
+        monkeypatch.setattr(engine, "MOST_TREES_PER_BLOCK", 4)
+
+
+def forest(engine="cuda", **parameters):
+    return gpuvar.MatchedForestRegressor(8, engine=engine, random_state=0, **parameters)
+
+
+def crossing(host, call, *arguments, **options):
+    """The bytes to the host, and to the device."""
+    host.reset_counts()
+    call(*arguments, **options)
+    return host.bytes_to_host, host.bytes_to_device
+
+
+def places(fitted):
+    return ["device" if is_device_array(each.value) else "host" for each in fitted.blocks]
+
+
+@pytest.mark.parametrize("problem", [{}, {"honest": True}, {"weighted": True}])
+def test_growing_sends_no_tree_to_the_host_and_scoring_none_back(host, problem):
+    case = make_case(n=240, n_groups=2, **problem)
+    estimand = WeightedMean() if "weighted" in problem else Mean()
+    runner = LocalRunner(Job(CudaEngine(), case.training, case.rules, estimand))
+    statistics = [MatchedMoments(Predictions(case.points[:3]))]
+    runner.stream([Request(case.design, statistics)], QUIET)  # Uploads the table.
+
+    host.reset_counts()
+    kept = runner.keep(case.design, QUIET)
+    # Unless all rows weigh something, the numbers of those that do go up with each block.
+    row_numbers = getattr(case.training.units.rows, "nbytes", 0)
+    assert max(host.bytes_to_host, host.bytes_to_device - row_numbers) < 250
+    assert kept.blocks[0].nbytes > 2500
+    for call, work in (
+        (kept.reduce, statistics),
+        (runner.stream, [Request(case.design, statistics)]),
+    ):
+        to_host, to_device = crossing(host, call, work, QUIET)
+        assert to_host < 50
+        assert to_device - row_numbers < 400
+
+
+def test_what_crosses_for_the_estimator_does_not_grow_with_its_trees(host):
+    def costs(max_depth):
+        model = forest(max_depth=max_depth, min_samples_split=2)
+        one_pass = crossing(host, model.fit_predict_interval, X, Y, X[:40], method="ms")
+        fit = crossing(host, model.fit, X, Y)
+        return one_pass, fit, crossing(host, model.predict_interval, X[:1])
+
+    stumps = costs(1)
+    assert costs(4) == stumps
+    assert stumps[-1][0] <= 5 * 8  # The limits of one point.
+
+
+def test_trees_that_do_not_fit_go_to_the_host_and_their_room_comes_back(host, monkeypatch):
+    case = make_case(n=60, n_groups=6)
+    runner = LocalRunner(Job(CudaEngine(), case.training, case.rules))
+    statistics = [MatchedMoments(Predictions(case.points))]
+    roomy = runner.keep(case.design, QUIET)
+    assert places(roomy) == ["device"] * 3
+    expected, size = roomy.reduce(statistics, QUIET)[0].mean.get(), roomy.blocks[0].nbytes
+    monkeypatch.setattr(residence, "RESIDENT_SHARE", 2.5 * size / host.free_bytes)
+    assert places(runner.keep(case.design, QUIET)) == ["host"] * 3
+    del roomy
+    gc.collect()
+    tight = runner.keep(case.design, QUIET)
+    assert places(tight) == ["device", "device", "host"]
+    assert_array_equal(tight.reduce(statistics, QUIET)[0].mean.get(), expected)
+
+
+def test_stored_models_hold_host_trees_which_are_uploaded_once_and_only_for_many_points(
+    host, tmp_path
+):
+    fitted = forest(min_samples_split=2).fit(X, Y)
+    expected = fitted.predict_trees(X)
+    size = sum(each.nbytes for each in fitted._ensemble.forest.blocks)
+    fitted.save(tmp_path / "model.gpuvar")
+    pickled = pickle.dumps(fitted)
+    assert places(fitted._ensemble.forest) == ["device"] * 2
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "cupy", None)
+        assert_array_equal(pickle.loads(pickled).predict_trees(X), expected)
+
+    loaded = gpuvar.load(tmp_path / "model.gpuvar")
+    uploads = [
+        crossing(host, loaded.predict, points)[1] - points.nbytes for points in (X[:3], X, X)
+    ]
+    assert max(uploads[0], uploads[2]) < size / 20 < size <= uploads[1]
+    assert_array_equal(gpuvar.load(tmp_path / "model.gpuvar").predict_trees(X[:3]), expected[:, :3])
+
+
+def test_trees_stay_on_a_workers_device_and_leave_it_as_host_arrays(host):
+    case = make_case(n=60, n_groups=4)
+    job = Job(CudaEngine(), case.training, case.rules)
+    with client_in_this_process(n_workers=2) as client:
+        host.reset_counts()
+        kept = ClusterRunner(client, job).keep(case.design, QUIET)
+        sent = host.bytes_to_host
+        blocks = kept.gather().blocks
+    assert host.bytes_to_host - sent == sum(each.nbytes for each in blocks)
+    local = LocalRunner(job).keep(case.design, QUIET).blocks
+    for ours, theirs in zip(blocks, pickle.loads(pickle.dumps(local)), strict=True):
+        for one, other in zip(ours, theirs, strict=True):
+            assert type(one) is type(other) is np.ndarray
+            assert_array_equal(one, other)
+
+
+@pytest.mark.parametrize("n", [10_000, 100_000, 600_000, 1_000_000, 10_000_000, 100_000_000])
+def test_a_default_forest_divides_evenly_between_eight_gpus(n):
+    trees = max(2, CudaEngine().trees_per_block(n // 2))
+    n_blocks = -(-2000 // trees)
+    assert 2000 / (8 * trees * -(-n_blocks // 8)) > 0.95
+
+
+class CudaBlocks(CpuEngine):
+    """Work cut as for GPUs, and done on the CPU."""
+
+    trees_per_block = CudaEngine.trees_per_block
+    concurrent_blocks = CudaEngine.concurrent_blocks
+
+
+def test_eight_workers_get_a_task_each_and_the_result_of_one():
+    case = make_case(n=10_000, columns=("ties",), max_depth=1)
+    job = Job(CudaBlocks(), case.training, case.rules)
+    design = Design(10_000, 5000, group_size=2, n_groups=1000, seed=0)
+    requests = [Request(design, [MatchedMoments(Predictions(case.points))])]
+    with client_in_this_process(n_workers=8) as client:
+        with mock.patch.object(client, "submit", wraps=client.submit) as submit:
+            ((found,),) = ClusterRunner(client, job).stream(requests, QUIET)
+        calls = (call.kwargs for call in submit.call_args_list)
+        tasks = Counter(each["workers"][0] for each in calls if "score" in each["key"])
+    assert list(tasks.values()) == [1] * 8
+    ((expected,),) = LocalRunner(job).stream(requests, QUIET)
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_array_equal(ours, theirs)
