@@ -62,6 +62,15 @@ def test_the_callers_device_and_stream_are_followed(engine, context):
         assert_right(forest(name).fit_predict_interval(features, y, features[:5], method="ms"))
 
 
+@pytest.mark.parametrize("context", CONTEXTS)
+def test_the_cpu_engine_reads_a_table_from_any_device_and_stream(context):
+    with installed() as gpu:
+        gpu.device_count = 2
+        with CONTEXTS[context](gpu):
+            fitted = forest("cpu").fit(cupy.asarray(X), cupy.asarray(Y))
+            assert_right(fitted.predict_interval(cupy.asarray(X[:5]), method="ms"))
+
+
 def test_a_model_predicts_on_another_stream_or_device_than_it_was_fitted_on(engine):
     name, _ = engine
     with cupy.cuda.Stream(non_blocking=True):

@@ -1,6 +1,7 @@
 """The Python side of the Numba engine: it allocates, and the kernels fill."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -58,8 +59,9 @@ class CpuEngine:
     def prepare(
         self, training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any] = map
     ) -> Prepared:
-        bins = learn_bins(training, rules.max_bins, mapper)
+        # On the host first: this engine's threads know nothing of the caller's device and stream.
         features = _for_kernel(training.features)
+        bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
         codes = np.zeros((len(features), -(-features.shape[1] // 8) * 8), np.uint8)
 
         def encode(start: int) -> None:
