@@ -2,6 +2,7 @@
 
 import threading
 import weakref
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,41 @@ class _Resident(NamedTuple):
 
 _residents: dict[tuple[int, int], _Resident] = {}
 """By device, and the identity of a block's `value` array. An entry goes when that array does."""
-_admitting = threading.Lock()
+_lock = threading.Lock()
+
+
+class KeptBlocks(list[Any]):
+    """Blocks that `make_room` may move to the host, in place. Either form scores the same."""
+
+    def __init__(self, blocks: Iterable[Any] = ()) -> None:
+        super().__init__()
+        with _lock:
+            _kept[id(self)] = self
+        for block in blocks:  # One by one, so that growing a later one can spill the earlier.
+            self.append(block)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)
+
+
+_kept: weakref.WeakValueDictionary[int, KeptBlocks] = weakref.WeakValueDictionary()
+
+
+def make_room(wanted: float) -> int:
+    """Free memory, after spilling as many trees as it takes to have `wanted` bytes of it."""
+    free = device.free_bytes()
+    with _lock:
+        forests = list(_kept.values()) if free < wanted else []
+    for blocks in forests:
+        for at in range(len(blocks)):
+            if free < wanted and (freed := _evict(blocks[at])):
+                blocks[at], free = move_all(blocks[at], np), free + freed
+    return free
+
+
+def _evict(block: Any) -> int:
+    found = _residents.pop(_key(block), None) if isinstance(block, Trees) else None
+    return 0 if found is None else found.nbytes
 
 
 def for_keeping(block: Any) -> Any:
@@ -34,10 +69,10 @@ def for_keeping(block: Any) -> Any:
 def admit(block: Trees, copy: Any = None) -> bool:
     """Whether the block, or this `copy` of it, may stay on the device that it is already on.
 
-    Nothing is evicted: blocks are scored in a cycle, where that would make every look-up miss.
+    It evicts no other: blocks are scored in a cycle, where that would make every look-up miss.
     """
     key = _key(block)
-    with _admitting:
+    with _lock:
         others = (each for (home, _), each in _residents.copy().items() if home == key[0])
         held = block.nbytes + sum(each.nbytes for each in others)
         if held > RESIDENT_SHARE * (held + device.free_bytes()):

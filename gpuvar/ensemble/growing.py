@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from gpuvar.engines.protocol import Engine
+from gpuvar.engines.residence import KeptBlocks
 from gpuvar.engines.select import engine_for_scoring
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.pilot import calibrate
@@ -95,7 +96,10 @@ def restore_ensemble(state: EnsembleState) -> Ensemble:
     forests: list[Forest]
     if state.forests is not None:
         pairs = zip(state.plan.designs, state.forests, strict=True)
-        forests = [LocalForest(scoring, design, *blocks) for design, blocks in pairs]
+        forests = [
+            LocalForest(scoring, design, KeptBlocks(blocks), size)
+            for design, (blocks, size) in pairs
+        ]
     else:
         assert runner is not None
         forests = [RegrownForest(runner, design) for design in state.plan.designs]

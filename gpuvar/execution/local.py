@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuvar.arrays import Array, move_all
 from gpuvar.engines.protocol import Control
-from gpuvar.engines.residence import for_keeping
+from gpuvar.engines.residence import KeptBlocks, for_keeping
 from gpuvar.execution.footprint import require_room_for_trees
 from gpuvar.execution.grower import Grower
 from gpuvar.execution.once import Once
@@ -49,8 +49,8 @@ class LocalForest:
         return self.scoring.engine.xp
 
     def gather(self) -> Blocks:
-        blocks = self.blocks if self.xp is np else move_all(self.blocks, np)
-        return Blocks(blocks, self.groups_per_block)
+        blocks = list(self.blocks)
+        return Blocks(blocks if self.xp is np else move_all(blocks, np), self.groups_per_block)
 
     def reduce(self, statistics: Sequence[Statistic], settings: RunSettings) -> list[Any]:
         statistics = move_all(list(statistics), self.xp)
@@ -103,7 +103,7 @@ class LocalRunner:
 
     def keep(self, design: Design, settings: RunSettings) -> LocalForest:
         job, step = self.job, self.job.groups_per_block(design)
-        grower, blocks = self.grower(settings.n_threads), []
+        grower, blocks = self.grower(settings.n_threads), KeptBlocks()
         with (
             Threads(job.engine.concurrent_blocks(settings.n_threads), self.xp) as threads,
             progress_bar("Growing", design.n_trees, settings.verbose) as bar,

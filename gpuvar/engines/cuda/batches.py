@@ -7,6 +7,7 @@ import numpy as np
 from gpuvar.engines.cuda.records import SCALE_BYTES, TASK_BYTES, KernelTable
 from gpuvar.engines.cuda.tables import shuffle
 from gpuvar.engines.device import cupy, free_bytes, require_current
+from gpuvar.engines.residence import make_room
 from gpuvar.sampling.design import Design, Subsamples, Units
 from gpuvar.trees.format import BYTES_PER_NODE
 
@@ -56,8 +57,8 @@ def _trees_that_fit(table: KernelTable, offsets: np.ndarray) -> int:
             f"engine='cuda' grows trees of at most {MOST_ROWS:,} rows; got one of {offsets[1]:,}. "
             "Lower max_samples, or use engine='cpu'."
         )
-    free = free_bytes()
     costs = offsets * bytes_per_row(table) + np.arange(len(offsets)) * bytes_per_tree(table)
+    free = make_room(costs[1] / BATCH_SHARE)
     if costs[1] > BATCH_SHARE * free:
         raise MemoryError(
             f"One tree of {offsets[1]:,} rows needs about {costs[1] / BATCH_SHARE / 1e6:,.1f} MB "

@@ -11,6 +11,7 @@ from gpuvar.engines.cuda.geometry import row_stride
 from gpuvar.engines.cuda.kernels import launch_over
 from gpuvar.engines.cuda.records import KernelTable
 from gpuvar.engines.device import cupy, free_bytes
+from gpuvar.engines.residence import make_room
 from gpuvar.sampling.generator import grid_for
 from gpuvar.trees.binning import Bins, learn_bins
 from gpuvar.trees.descent import bin_centres
@@ -33,6 +34,7 @@ def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any])
     xp = cupy()
     features = training.features
     n_rows, n_columns = features.shape
+    make_room(2 * (n_rows * row_stride(n_columns) + training.response.nbytes))
     # Sorting is much faster on the device, but only the codes have to fit there.
     if 2 * (features.nbytes + n_rows * BINNING_BYTES_PER_ROW) <= free_bytes():
         features = move(features, xp)

@@ -14,7 +14,7 @@ from distributed import get_worker
 from gpuvar._version import __version__
 from gpuvar.arrays import Array, move_all
 from gpuvar.engines.protocol import Control
-from gpuvar.engines.residence import for_keeping
+from gpuvar.engines.residence import KeptBlocks, for_keeping
 from gpuvar.engines.streams import finish_queued_work
 from gpuvar.execution.cluster.workers import require_version
 from gpuvar.execution.local import LocalRunner, merge_each
@@ -139,7 +139,7 @@ def grow(shard: Shard, station: Station) -> Box:
         def grow_block(groups: range) -> Any:
             return for_keeping(station.grow(shard.design, groups, threads.cancelled))
 
-        blocks = list(threads.map(grow_block, shard.ranges))
+        blocks = KeptBlocks(threads.map(grow_block, shard.ranges))
     return Box(blocks, sum(block.nbytes for block in blocks))
 
 
@@ -152,7 +152,7 @@ def size_of(_: Station, blocks: Box) -> Box:
 
 
 def hand_over(_: Station, blocks: Box) -> Box:
-    return Box(move_all(blocks.value, np), blocks.nbytes)
+    return Box(move_all(list(blocks.value), np), blocks.nbytes)
 
 
 def score(

@@ -106,6 +106,19 @@ def test_trees_that_do_not_fit_go_to_the_host_and_their_room_comes_back(host, mo
     assert_array_equal(tight.reduce(statistics, QUIET)[0].mean.get(), expected)
 
 
+def test_kept_trees_give_way_to_work_that_needs_their_room(host):
+    case = make_case(n=60, n_groups=6)
+    runner = LocalRunner(Job(CudaEngine(), case.training, case.rules))
+    statistics = [MatchedMoments(Predictions(case.points[:3]))]
+    kept = runner.keep(case.design, QUIET)
+    expected = kept.reduce(statistics, QUIET)[0].mean.get()
+    host.free_bytes = 2000  # Less than one tree takes to grow.
+    found = runner.stream([Request(case.design, statistics)], QUIET)[0][0]
+    assert places(kept) == ["host", "host", "device"]
+    assert_array_equal(found.mean.get(), expected)
+    assert_array_equal(kept.reduce(statistics, QUIET)[0].mean.get(), expected)
+
+
 def test_stored_models_hold_host_trees_which_are_uploaded_once_and_only_for_many_points(
     host, tmp_path
 ):
