@@ -8,6 +8,7 @@ from gpuvar.arrays import move, move_all, to_host
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuda.engine import CudaEngine
 from gpuvar.engines.protocol import Control, Layout
+from gpuvar.estimands import Estimand, Mean
 from gpuvar.execution.grower import Grower
 from gpuvar.execution.protocol import Job
 from gpuvar.sampling.design import Design, Units
@@ -42,6 +43,7 @@ class Case(NamedTuple):
     design: Design
     points: np.ndarray
     along_paths: bool = False
+    estimand: Estimand = Mean()
 
 
 class Outcome(NamedTuple):
@@ -91,8 +93,8 @@ def make_case(
 
 
 def run(engine, case):
-    training, rules, design, points, along_paths = case
-    grower, points = Grower(Job(engine, training, rules)), move(points, engine.xp)
+    training, rules, design, points, along_paths, estimand = case
+    grower, points = Grower(Job(engine, training, rules, estimand)), move(points, engine.xp)
     control = Control(np.zeros(1, np.uint8))
     trees = grower.grow(design, range(design.n_groups), control, points if along_paths else None)
     predictions = engine.scorer(trees, layout_of(case))(points)
@@ -100,7 +102,7 @@ def run(engine, case):
 
 
 def layout_of(case):
-    return Layout(case.training.n_levels, case.training.response.shape[1])
+    return Layout(case.training.n_levels, case.estimand.leaf_width(case.training.response.shape[1]))
 
 
 def canonical(tree):

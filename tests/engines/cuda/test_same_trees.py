@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from gpuvar.data import learn_schema
 from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.estimands import BalancedShares
 from gpuvar.sampling.design import Design, Units
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 from tests.support.host_cuda_cases import (
@@ -88,6 +89,13 @@ def test_only_the_paths_of_query_points_are_grown(device, small_geometry, honest
     case = make_case(n=n, columns=MIXED, missing=0.1, response="skewed", honest=honest, n_queries=3)
     whole = run(CpuEngine(), case._replace(along_paths=False))
     assert len(assert_matches_cpu(case).trees.split) < len(whole.trees.split) / 2
+
+
+def test_paths_of_honest_trees_that_split_on_a_target_of_their_own(device, small_geometry):
+    case = make_case(
+        n=400, response="classes", weighted=True, clustered=True, honest=True, n_queries=3
+    )
+    assert_matches_cpu(case._replace(estimand=BalancedShares()))
 
 
 def test_points_follow_the_side_that_pruning_will_keep(device, small_geometry):
