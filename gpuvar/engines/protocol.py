@@ -21,6 +21,13 @@ class Capabilities(NamedTuple):
     """It can leave unsplit the nodes that no query point reaches."""
     grows_cpu_trees: bool = False
     """The CPU engine grows the very same trees, and so can regrow them."""
+    directory: Callable[..., "Directory"] | None = None
+    """From blocks and their `Layout` to a way of scoring trees from several of them in one call."""
+
+
+class Directory(Protocol):
+    def scorer(self, trees: slice) -> Callable[[Array], Array]:
+        """As `Engine.scorer`, for a run of trees numbered across the blocks."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,47 +1,58 @@
-"""Whether an ensemble has enough trees for a steady pooled variance."""
+"""How many trees are enough.
+
+Default intervals cover with few trees, because their variance holds the forest's own noise. More
+trees only narrow them, through the 1/T in r = (1 - 1/B) rho + 1/T and through a steadier Vh.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import ratio
-from gpuvar.ensemble.pilot import (
-    GROUPS_PER_PILOT_GROUP,
-    SECOND_TRY_SIZE,
-    is_cheap,
-    matched_design,
-    pilot_groups,
-    relative_error,
-)
+from gpuvar.ensemble.pilot import matched_design, relative_error
 from gpuvar.ensemble.plan import Plan
 from gpuvar.variance.calibration import Calibration
+from gpuvar.variance.estimate import two_sided_quantile
+from gpuvar.variance.pooled import variance_ratio
 
-TOLERABLE_ERROR = 0.4
-"""Beyond this, Monte Carlo error alone widens a 95% interval by more than a tenth."""
-COMFORTABLE_ERROR = 0.2
-FEWEST_CONTRASTS = 80
-"""Degrees of freedom within groups. With fewer, the error itself is too uncertain to go by."""
+EXCESS_WIDTH = 0.08
+"""How much wider than an infinite forest's the intervals of `enough_trees` are meant to be."""
+FEWEST_TREES, MOST_TREES = 200, 2000
+QUANTILE_SLOPE = 1.2
+"""A 95% t quantile is about 1 + this / df times the normal one."""
+WORTH_A_WARNING = 1.15
+"""The width of the intervals, over that with enough trees."""
+FEWEST_DEGREES = 25
+"""Within groups. With fewer, the pilot is too small to tell how wide the intervals are."""
 
 
-def typical_error(plan: Plan, calibration: Calibration) -> float:
-    """The relative Monte Carlo error of the pooled variance at an ordinary point."""
-    design = matched_design(plan)
-    of_ratio = relative_error(design, calibration)
-    return math.sqrt(of_ratio**2 + 2 / (design.n_trees - design.n_groups))
+class Shortfall(NamedTuple):
+    enough: int
+    width: float
+    """Of the intervals, over that with `enough` trees."""
 
 
-def trees_needed(plan: Plan, calibration: Calibration) -> int | None:
-    """A number of trees that would do, to one significant digit; None if there are enough."""
-    design = matched_design(plan)
-    measurable = design.n_trees - design.n_groups >= FEWEST_CONTRASTS
-    if measurable and typical_error(plan, calibration) <= TOLERABLE_ERROR:
+def enough_trees(plan: Plan, calibration: Calibration) -> int:
+    """Solves 1/(2 T rho) + QUANTILE_SLOPE / (T - B) = EXCESS_WIDTH for T, rounded up to tens."""
+    size, correlation = matched_design(plan).group_size, _typical_correlation(calibration)
+    trees = (1 / (2 * correlation) + QUANTILE_SLOPE * size / (size - 1)) / EXCESS_WIDTH
+    return 10 * math.ceil(min(max(trees, FEWEST_TREES), MOST_TREES) / 10)
+
+
+def shortfall(plan: Plan, calibration: Calibration) -> Shortfall | None:
+    """None if there are enough trees, or nearly so."""
+    design, enough = matched_design(plan), enough_trees(plan, calibration)
+    if design.n_trees >= enough:
         return None
-    error = float(np.median(ratio(calibration.correlation_error, calibration.correlation)))
-    groups = pilot_groups(design) * (error / COMFORTABLE_ERROR) ** 2
-    if not is_cheap(design, groups):
-        # The pilot is then a fixed share of the forest, and gets no second try.
-        had_second_try = is_cheap(design, pilot_groups(design))
-        groups *= GROUPS_PER_PILOT_GROUP * (SECOND_TRY_SIZE if had_second_try else 1)
-    trees = max(groups * design.group_size, 5 * FEWEST_CONTRASTS, 2 * design.n_trees)
-    unit = 10 ** int(math.log10(trees))
-    return math.ceil(trees / unit) * unit
+    correlation = _typical_correlation(calibration)
+    degrees = design.n_trees - design.n_groups
+    inverse_df = 1 / degrees + relative_error(design, calibration) ** 2 / 2
+    quantile = float(two_sided_quantile(0.95, np.array(inverse_df)))
+    quantile /= two_sided_quantile(0.95, None) * (1 + 2 * QUANTILE_SLOPE / enough)
+    r = variance_ratio(correlation, design.n_groups, design.group_size)
+    width = quantile * math.sqrt(r / (correlation + 1 / enough))
+    return Shortfall(enough, width) if width > WORTH_A_WARNING or degrees < FEWEST_DEGREES else None
+
+
+def _typical_correlation(calibration: Calibration) -> float:
+    return max(float(np.median(calibration.correlation)), 1e-12)

@@ -34,6 +34,10 @@ HELD_OUT_SHARE = 10
 ENOUGH_ANCHORS = 400
 MOST_ANCHORS = 10_000
 SLICES = 16
+MOST_SIZING_ANCHORS = 40_000
+SIZING_CELLS = 160_000
+"""Groups times anchors. The correlation's error is about one over the root of this, at M = 2."""
+FEWEST_SIZING_GROUPS = 6
 
 
 def pilot_groups(design: Design) -> int:
@@ -59,16 +63,25 @@ def matched_design(plan: Plan) -> Design:
     return Design(forest.n_units, forest.n_units // 2, 2, -(-forest.n_trees // 2), forest.seed)
 
 
-def calibrate(runner: Runner, plan: Plan, settings: RunSettings) -> Calibration:
-    matched = matched_design(plan)
-    groups = pilot_groups(matched)
-    first = _calibrate(runner, plan, settings, groups)
+def calibrate(
+    runner: Runner, plan: Plan, settings: RunSettings, for_sizing: bool = False
+) -> Calibration:
+    """A pilot `for_sizing` must stay cheap beside a small forest. Anchors cost far less than trees,
+    and on a large table they are nearly independent, so it takes more of those instead."""
+    matched, settings = matched_design(plan), settings._replace(may_shrink=False)
+    groups, anchors = pilot_groups(matched), MOST_SIZING_ANCHORS if for_sizing else MOST_ANCHORS
+    if for_sizing:
+        held_out = min(max(1, matched.n_units // HELD_OUT_SHARE), anchors)
+        groups = min(groups, max(FEWEST_SIZING_GROUPS, SIZING_CELLS // held_out))
+    first = _calibrate(runner, plan, settings, groups, anchors)
     if relative_error(matched, first) > SECOND_TRY_ERROR and is_cheap(matched, groups):
-        return _calibrate(runner, plan, settings, SECOND_TRY_SIZE * groups)
+        return _calibrate(runner, plan, settings, SECOND_TRY_SIZE * groups, anchors)
     return first
 
 
-def _calibrate(runner: Runner, plan: Plan, settings: RunSettings, groups: int) -> Calibration:
+def _calibrate(
+    runner: Runner, plan: Plan, settings: RunSettings, groups: int, most_anchors: int
+) -> Calibration:
     matched, job = matched_design(plan), runner.job
     n, n_outputs = matched.n_units, job.estimand.n_outputs(job.training.response.shape[1])
     zeros, ones = np.zeros(n_outputs), np.ones(n_outputs)
@@ -78,7 +91,7 @@ def _calibrate(runner: Runner, plan: Plan, settings: RunSettings, groups: int) -
     if n < 3:
         return Calibration(most * ones, zeros, ones, most / (1 - most) * ones, *shares, zeros)
 
-    held_out = min(max(1, n // HELD_OUT_SHARE), MOST_ANCHORS)
+    held_out = min(max(1, n // HELD_OUT_SHARE), most_anchors)
     pool = n - held_out
     k = min(matched.k, pool // 2)
     sizes = [(k, min(matched.group_size, pool // k))]
@@ -158,7 +171,7 @@ def _run_pilots(
     n_slices = n_sets * min(-(-SLICES // n_sets), groups // n_sets)
     unit_sets = shuffle(np.array([plan.seed(ANCHORS)], U), n_sets * held_out, n).reshape(n_sets, -1)
     rows, offsets = training.units.expand(unit_sets)
-    n_anchors = min(int(np.diff(offsets).min()), MOST_ANCHORS)
+    n_anchors = min(int(np.diff(offsets).min()), max(held_out, MOST_ANCHORS))
     xp = namespace(training.features)
     statistics = []
     for members in np.split(rows, offsets[1:-1]):

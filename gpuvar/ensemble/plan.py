@@ -15,6 +15,9 @@ from gpuvar.variance.forest import Source
 
 LARGE_SUBSAMPLE = ("scaled", "bootstrap")
 MOST_TREES = 10**8
+AUTO = "auto"
+PROVISIONAL_TREES = 1000
+"""Stands for "auto" until a pilot has decided. It sets that pilot's size and picks the engine."""
 
 # Counters in the seed's stream. A design uses 0 and 1 for its groups and its trees.
 COMPANION, ANCHORS, PILOTS, NEIGHBOURS, RESIDUALS = range(2, 7)
@@ -54,7 +57,10 @@ def plan_ensemble(
         raise ValueError(
             f"A variance needs at least 2 {what}s (of positive weight); got {n} {what}."
         )
-    n_trees = check_integer("n_estimators", n_estimators, 1, MOST_TREES)
+    if isinstance(n_estimators, str) and n_estimators != AUTO:
+        raise ValueError(f"n_estimators must be a count or 'auto'; got {n_estimators=}.")
+    given = PROVISIONAL_TREES if isinstance(n_estimators, str) else n_estimators
+    n_trees = check_integer("n_estimators", given, 1, MOST_TREES)
     k = resolve_subsample_size(max_samples, n, "rows" if units.starts is None else "clusters")
     size = resolve_group_size(group_size, n, k, n_trees)
     seed = resolve_seed(random_state)

@@ -10,11 +10,10 @@ from gpuvar.arrays import Array
 from gpuvar.data.raw import learn_raw_schema
 from gpuvar.engines.bagging import BaggingEngine, weight_parameter
 from gpuvar.engines.protocol import Engine
-from gpuvar.ensemble.growing import grow_ensemble
-from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.pilot import refusal
 from gpuvar.estimators.core import Fit
 from gpuvar.estimators.regression import MatchedRegression
+from gpuvar.execution.protocol import Runner
 from gpuvar.sampling.design import Units
 from gpuvar.trees.binning import MOST_BINS
 from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
@@ -96,15 +95,15 @@ class MatchedBaggingRegressor(MatchedRegression):
         on_gpu = any(type(part).__module__.startswith("cuml") for part in parts)
         return BaggingEngine(clone(kernel), fit.attributes["schema_"].as_table, on_gpu)
 
-    def _grow(self, fit: Fit, client: Any, keep: bool) -> Ensemble:
-        runner, settings, half = self._runner(fit, client), self._settings(), fit.plan.companion
+    def _runner(self, fit: Fit, client: Any) -> Runner:
+        runner, half = super()._runner(fit, client), fit.plan.companion
         if half and half.k < fit.plan.forest.k and (error := refusal(runner, fit.plan, half.k)):
             warn(
                 f"This model cannot give confidence intervals. With max_samples above half they "
                 f"come from members of {half.k:,} rows or clusters, where the estimator fails "
                 f"({error}). Use large_subsample='bootstrap', which needs no smaller members."
             )
-        return grow_ensemble(runner, fit.plan, settings, keep)
+        return runner
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

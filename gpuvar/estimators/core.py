@@ -18,9 +18,11 @@ from gpuvar.data import (
     row_labels,
 )
 from gpuvar.engines.protocol import Engine
+from gpuvar.ensemble.adequacy import enough_trees
 from gpuvar.ensemble.growing import grow_ensemble
 from gpuvar.ensemble.model import Ensemble
-from gpuvar.ensemble.plan import Plan, plan_ensemble
+from gpuvar.ensemble.pilot import calibrate
+from gpuvar.ensemble.plan import AUTO, Plan, plan_ensemble
 from gpuvar.estimands import Estimand, Mean
 from gpuvar.estimators.parameters import check_parameters, resolve_settings
 from gpuvar.estimators.persistence import PortablePickle
@@ -158,14 +160,7 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
         units = Units.of(n_rows, weights, check_clusters(clusters, n_rows))
         if weights is not None and weights[weights > 0].min() == weights.max():
             weights = None
-        plan = plan_ensemble(
-            units,
-            self.n_estimators,
-            self.max_samples,
-            self.group_size,
-            self.large_subsample,
-            self.random_state,
-        )
+        plan = self._plan(units, self.n_estimators, self.random_state)
         response = move(response, namespace(features))
         training = TrainingSet(features, response, schema.n_levels, weights, units)
         _require_squarable(training.sampled(response))
@@ -186,7 +181,17 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
         return ClusterRunner(client, job)
 
     def _grow(self, fit: Fit, client: Any, keep: bool) -> Ensemble:
-        return grow_ensemble(self._runner(fit, client), fit.plan, self._settings(), keep)
+        runner, plan, settings = self._runner(fit, client), fit.plan, self._settings()
+        if self.n_estimators != AUTO:
+            return grow_ensemble(runner, plan, settings, keep)
+        calibration = calibrate(runner, plan, settings, for_sizing=True)
+        n_trees = enough_trees(plan, calibration)
+        plan = self._plan(fit.training.units, n_trees, plan.forest.seed)
+        return grow_ensemble(runner, plan, settings, keep, calibration)
+
+    def _plan(self, units: Units, n_estimators: Any, random_state: Any) -> Plan:
+        sizes = n_estimators, self.max_samples, self.group_size
+        return plan_ensemble(units, *sizes, self.large_subsample, random_state)
 
     def _adopt(self, ensemble: Ensemble, attributes: dict[str, Any]) -> None:
         """Become fitted, all at once: a fit that fails leaves the previous model whole."""
@@ -210,7 +215,8 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
         return self._ensemble
 
     def _settings(self) -> RunSettings:
-        return resolve_settings(self.n_jobs, self.verbose)
+        may_shrink = self.n_estimators != AUTO
+        return resolve_settings(self.n_jobs, self.verbose)._replace(may_shrink=may_shrink)
 
     def _encode(self, X: Any) -> Array:
         return self.schema_.encode(X, type(self).__name__)

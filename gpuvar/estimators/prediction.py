@@ -9,7 +9,7 @@ import numpy as np
 from gpuvar.arrays import Array, move, namespace
 from gpuvar.data import lives_on_device, row_labels
 from gpuvar.ensemble import estimates, scoring
-from gpuvar.ensemble.adequacy import trees_needed, typical_error
+from gpuvar.ensemble.adequacy import shortfall
 from gpuvar.ensemble.estimates import METHODS
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.residuals import prediction_limits
@@ -219,13 +219,11 @@ class PredictionMethods(MatchedEstimator):
         )
 
     def _warn_if_too_few_trees(self, ensemble: Ensemble) -> None:
-        calibration = ensemble.calibration(self._settings())
-        if enough := trees_needed(ensemble.plan, calibration):
-            error = typical_error(ensemble.plan, calibration)
+        if short := shortfall(ensemble.plan, ensemble.calibration(self._settings())):
             warn(
-                f"{ensemble.plan.forest.n_trees:,} trees are too few for a steady variance: its "
-                f"Monte Carlo error is about {error:.0%}. Intervals are widened "
-                f"to allow for that. About n_estimators={enough} would do."
+                f"{ensemble.plan.forest.n_trees:,} trees are too few for narrow intervals: these "
+                f"are about {max(short.width - 1, 0.01):.0%} wider than they need be. Use "
+                f'n_estimators="auto", or about n_estimators={short.enough}.'
             )
 
 

@@ -15,7 +15,7 @@ class MatchedForestRegressor(MatchedRegression, MatchedForest):
     ----------
     n_estimators : int or "auto", default=2000
         The number of trees, rounded up to whole groups. "auto" takes the fewest whose default
-        intervals are nearly as narrow as those of 2,000 trees.
+        intervals are nearly as narrow as a large forest's: from 200 to 2,000.
     max_samples : float or int, default=0.5
         The size of a tree's subsample: a fraction of the rows, or a count. It must leave some out.
     group_size : int, optional

@@ -9,8 +9,8 @@ from gpuvar.sampling.design import Design
 from gpuvar.trees.format import BYTES_PER_NODE
 
 SMALLER_FOREST = (
-    "Use fit_predict_interval, which keeps no trees; or lower n_estimators or max_samples; "
-    "or raise min_samples_split."
+    'Use n_estimators="auto", which often needs far fewer; or store_trees=False or '
+    "fit_predict_interval, which keep no trees; or lower max_samples; or raise min_samples_split."
 )
 
 

@@ -1,14 +1,14 @@
 """Running a job in this process."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from gpuvar.arrays import Array, move_all
-from gpuvar.engines.protocol import Control
+from gpuvar.engines.protocol import Control, Directory
 from gpuvar.engines.residence import KeptBlocks, for_keeping
 from gpuvar.execution.footprint import require_room_for_trees
 from gpuvar.execution.grower import Grower
@@ -20,12 +20,15 @@ from gpuvar.execution.protocol import (
     PairwiseMerge,
     Request,
     RunSettings,
+    Scorer,
     Scoring,
     Statistic,
     block_ranges,
 )
 from gpuvar.execution.threads import Threads
 from gpuvar.sampling.design import Design
+
+FEWEST_BLOCKS_IN_A_RUN = 16
 
 
 def merge_each(statistics: Sequence[Statistic], rows: Iterable[Sequence[Any]]) -> list[Any]:
@@ -43,6 +46,7 @@ class LocalForest:
     design: Design
     blocks: list[Any]
     groups_per_block: int
+    _directory: Once[Directory] = field(default_factory=Once)
 
     @property
     def xp(self) -> ModuleType:
@@ -54,29 +58,50 @@ class LocalForest:
 
     def reduce(self, statistics: Sequence[Statistic], settings: RunSettings) -> list[Any]:
         statistics = move_all(list(statistics), self.xp)
-        ranges = block_ranges(self.design, self.groups_per_block)
-        tasks = [(each, at) for each in statistics for at in range(len(ranges))]
+        plans = [(each, self._runs(len(each.functional.rows))) for each in statistics]
+        tasks = [(each, groups) for each, runs in plans for groups in runs]
         results = []
         with (
             Threads(self.scoring.engine.concurrent_blocks(settings.n_threads), self.xp) as threads,
             progress_bar("Scoring", self.design.n_trees * len(statistics), settings.verbose) as bar,
         ):
 
-            def score(task: tuple[Statistic, int]) -> Any:
-                statistic, at = task
-                block, cancelled = self.blocks[at], threads.cancelled
-                return statistic.of_block(
-                    self.scoring.scorer(block, self.design, ranges[at], cancelled)
-                )
+            def score(task: tuple[Statistic, range]) -> Any:
+                statistic, groups = task
+                return statistic.of_block(self._scorer(groups, threads.cancelled))
 
-            values = threads.map(score, tasks)
-            for statistic in statistics:
+            # Starting a thread would take as long as a small call.
+            small = len(tasks) == 1 and statistics[0].functional.n_sets == 1 and self.xp is np
+            values = map(score, tasks) if small else threads.map(score, tasks)
+            for statistic, runs in plans:
                 total = PairwiseMerge(statistic.merge)
-                for groups in ranges:
+                for groups in runs:
                     total.add(next(values))
                     bar.update(len(groups) * self.design.group_size)
                 results.append(statistic.finish(total.pop_total()))
         return results
+
+    def _runs(self, n_points: int) -> list[range]:
+        """The groups of each task: a block or, for few points, an aligned run of 2**j blocks.
+
+        Such a run takes its points in one tile, as each of its blocks would, so no bit changes.
+        """
+        trees_per_block = self.groups_per_block * self.design.group_size
+        fitting = self.scoring.points_per_tile(trees_per_block) // n_points
+        if self.scoring.engine.can.directory is None or fitting < FEWEST_BLOCKS_IN_A_RUN:
+            return block_ranges(self.design, self.groups_per_block)
+        return block_ranges(self.design, self.groups_per_block << (fitting.bit_length() - 1))
+
+    def _scorer(self, groups: range, cancelled: np.ndarray) -> Scorer:
+        engine, estimand, layout = self.scoring
+        step, size = self.groups_per_block, self.design.group_size
+        if len(groups) <= step or (make_directory := engine.can.directory) is None:
+            block = self.blocks[groups.start // step]
+            return self.scoring.scorer(block, self.design, groups, cancelled)
+        directory = self._directory.get(lambda: make_directory(self.blocks, layout))
+        score = directory.scorer(slice(groups.start * size, groups.stop * size))
+        tile = self.scoring.points_per_tile(len(groups) * size)
+        return Scorer(self.design, groups, step, estimand, score, tile, cancelled)
 
 
 class LocalRunner:
@@ -106,7 +131,7 @@ class LocalRunner:
         grower, blocks = self.grower(settings.n_threads), KeptBlocks()
         with (
             Threads(job.engine.concurrent_blocks(settings.n_threads), self.xp) as threads,
-            progress_bar("Growing", design.n_trees, settings.verbose) as bar,
+            progress_bar("Growing", design.n_trees, settings.verbose, settings.may_shrink) as bar,
         ):
 
             def grow(groups: range) -> Any:
@@ -131,7 +156,9 @@ class LocalRunner:
         results = []
         with (
             Threads(job.engine.concurrent_blocks(settings.n_threads), self.xp) as threads,
-            progress_bar("Growing and scoring", n_trees, settings.verbose) as bar,
+            progress_bar(
+                "Growing and scoring", n_trees, settings.verbose, settings.may_shrink
+            ) as bar,
         ):
             control = Control(threads.cancelled, settings.n_threads)
 

@@ -5,12 +5,33 @@ import sys
 from tqdm import tqdm
 
 PATIENCE_SECONDS = 1.5
+LONG_SECONDS = 180
+MANY_TREES = 1000
+FEWER_TREES = 'n_estimators="auto" is often several times faster'
 
 
-def progress_bar(action: str, n_trees: int, verbose: bool | str) -> tqdm:
-    """With verbose="auto" it shows once work has gone on for a while and a person is watching."""
+class _Bar(tqdm):
+    advice = ""
+
+    def update(self, n: float | None = 1) -> bool | None:
+        shown = super().update(n)
+        if (
+            shown
+            and self.advice
+            and self.format_dict["elapsed"] * self.total > LONG_SECONDS * self.n
+        ):
+            self.set_postfix_str(self.advice)
+            self.advice = ""
+        return shown
+
+
+def progress_bar(action: str, n_trees: int, verbose: bool | str, may_shrink: bool = False) -> tqdm:
+    """With verbose="auto" it shows once work has gone on for a while and a person is watching.
+
+    `may_shrink` says that the trees are being grown, and that the user chose their number.
+    """
     automatic = verbose == "auto"
-    return tqdm(
+    bar = _Bar(
         desc=action,
         total=n_trees,
         unit=" trees",
@@ -19,6 +40,8 @@ def progress_bar(action: str, n_trees: int, verbose: bool | str) -> tqdm:
         delay=PATIENCE_SECONDS if automatic else 0,
         leave=not automatic,
     )
+    bar.advice = FEWER_TREES if may_shrink and n_trees >= MANY_TREES else ""
+    return bar
 
 
 def _watched() -> bool:

@@ -24,6 +24,8 @@ class RunSettings(NamedTuple):
 
     n_threads: int
     verbose: bool | str
+    may_shrink: bool = False
+    """A slow fit's progress bar may suggest n_estimators="auto"."""
 
 
 @dataclass(frozen=True, eq=False)

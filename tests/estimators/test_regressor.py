@@ -96,7 +96,7 @@ def test_the_reported_monte_carlo_error_is_the_spread_over_seeds(method):
     assert np.median(runs[:, 1].mean(axis=0) / runs[:, 0].std(axis=0)) == pytest.approx(1, abs=0.25)
 
 
-@pytest.mark.parametrize("n_estimators", [1, 29, 100])
+@pytest.mark.parametrize("n_estimators", [1, 29, 48])
 def test_few_trees_give_sound_intervals_and_a_number_that_would_do(n_estimators):
     table = smooth_table(300)
     with pytest.warns(UserWarning, match="too few") as caught:

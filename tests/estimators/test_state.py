@@ -64,7 +64,7 @@ def test_the_pilot_obeys_later_settings_and_grows_once_for_several_threads(capsy
         ThreadPoolExecutor(4) as pool,
     ):
         results = list(pool.map(model.predict_variance, [X] * 4))
-    assert [call.args[-1] for call in calibrate.call_args_list] == [(1, False)]
+    assert [call.args[-1][:2] for call in calibrate.call_args_list] == [(1, False)]
     assert not capsys.readouterr().err
     assert_array_equal(results[0], results[3])
 

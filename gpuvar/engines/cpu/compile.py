@@ -77,6 +77,17 @@ def as_words(_: Any, address: Any) -> Any:
 
 
 @intrinsic
+def at_address(_: Any, address: Any, kind: Any) -> Any:
+    """An integer as a pointer to values of a NumPy type."""
+    result = types.CPointer(kind.instance_type)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(result))
+
+    return result(types.int64, kind), emit
+
+
+@intrinsic
 def float_bits(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.bitcast(args[0], context.get_value_type(types.int64))

@@ -11,6 +11,7 @@ from gpuvar.arrays import Array, to_host
 from gpuvar.engines.cpu import tables
 from gpuvar.engines.cpu.grow import grow_trees
 from gpuvar.engines.cpu.paths import Riders
+from gpuvar.engines.cpu.scattered import TreeDirectory
 from gpuvar.engines.cpu.score import (
     CONVOY,
     SMALL_TREE,
@@ -41,7 +42,7 @@ class Prepared(NamedTuple):
 
 class CpuEngine:
     name = "cpu"
-    can = Capabilities(follows_paths=True, grows_cpu_trees=True)
+    can = Capabilities(follows_paths=True, grows_cpu_trees=True, directory=TreeDirectory)
 
     @property
     def xp(self) -> ModuleType:
