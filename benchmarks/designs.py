@@ -12,7 +12,8 @@ from sklearn.datasets import load_diabetes
 
 from benchmarks import seattle
 
-Sample = tuple[np.ndarray, np.ndarray]
+Sample = tuple[np.ndarray, ...]
+"""X, y and perhaps weights."""
 Population = Callable[[np.random.Generator, int], Sample]
 PAPER_TREES = {"max_features": 3, "min_samples_split": 9}
 
@@ -85,6 +86,27 @@ def households(rng: np.random.Generator, n: int) -> Sample:
     return X + rng.normal(0, 0.02, X.shape), y + rng.normal(0, 0.3, n)
 
 
+def uneven_weights(rng: np.random.Generator, n: int) -> Sample:
+    """Weights that have nothing to do with X or y."""
+    return *mars(rng, n), rng.lognormal(0, 0.7, n)
+
+
+def oversampled(rng: np.random.Generator, n: int) -> Sample:
+    """A survey that is five times as likely to reach a high response."""
+    X, y = mlr(rng, 10 * n)
+    chance = np.where(y > 1.5, 1.0, 0.2)
+    kept = np.flatnonzero(rng.random(10 * n) < chance)[:n]
+    return X[kept], y[kept], 1 / chance[kept]
+
+
+def case_control(rng: np.random.Generator, n: int) -> Sample:
+    """All the events of a population with a rate of 5%, and a tenth of its other rows."""
+    X = rng.random((20 * n, 5))
+    event = rng.random(20 * n) < expit(2 * X[:, 0] + X[:, 1] - 4.6)
+    kept = np.flatnonzero(event | (rng.random(20 * n) < 0.1))[:n]
+    return X[kept], event[kept].astype(int), np.where(event[kept], 1.0, 10.0)
+
+
 def resampled(table: Callable[[], Sample]) -> Population:
     def draw(rng: np.random.Generator, n: int) -> Sample:
         X, y = table()
@@ -107,6 +129,7 @@ class Setting:
     k: int
     trees: dict[str, Any] = field(default_factory=dict)
     n_points: int = 50
+    classify: bool = False
 
     @property
     def label(self) -> str:
@@ -120,7 +143,7 @@ class Setting:
 
     def points(self) -> Sample:
         """The same fresh draws in every repetition."""
-        return self.population(self.rng(0), self.n_points)
+        return self.population(self.rng(0), self.n_points)[:2]
 
     def parameters(self, repetition: int) -> dict[str, Any]:
         return {"max_samples": self.k, "n_jobs": 1, "random_state": repetition, **self.trees}

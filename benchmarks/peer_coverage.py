@@ -36,7 +36,8 @@ def main() -> None:
     rows = []
     others = peers.installed(peers.FOR_COVERAGE)
     for setting in [each for each in SETTINGS if re.search(options.only, each.label)]:
-        ours = repeat(f"coverage {setting.label}", partial(coverage.once, setting), count, options)
+        label = f"coverage {setting.label}, 1000 trees"
+        ours = repeat(label, partial(coverage.once, setting), count, options)
         results = {"gpuvar": ours["90"]}
         for name, peer in others.items():
             runs = repeat(f"{name} {setting.label}", partial(once, setting, peer), count, options)

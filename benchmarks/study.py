@@ -20,6 +20,10 @@ CHUNK = 25
 
 
 def study_options(description: str | None) -> argparse.Namespace:
+    return study_parser(description).parse_args()
+
+
+def study_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="few repetitions, as a smoke test")
     parser.add_argument("--jobs", type=int, default=-1, help="processes (default: all cores)")
@@ -30,7 +34,7 @@ def study_options(description: str | None) -> argparse.Namespace:
         default=Path(__file__).parent / "runs",
         help="where finished repetitions are kept; delete it after changing the code",
     )
-    return parser.parse_args()
+    return parser
 
 
 def repeat(
