@@ -22,12 +22,18 @@ from benchmarks.study import (
 SETTINGS = [*designs.paper_settings((100,))[:1], *designs.paper_settings((25,))[1:], designs.SKEWED]
 
 
-def once(setting: Setting, peer: Callable[[peers.Task], peers.Result], repetition: int) -> Record:
+def once(
+    setting: Setting, peer: Callable[[peers.Task], peers.Result], n_trees: int, repetition: int
+) -> Record:
+    result = peer(task_of(setting, n_trees, repetition))
+    return {key: np.asarray(value) for key, value in result._asdict().items()}
+
+
+def task_of(setting: Setting, n_trees: int, repetition: int) -> peers.Task:
     X, y = setting.training(repetition)
     trees = {"max_features": X.shape[1] // 2, "min_samples_split": 6, **setting.trees}
     points, _ = setting.points()
-    result = peer(peers.Task(X, y, points, 1000, setting.k, **trees, threads=1, seed=repetition))
-    return {"estimate": result.estimate, "variance": result.variance}
+    return peers.Task(X, y, points, n_trees, setting.k, **trees, threads=1, seed=repetition)
 
 
 def main() -> None:
@@ -40,7 +46,9 @@ def main() -> None:
         ours = repeat(label, partial(coverage.once, setting), count, options)
         results = {"gpuvar": ours["90"]}
         for name, peer in others.items():
-            runs = repeat(f"{name} {setting.label}", partial(once, setting, peer), count, options)
+            runs = repeat(
+                f"{name} {setting.label}", partial(once, setting, peer, 1000), count, options
+            )
             results[name] = normal_intervals(runs["estimate"], runs["variance"], 0.9)
         for name, intervals in results.items():
             width = np.mean(intervals[:, 3] - intervals[:, 2])

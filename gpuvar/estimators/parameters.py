@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from numbers import Real
 from typing import Any
 
@@ -77,10 +77,16 @@ def parameter_defaults(estimator: type) -> dict[str, Any]:
     return {each.name: each.default for each in parameters if each.default is not each.empty}
 
 
+@cache
+def _n_cores() -> int:
+    """Reading the container's limits takes as long as a small prediction."""
+    return cpu_count()
+
+
 def resolve_settings(n_jobs: Any, verbose: Any) -> RunSettings:
     check_parameters({"n_jobs": n_jobs, "verbose": verbose})
     jobs = int(n_jobs or 1)
-    n_threads = jobs if jobs > 0 else max(1, cpu_count() + 1 + jobs)
+    n_threads = jobs if jobs > 0 else max(1, _n_cores() + 1 + jobs)
     return RunSettings(n_threads, verbose if isinstance(verbose, str) else bool(verbose))
 
 

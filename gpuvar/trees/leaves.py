@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, namespace, ratio
+from gpuvar.arrays import Array, namespace
 from gpuvar.trees.arithmetic import SUM_BITS
 from gpuvar.trees.format import Trees
 
@@ -21,7 +21,7 @@ class Leaves(NamedTuple):
         """Rows with the same label, such as a node's position, share a leaf. Order is kept."""
         xp = namespace(labels)
         sizes = xp.bincount(labels)
-        return cls((xp.cumsum(sizes > 0) - 1)[labels], sizes[sizes > 0])
+        return cls((xp.cumsum(sizes > 0) - 1).take(labels), sizes[sizes > 0])
 
     def mean(self, values: Array, weights: Array | None = None) -> Array:
         """(leaves, columns) means of (rows, columns) `values`, with positive `weights` if given.
@@ -30,23 +30,27 @@ class Leaves(NamedTuple):
         own, which keeps a light leaf as precise as a heavy one and a constant leaf exact.
         """
         xp = namespace(values)
-        mass = xp.floor(2.0**SUM_BITS / self.sizes)[self.of_row]
+        unit = xp.floor(2.0**SUM_BITS / self.sizes)
+        mass, total_mass = unit.take(self.of_row), unit * self.sizes
         if weights is not None:
             heaviest = self._fold(xp.maximum, weights, 0.0)
-            mass = xp.maximum(xp.floor(weights / heaviest[self.of_row] * mass), 1.0)
-        total_mass = self._total(mass)
+            mass = xp.maximum(xp.floor(weights / heaviest.take(self.of_row) * mass), 1.0)
+            total_mass = self._total(mass)
         means = []
         for column in range(values.shape[1]):
             each = xp.ascontiguousarray(values[:, column])
             low = self._fold(xp.minimum, each, np.inf)
             span = self._fold(xp.maximum, each, -np.inf) - low
-            shares = ratio(each - low[self.of_row], span[self.of_row])
-            means.append(low + span * xp.minimum(self._total(shares * mass) / total_mass, 1.0))
+            terms = each - low.take(self.of_row)
+            terms /= xp.where(span > 0, span, 1.0).take(self.of_row)
+            terms *= mass
+            means.append(low + span * xp.minimum(self._total(terms) / total_mass, 1.0))
         return xp.stack(means, axis=1)
 
     def _total(self, values: Array) -> Array:
-        sums = self._fold(namespace(values).add, values.astype(np.uint64), 0)
-        return sums.astype(np.float64)
+        # CuPy's atomic sums are unsigned, and NumPy converts to signed integers faster.
+        integers = values.astype(np.int64).view(np.uint64)
+        return self._fold(namespace(values).add, integers, 0).astype(np.float64)
 
     def _fold(self, operation: np.ufunc, values: Array, start: float) -> Array:
         result = namespace(values).full(len(self.sizes), start, dtype=values.dtype)

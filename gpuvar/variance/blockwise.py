@@ -1,6 +1,7 @@
 """Summarising many blocks of groups at once, to the same bits as one block at a time."""
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 from gpuvar.arrays import Array, namespace
@@ -19,15 +20,16 @@ def summarise_in_blocks(
         return summarise(*arrays)
     count, spare = divmod(n_groups, groups_per_block)
     whole = n_groups - spare
-    level = summarise(*(_side_by_side(each[:whole], count) for each in arrays))
+    flat = summarise(*(_side_by_side(each[:whole], count) for each in arrays))
+    level = _map(lambda array: array.reshape(count, n_points, *array.shape[1:]), flat)
     tail = summarise(*(each[whole:] for each in arrays)) if spare else None
     while count:
         if count % 2:
-            last = _blocks(level, count, n_points, slice(count - 1, count))
+            last = _map(itemgetter(count - 1), level)
             tail = last if tail is None else last.merge(tail)
         if count > 1:
-            earlier = _blocks(level, count, n_points, slice(0, count - 1, 2))
-            level = earlier.merge(_blocks(level, count, n_points, slice(1, count, 2)))
+            earlier = _map(itemgetter(slice(0, count - 1, 2)), level)
+            level = earlier.merge(_map(itemgetter(slice(1, count, 2)), level))
         count //= 2
     return tail
 
@@ -38,10 +40,8 @@ def _side_by_side(array: Array, count: int) -> Array:
     return moved.reshape(*moved.shape[:2], -1, *array.shape[3:]).copy()
 
 
-def _blocks(summary: Any, count: int, n_points: int, which: slice) -> Any:
-    if isinstance(summary, int):
-        return summary
-    if isinstance(summary, tuple):
-        return type(summary)(*(_blocks(each, count, n_points, which) for each in summary))
-    trailing = summary.shape[1:]
-    return summary.reshape(count, n_points, *trailing)[which].reshape(-1, *trailing)
+def _map(function: Callable[[Array], Array], summary: Any) -> Any:
+    if not isinstance(summary, tuple):
+        return function(summary)
+    kind: Any = type(summary)
+    return kind(*[x if type(x) is int else _map(function, x) for x in summary])

@@ -10,13 +10,13 @@ import numpy as np
 from gpuvar.arrays import Array, to_host
 from gpuvar.engines.cpu import tables
 from gpuvar.engines.cpu.grow import grow_trees
+from gpuvar.engines.cpu.locate import locate
 from gpuvar.engines.cpu.paths import Riders
 from gpuvar.engines.cpu.scattered import TreeDirectory
 from gpuvar.engines.cpu.score import (
     CONVOY,
     SMALL_TREE,
     SWEEP,
-    locate_rows,
     score_small_trees,
     score_trees,
 )
@@ -99,9 +99,7 @@ class CpuEngine:
         return _grow(prepared, subsamples, _riders(paths, len(subsamples.keys)), control.cancelled)
 
     def locate(self, prepared: Prepared, trees: Trees, subsamples: Subsamples) -> Array:
-        nodes = np.empty(len(subsamples.rows), np.int64)
-        locate_rows(Trees(*map(_for_kernel, trees)), prepared.table, subsamples, nodes)
-        return nodes
+        return locate(Trees(*map(_for_kernel, trees)), prepared.table, subsamples)
 
     def scorer(self, block: Trees, layout: Layout) -> Callable[[Array], Array]:
         trees = Trees(*map(_for_kernel, block))

@@ -3,9 +3,6 @@
 import numpy as np
 
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined, kernel, pointer, pointers
-from gpuvar.engines.cpu.subsample import BinnedRows
-from gpuvar.sampling.design import Subsamples
-from gpuvar.trees.descent import CODES
 from gpuvar.trees.format import (
     ABSENT_LEVEL,
     COLUMN_SHIFT,
@@ -92,42 +89,6 @@ def goes_right(split: int, threshold: float, ranks: Pointer, x: float) -> bool:
         rank = ranks[np.int64(x)]
         x = np.nan if rank == ABSENT_LEVEL else rank
     return (x > threshold) | (np.isnan(x) & (split & MISSING_GOES_RIGHT != 0))
-
-
-@kernel
-def locate_rows(trees: Trees, table: BinnedRows, subsamples: Subsamples, out: np.ndarray) -> None:
-    """Fill `out` with the result of `trees.descent.descend`."""
-    forest, source = pointers(trees), pointers(table)
-    stride, n_levels = table.codes.shape[1], table.level_offsets[-1]
-    for tree in range(len(subsamples.keys)):
-        one = one_tree(forest, tree, 0, n_levels)
-        end = subsamples.offsets[tree + 1]
-        for start in range(subsamples.offsets[tree], end, CONVOY):
-            count = min(CONVOY, end - start)
-            rows, nodes = advance(pointer(subsamples.rows), start), advance(pointer(out), start)
-            for i in range(count):
-                nodes[i] = 0
-            while _step_codes(one, source, stride, rows, nodes, count):
-                pass
-            for i in range(count):
-                nodes[i] += forest.offsets[tree]
-
-
-@inlined
-def _step_codes(
-    tree: Trees, table: BinnedRows, stride: int, rows: Pointer, nodes: Pointer, count: int
-) -> int:
-    moved = 0
-    for i in range(count):
-        node = nodes[i]
-        split = tree.split[node]
-        column = split >> COLUMN_SHIFT
-        x = table.centres[column * CODES + table.codes[rows[i] * stride + column]]
-        ranks = advance(tree.ranks, table.level_offsets[column])
-        right = goes_right(split, tree.value[node], ranks, x)
-        nodes[i] = tree.child[node] + (right & split & IS_SPLIT)
-        moved |= split
-    return moved
 
 
 @kernel
