@@ -6,6 +6,7 @@ import argparse
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 from tqdm import tqdm
 
 import gpuvar
+from gpuvar.cli.folders import check_folder_run, run_on_folders
 from gpuvar.cli.inputs import (
     Training,
     columns_like,
@@ -23,6 +25,7 @@ from gpuvar.cli.inputs import (
 )
 from gpuvar.cli.messages import counted, say
 from gpuvar.cli.parser import FOREST_PARAMETERS, RUNNING_PARAMETERS
+from gpuvar.estimators.lazy import flat_frame
 from gpuvar.files.atomic import check_writable
 from gpuvar.files.table import Rows
 from gpuvar.files.writing import check_table_path, write_table
@@ -74,6 +77,11 @@ def predict(args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.train.is_dir() or args.new.is_dir():
+        check_folder_run(args)
+        with _connect(args.scheduler) as client:
+            run_on_folders(args, client, partial(_new_forest, args=args), _results)
+        return
     _check_results_path(args.output, args.train, args.new)
     train_table, new_table = open_table(args.train, args), open_table(args.new, args)
     keep = named_columns(new_table, args.keep)
@@ -93,7 +101,7 @@ def run(args: argparse.Namespace) -> None:
             clusters=training.clusters,
             client=client,
         )
-    write_table([_results(new.kept, intervals)], args.output)
+    write_table([_results(new.kept, flat_frame(intervals))], args.output)
 
 
 def _predict_chunks(
@@ -114,14 +122,12 @@ def _predict_chunks(
             if topic not in topics:
                 topics.add(topic)
                 warnings.warn(warning.message, stacklevel=1)
-        yield _results(rows.kept, intervals)
+        yield _results(rows.kept, flat_frame(intervals))
         progress.update(len(features))
 
 
-def _results(kept: pd.DataFrame, intervals: gpuvar.Intervals) -> pd.DataFrame:
-    frame = intervals.to_frame().set_axis(kept.index)
-    if frame.columns.nlevels > 1:
-        frame.columns = [f"{output}_{field}" for output, field in frame.columns]
+def _results(kept: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.set_axis(kept.index)
     _refuse_name_clash(list(kept.columns), tuple(frame.columns))
     return pd.concat([kept, frame], axis=1)
 

@@ -55,7 +55,15 @@ def named_columns(table: TableFile, flag_values: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(map(table.find, names)))
 
 
-def read_training(table: TableFile, args: argparse.Namespace) -> Training:
+class Roles(NamedTuple):
+    features: list[str]
+    targets: list[str]
+    weights: str | None
+    clusters: str | None
+    categorical: list[str]
+
+
+def column_roles(table: TableFile, args: argparse.Namespace) -> Roles:
     targets = named_columns(table, args.target)
     weights = table.find(args.weights) if args.weights is not None else None
     clusters = table.find(args.clusters) if args.clusters is not None else None
@@ -74,6 +82,11 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
     categorical = named_columns(table, args.categorical) + (targets if args.classify else [])
     others = {*targets, *dropped, weights, clusters}
     features = [name for name in table.names if name not in others]
+    return Roles(features, targets, weights, clusters, categorical)
+
+
+def read_training(table: TableFile, args: argparse.Namespace) -> Training:
+    features, targets, weights, clusters, categorical = column_roles(table, args)
     wanted = [Wanted(n, "category" if n in categorical else None) for n in features + targets]
     wanted += [Wanted(weights, "number")] if weights else []
     wanted += [Wanted(clusters, "category")] if clusters else []

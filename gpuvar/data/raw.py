@@ -45,7 +45,9 @@ class RawSchema:
     def n_levels(self) -> np.ndarray:
         return np.zeros(len(self.labels), np.int32)
 
-    def encode(self, X: Any, owner: str = "MatchedBaggingRegressor") -> np.ndarray:
+    def encode(
+        self, X: Any, owner: str = "MatchedBaggingRegressor", *, offset: int = 0
+    ) -> np.ndarray:
         """The training columns of `X`, as a new matrix of shape (rows, features)."""
         table = read_table(X)
         sources = table.locate(self.labels if table.labels else self.names, len(self.labels), owner)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from gpuvar.arrays import Array, is_device_array, namespace
+from gpuvar.data.collections import is_lazy
 from gpuvar.data.labels import LabelIndex, default_names, listed, names_among, refuse_repeats
 from gpuvar.data.series import Cells, is_from, read_series, with_gaps
 from gpuvar.data.values import complex_error
@@ -133,7 +134,7 @@ def materialize(data: Any, argument: str) -> Any:
     """`data` as a NumPy or CuPy array, or as a pandas, Polars or cuDF frame or series."""
     if issparse(data) or is_from(data, "cupyx.scipy.sparse", "spmatrix", "sparray"):
         raise TypeError(f"Sparse data is not supported: pass {argument}.toarray() instead.")
-    if hasattr(type(data), "__dask_graph__"):
+    if is_lazy(data):
         data = data.compute()
     if is_from(data, "polars", "LazyFrame"):
         return data.collect()

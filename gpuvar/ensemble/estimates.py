@@ -63,13 +63,14 @@ def running(
 
 def _smoothed(ensemble: Ensemble, points: Array, settings: RunSettings) -> Estimate:
     xp, training = ensemble.forest.xp, ensemble.training
-    if training.features.dtype == object:
+    features = training.all_features()
+    if features.dtype == object:
         raise ValueError("method='ms-smooth' needs numeric features here; use 'pooled' or 'ms'.")
     count = 1 + N_NEIGHBOURS
     require_memory(3 * count * points.nbytes, "method='ms-smooth'", "Pass fewer points at a time.")
     around = neighbourhoods(
         move(points, xp),
-        move(training.sampled(training.features), xp),
+        move(training.sampled(features), xp),
         training.n_levels,
         ensemble.plan.seed(NEIGHBOURS),
     )

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from gpuvar.engines.protocol import Engine
 from gpuvar.engines.residence import KeptBlocks
 from gpuvar.engines.select import engine_for_scoring
@@ -53,7 +55,7 @@ def grow_ensemble(
         for design in plan.designs
     )
     # Plain predictions need no pilot, so it can wait, unless that ties up a cluster or a GPU.
-    if calibration is None and not runner.is_cheap_to_hold:
+    if calibration is None and (runner.client is not None or runner.xp is not np):
         calibration = calibrate(runner, plan, settings)
     job, held = runner.job, runner if calibration is None or not keep else None
     return Ensemble(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuvar.arrays import move, move_all, namespace, ratio, to_host
+from gpuvar.arrays import move_all, ratio, to_host
 from gpuvar.ensemble.functionals import Predictions
 from gpuvar.ensemble.plan import ANCHORS, PILOTS, Plan
 from gpuvar.ensemble.statistics import PointSummaries
@@ -138,7 +138,7 @@ def refusal(runner: Runner, plan: Plan, k: int) -> Exception | None:
     if runner.job.engine.can.grows_trees:
         return None
     one_member = Design(plan.forest.n_units, k, 1, 1, plan.seed(PILOTS))
-    at_one_row = PointSummaries(Predictions(runner.job.training.features[:1]))
+    at_one_row = PointSummaries(Predictions(runner.job.training.features_at(np.arange(1))))
     try:
         runner.stream([Request(one_member, [at_one_row])], RunSettings(1, verbose=False))
     except (ValueError, IndexError, ArithmeticError) as error:
@@ -172,11 +172,10 @@ def _run_pilots(
     unit_sets = shuffle(np.array([plan.seed(ANCHORS)], U), n_sets * held_out, n).reshape(n_sets, -1)
     rows, offsets = training.units.expand(unit_sets)
     n_anchors = min(int(np.diff(offsets).min()), max(held_out, MOST_ANCHORS))
-    xp = namespace(training.features)
     statistics = []
     for members in np.split(rows, offsets[1:-1]):
         chosen = members[np.arange(n_anchors) * len(members) // n_anchors]
-        statistics.append([PointSummaries(Predictions(training.features[move(chosen, xp)]))])
+        statistics.append([PointSummaries(Predictions(training.features_at(chosen)))])
     unseen = [tuple(units) for units in unit_sets.tolist()]
 
     requests: list[Request] = []

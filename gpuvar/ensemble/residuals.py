@@ -4,6 +4,7 @@ A small second forest learns the size of the residual from the features, the pre
 trees' spread. The quantiles of residual / size, both taken out of bag, give the limits.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,7 @@ from gpuvar.ensemble.plan import RESIDUALS
 from gpuvar.ensemble.scoring import at_points
 from gpuvar.ensemble.statistics import MatchedMoments, OutOfBagMoments
 from gpuvar.execution.local import LocalRunner
-from gpuvar.execution.protocol import Forest, Job, RunSettings
+from gpuvar.execution.protocol import Forest, Job, RunSettings, Statistic
 from gpuvar.sampling.design import Design, Units, shuffle
 from gpuvar.sampling.generator import U
 from gpuvar.trees.binning import MOST_BINS
@@ -43,13 +44,14 @@ class NoiseModel:
     floor: float
     scores: np.ndarray
     """Sorted residual / size."""
+    response_range: tuple[float, float]
 
     def limits(
         self, covariates: Array, estimate: Array, level: float, settings: RunSettings
     ) -> Limits:
         xp = namespace(estimate)
         moments = self.sizes.reduce([MatchedMoments(Predictions(covariates))], settings)[0]
-        size = xp.maximum(moments.mean[:, 0], self.floor)
+        size = xp.maximum(move(moments.mean[:, 0], xp), self.floor)
         # The order statistics of a split-conformal interval, one for each tail.
         outside = max(int((len(self.scores) + 1) * (1 - level) / 2 + 1e-9) - 1, 0)
         below, above = min(self.scores[outside], 0.0), max(self.scores[-1 - outside], 0.0)
@@ -63,22 +65,17 @@ def prediction_limits(
     statistics = at_points(ensemble, points)
     tiles: list[Any] = []
 
-    def fit_noise() -> list[NoiseModel]:
-        rows, training = _calibration_rows(ensemble), ensemble.training
-        units = training.units.of_rows(training.n_rows)[rows]
-        features = training.features[move(rows, namespace(training.features))]
-        # In the same pass as the points, because a one-pass forest has no second.
-        unseen = OutOfBagMoments(Predictions(features), units)
-        *tiles[:], oob = ensemble.forest.reduce([*statistics, unseen], settings)
-        return _fit_noise(ensemble, rows, features, units, oob, settings)
+    def fit_in_the_same_pass() -> list[NoiseModel]:
+        """A forest that is regrown would otherwise grow twice."""
+        models, tiles[:] = _fit_noise(ensemble, statistics, settings)
+        return models
 
-    models = ensemble.noise.get(fit_noise)
-    moments = join(
-        [tile.moments() for tile in tiles or ensemble.forest.reduce(statistics, settings)]
-    )
+    models = ensemble.noise.get(fit_in_the_same_pass)
+    tiles = tiles or ensemble.forest.reduce(statistics, settings)
+    moments = join([tile.moments() for tile in tiles])
     each = [
         model.limits(
-            _covariates(ensemble, points, moments, at),
+            _covariates(ensemble, points, moments, at, model.response_range),
             moments.mean[:, at],
             level,
             settings,
@@ -89,6 +86,10 @@ def prediction_limits(
     return Limits(*(xp.stack(arrays, axis=1) for arrays in zip(*each, strict=True)))
 
 
+def noise_models(ensemble: Ensemble, settings: RunSettings) -> list[NoiseModel]:
+    return ensemble.noise.get(lambda: _fit_noise(ensemble, [], settings)[0])
+
+
 def _calibration_rows(ensemble: Ensemble) -> np.ndarray:
     units = ensemble.training.units
     key = np.array([ensemble.plan.seed(RESIDUALS)], U)
@@ -97,11 +98,13 @@ def _calibration_rows(ensemble: Ensemble) -> np.ndarray:
 
 
 def _covariates(
-    ensemble: Ensemble, features: Array, moments: Moments | PartialMoments, output: int
+    ensemble: Ensemble,
+    features: Array,
+    moments: Moments | PartialMoments,
+    output: int,
+    response_range: tuple[float, float],
 ) -> Array:
-    xp = namespace(moments.mean)
-    response = ensemble.training.sampled(ensemble.training.response[:, output])
-    low, high = float(response.min()), float(response.max())
+    xp, (low, high) = namespace(moments.mean), response_range
     # On a grid tied to y, values that differ only by rounding stay equal when y is rescaled.
     steps = SUMMARY_STEPS / ((high - low) or 1.0)
     mean, spread = moments.mean[:, output], moments.spread[:, output]
@@ -112,15 +115,14 @@ def _covariates(
 
 
 def _fit_noise(
-    ensemble: Ensemble,
-    rows: np.ndarray,
-    features: Array,
-    units: np.ndarray,
-    oob: PartialMoments,
-    settings: RunSettings,
-) -> list[NoiseModel]:
+    ensemble: Ensemble, others: Sequence[Statistic], settings: RunSettings
+) -> tuple[list[NoiseModel], list[Any]]:
+    """Also the results of `others`, which share its pass over the forest."""
+    training, xp, rows = ensemble.training, ensemble.forest.xp, _calibration_rows(ensemble)
+    units, features = training.units.of_rows(training.n_rows)[rows], training.features_at(rows)
+    statistics = [*others, OutOfBagMoments(Predictions(features), units)]
+    *results, oob = ensemble.forest.reduce(statistics, settings)
     oob.require_two_trees()
-    training, xp = ensemble.training, ensemble.forest.xp
     residuals = move(training.response[move(rows, namespace(training.response))], xp) - oob.mean
     engine: Engine = CpuEngine() if xp is np else ensemble.scoring.engine
     sampled = Units.of(len(rows), None, None if training.units.starts is None else units)
@@ -129,7 +131,9 @@ def _fit_noise(
     )
     models = []
     for at in range(residuals.shape[1]):
-        covariates = _covariates(ensemble, features, oob, at)
+        response = training.sampled(training.response[:, at])
+        response_range = float(response.min()), float(response.max())
+        covariates = _covariates(ensemble, features, oob, at, response_range)
         width = covariates.shape[1]
         n_levels = np.concatenate([[0, 0], training.n_levels])[:width].astype(np.int32)
         table = TrainingSet(covariates, xp.abs(residuals[:, at : at + 1]), n_levels, None, sampled)
@@ -140,5 +144,5 @@ def _fit_noise(
         )[0]
         floor = LEAST_SIZE * float(table.response.mean())
         scores = ratio(residuals[:, at], xp.maximum(unseen.mean[:, 0], floor))
-        models.append(NoiseModel(sizes, floor, np.sort(to_host(scores))))
-    return models
+        models.append(NoiseModel(sizes, floor, np.sort(to_host(scores)), response_range))
+    return models, results

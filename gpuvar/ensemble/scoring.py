@@ -92,12 +92,12 @@ def covariances(
 
 
 def out_of_bag_moments(ensemble: Ensemble, settings: RunSettings) -> PartialMoments:
-    rows = ensemble.training.features
-    units = ensemble.training.units.of_rows(len(rows))
-    statistics = [
-        OutOfBagMoments(Predictions(rows[part]), units[part]) for part in parts(ensemble, len(rows))
-    ]
-    return join(ensemble.forest.reduce(statistics, settings))
+    all_units, tiles = ensemble.training.units.of_rows(ensemble.training.n_rows), []
+    for batch, rows in ensemble.training.feature_batches():
+        units, runs = all_units[batch], parts(ensemble, len(rows))
+        statistics = [OutOfBagMoments(Predictions(rows[part]), units[part]) for part in runs]
+        tiles += ensemble.forest.reduce(statistics, settings)
+    return join(tiles)
 
 
 def _averages(

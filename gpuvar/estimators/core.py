@@ -17,6 +17,7 @@ from gpuvar.data import (
     owned,
     row_labels,
 )
+from gpuvar.data.collections import computed_together
 from gpuvar.engines.protocol import Engine
 from gpuvar.ensemble.adequacy import enough_trees
 from gpuvar.ensemble.growing import grow_ensemble
@@ -30,7 +31,7 @@ from gpuvar.execution.local import LocalRunner
 from gpuvar.execution.protocol import Job, Runner, RunSettings
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import check_integer
-from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.trees.training import RemoteFeatures, TrainingSet, TreeRules
 
 LARGEST_RESPONSE = 1e140
 NARROWEST_RESPONSE = 1e-150
@@ -92,18 +93,20 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
         clusters : array of shape (rows,), optional
             Labels of dependent rows. Whole clusters are sampled, and `max_samples` counts them.
         client : distributed.Client, optional
-            Shard the groups over this cluster. The trees stay on its workers.
+            Shard the groups over this cluster. The trees stay on its workers, and so does a Dask
+            table that a forest is fitted on.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        with computing_on(client):
-            fit = self._check_fit(X, y, sample_weight, clusters)
-        # The model keeps its training table, and the caller may go on to change theirs.
-        training = replace(fit.training, features=owned(fit.training.features, X))
-        ensemble = self._grow(fit._replace(training=training), client, self._stores_trees())
+        fit = self._check_fit(X, y, sample_weight, clusters, client)
+        if not isinstance(fit.training.features, RemoteFeatures):
+            # The model keeps its training table, and the caller may go on to change theirs.
+            features = owned(fit.training.features, X)
+            fit = fit._replace(training=replace(fit.training, features=features))
+        ensemble = self._grow(fit, client, self._stores_trees())
         self._adopt(ensemble, fit.attributes)
         return self
 
@@ -150,9 +153,18 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
         described = {"target_names_": response.names, "n_outputs_": response.values.shape[1]}
         return Targets(response.values, weights, described)
 
-    def _check_fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any) -> Fit:
+    def _read(self, X: Any, others: list[Any], client: Any) -> tuple[Any, Array, list[Any]]:
+        """The schema and the features, and the other arguments in this process."""
+        X, *others = computed_together(X, *others)
+        return *self._learn_features(X), others
+
+    def _check_fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any, client: Any) -> Fit:
         check_parameters(vars(self))
-        schema, features = self._learn_features(X)
+        index = row_labels(X)
+        with computing_on(client):
+            schema, features, (y, sample_weight, clusters) = self._read(
+                X, [y, sample_weight, clusters], client
+            )
         n_rows, n_columns = features.shape
         response, weights, attributes = self._learn_targets(
             y, check_weights(sample_weight, n_rows), n_rows
@@ -168,7 +180,7 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
             training,
             plan,
             self._resolve_rules(n_columns, plan.forest.k, units),
-            {"schema_": schema, "_training_index": row_labels(X), **attributes},
+            {"schema_": schema, "_training_index": index, **attributes},
         )
 
     def _runner(self, fit: Fit, client: Any) -> Runner:
@@ -195,7 +207,8 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
 
     def _adopt(self, ensemble: Ensemble, attributes: dict[str, Any]) -> None:
         """Become fitted, all at once: a fit that fails leaves the previous model whole."""
-        self.__dict__.pop("feature_names_in_", None)
+        for stale in ("feature_names_in_", "_left_on_cluster"):
+            self.__dict__.pop(stale, None)
         self.__dict__.update(attributes)
         if self.schema_.names is not None:
             self.feature_names_in_ = np.array(self.schema_.names, dtype=object)
@@ -210,6 +223,11 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
 
     def _fitted(self) -> Ensemble:
         one_pass = "fit_predict_interval keeps no trees. Call fit before using this %(name)s again."
+        if getattr(self, "_left_on_cluster", False):
+            raise RuntimeError(
+                "This model's trees are on the Dask workers that grew them, so it cannot be sent "
+                "in a task. Use model.map_intervals(table) instead."
+            )
         check_is_fitted(self, msg=one_pass if hasattr(self, "_ensemble") else None)
         assert self._ensemble is not None
         return self._ensemble
@@ -218,8 +236,8 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
         may_shrink = self.n_estimators != AUTO
         return resolve_settings(self.n_jobs, self.verbose)._replace(may_shrink=may_shrink)
 
-    def _encode(self, X: Any) -> Array:
-        return self.schema_.encode(X, type(self).__name__)
+    def _encode(self, X: Any, offset: int = 0) -> Array:
+        return self.schema_.encode(X, type(self).__name__, offset=offset)
 
     def _public_outputs(self, values: Array, quantity: Quantity) -> Array:
         """From the engine's trailing axis of outputs to the one users see, if any."""

@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 import gpuvar
-from gpuvar.arrays import is_device_array
+from gpuvar.arrays import Array, is_device_array
+from gpuvar.data.collections import is_partitioned
 from gpuvar.engines.protocol import Engine
 from gpuvar.engines.select import select_engine
 from gpuvar.ensemble.exporting import exported_trees
@@ -145,6 +146,14 @@ class MatchedForest(InferenceMethods):
         forest._adopt(restore_ensemble(state.ensemble), attributes)
         return forest
 
+    def _read(self, X: Any, others: list[Any], client: Any) -> tuple[Any, Array, list[Any]]:
+        if client is None or not is_partitioned(X):
+            return super()._read(X, others, client)
+        from gpuvar.execution.cluster import read_on_workers
+
+        table, others = read_on_workers(client, X, others)
+        return table.schema, table, others
+
     def _estimand(self, training: TrainingSet) -> Estimand:
         return Mean() if training.weights is None else WeightedMean()
 
@@ -155,7 +164,8 @@ class MatchedForest(InferenceMethods):
         return resolve_rules(self, n_columns, k, units)
 
     def _select_engine(self, fit: Fit, client: Any) -> Engine:
-        on_device = is_device_array(fit.training.features)
+        features = fit.training.features
+        on_device = getattr(features, "on_device", is_device_array(features))
         choice = (self.engine, fit.plan.forest, self._settings().n_threads, on_device)
         if client is None:
             return select_engine(*choice)

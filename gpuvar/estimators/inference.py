@@ -7,6 +7,7 @@ import pandas as pd
 
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.data import check_response, row_labels
+from gpuvar.data.collections import computed_together
 from gpuvar.ensemble import effects
 from gpuvar.ensemble.estimates import METHODS
 from gpuvar.estimators.parameters import check_choice, check_level
@@ -61,7 +62,7 @@ class InferenceMethods(PredictionMethods):
         check_level(level)
         check_choice("method", method, METHODS[:2])
         ensemble = self._fitted()
-        first, second = self._encode(X_a), self._encode(X_b)
+        first, second = map(self._encode, computed_together(X_a, X_b))
         if len(first) != len(second) and 1 not in (len(first), len(second)):
             raise ValueError(
                 "X_a and X_b must have the same number of rows, or one of them a single row; "
@@ -167,7 +168,8 @@ class InferenceMethods(PredictionMethods):
         """
         check_level(level)
         check_integer("n_repeats", n_repeats, 1)
-        ensemble, rows = self._fitted(), self._encode(X_test)
+        ensemble, (table, y_test) = self._fitted(), computed_together(X_test, y_test)
+        rows = self._encode(table)
         if len(rows) < 2:
             raise ValueError("X_test needs at least 2 rows to shuffle; got 1.")
         response = self._encode_targets(y_test, len(rows))

@@ -1,6 +1,7 @@
 """Pickling estimators."""
 
 import copyreg
+import traceback
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -12,6 +13,11 @@ from gpuvar.ensemble.model import Ensemble
 from gpuvar.estimators.parameters import parameter_defaults
 from gpuvar.storage import pickles
 from gpuvar.storage.state import warn_if_weights_cancel
+
+
+def _called_by_dask() -> bool:
+    modules = (str(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_stack(None))
+    return any(module.startswith(("distributed.protocol", "dask.tokenize")) for module in modules)
 
 
 class PortablePickle(BaseEstimator):
@@ -29,7 +35,10 @@ class PortablePickle(BaseEstimator):
         state = {**vars(self), "_format_version": pickles.VERSION}
         if "schema_" in state:
             state["schema_"] = schema_to_state(state["schema_"])
-        if state.get("_ensemble") is not None:
+        if (ensemble := state.get("_ensemble")) and ensemble.forest.client and _called_by_dask():
+            # Fetching the trees would wait for the very client that is busy sending them.
+            state |= {"_ensemble": None, "_left_on_cluster": True}
+        elif ensemble is not None:
             state["_ensemble"] = pickles.ensemble_to_plain(state_of(state["_ensemble"]))
         return state
 

@@ -1,6 +1,8 @@
 """Predictions, their variances and their intervals."""
 
 import sys
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from types import ModuleType
 from typing import Any
 
@@ -13,10 +15,12 @@ from gpuvar.ensemble.adequacy import shortfall
 from gpuvar.ensemble.estimates import METHODS
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.residuals import prediction_limits
-from gpuvar.estimators.core import MatchedEstimator, Quantity, computing_on
+from gpuvar.estimators import lazy
+from gpuvar.estimators.core import MatchedEstimator, Quantity
 from gpuvar.estimators.parameters import check_choice, check_level
 from gpuvar.intervals import Intervals
 from gpuvar.variance.estimate import Estimate, Limits
+from gpuvar.variance.matched import join
 from gpuvar.warn import warn
 
 KINDS = ("confidence", "prediction")
@@ -69,11 +73,18 @@ class PredictionMethods(MatchedEstimator):
             Only if `return_error`.
         """
         check_choice("method", method, METHODS)
-        estimate = self._estimate(self._fitted(), self._encode(X), method)
+        ensemble = self._fitted()
+
+        def variances(points: Array) -> tuple[Array, Array]:
+            estimate = estimates.at_points(ensemble, points, method, self._settings())
+            return estimate.variance, estimate.variance_error
+
+        found = zip(*map(variances, self._batches(ensemble, X)), strict=True)
         variance, error = (
-            move(self._public_outputs(values, "variance"), library_of(X))
-            for values in (estimate.variance, estimate.variance_error)
+            move(self._public_outputs(join(values), "variance"), library_of(X)) for values in found
         )
+        if method == "pooled":
+            self._warn_if_too_few_trees(ensemble)
         return (variance, error) if return_error else variance
 
     def predict_interval(
@@ -100,7 +111,29 @@ class PredictionMethods(MatchedEstimator):
             Its arrays have shape (points,) or (points, outputs), and its index is that of X.
         """
         self._check_options(level, method, kind)
-        return self._intervals_at(self._fitted(), X, self._encode(X), level, method, kind)
+        ensemble = self._fitted()
+        return self._intervals_at(ensemble, X, self._batches(ensemble, X), level, method, kind)
+
+    def map_intervals(self, collection: Any, level: float = 0.95, kind: str = "confidence") -> Any:
+        """`predict_interval` for a Dask table, lazily and where its partitions are.
+
+        Each worker that scores a partition gets a copy of the trees, once.
+
+        Parameters
+        ----------
+        collection : Dask DataFrame or array of shape (points, features)
+            Where to predict.
+        level, kind
+            As in `predict_interval`.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame of shape (points, 4) or (points, 4 * outputs)
+            With the index of `collection`, and the columns estimate, std, lower and upper. Those
+            of several outputs or classes are named like "price_lower".
+        """
+        self._check_options(level, "pooled", kind)
+        return lazy.map_intervals(self, collection, level, "pooled", kind)
 
     def fit_predict_interval(
         self,
@@ -134,9 +167,12 @@ class PredictionMethods(MatchedEstimator):
             Its arrays have shape (points,) or (points, outputs), and its index is that of X_new.
         """
         self._check_options(level, method, kind)
-        with computing_on(client):
-            fit = self._check_fit(X, y, sample_weight, clusters)
-            points = fit.attributes["schema_"].encode(X_new, type(self).__name__)
+        fit = self._check_fit(X, y, sample_weight, clusters, client)
+        schema, owner = fit.attributes["schema_"], type(self).__name__
+        batches = lazy.batches_of(
+            X_new, client, lambda part, at: schema.encode(part, owner, offset=at)
+        )
+        points = chain([next(batches)], batches)  # A fault in X_new shows before any tree grows.
         ensemble = self._grow(fit, client, keep=False)
         before = dict(vars(self))
         try:
@@ -174,25 +210,38 @@ class PredictionMethods(MatchedEstimator):
         check_choice("method", method, METHODS)
         check_choice("kind", kind, KINDS)
 
-    def _mean(self, X: Any) -> Array:
-        mean = scoring.predict(self._fitted(), self._encode(X), self._settings())
-        return move(self._public_outputs(mean, "level"), library_of(X))
+    def _batches(self, ensemble: Ensemble, X: Any) -> Iterator[Array]:
+        return lazy.batches_of(X, ensemble.forest.client, self._encode)
 
-    def _estimate(self, ensemble: Ensemble, points: Array, method: str) -> Estimate:
-        estimate = estimates.at_points(ensemble, points, method, self._settings())
-        if method == "pooled":
-            self._warn_if_too_few_trees(ensemble)
-        return estimate
+    def _mean(self, X: Any) -> Array:
+        ensemble, settings = self._fitted(), self._settings()
+        means = [scoring.predict(ensemble, each, settings) for each in self._batches(ensemble, X)]
+        return move(self._public_outputs(join(means), "level"), library_of(X))
 
     def _intervals_at(
-        self, ensemble: Ensemble, X: Any, points: Array, level: float, method: str, kind: str
+        self,
+        ensemble: Ensemble,
+        X: Any,
+        batches: Iterable[Array],
+        level: float,
+        method: str,
+        kind: str,
     ) -> Intervals:
+        limits = join([self._limits_at(ensemble, each, level, method, kind) for each in batches])
+        if kind == "confidence" and method == "pooled":
+            self._warn_if_too_few_trees(ensemble)
+        return self._intervals_for(X, limits, level)
+
+    def _limits_at(
+        self, ensemble: Ensemble, points: Array, level: float, method: str, kind: str
+    ) -> Limits:
         if kind == "prediction":
-            limits = prediction_limits(ensemble, points, level, self._settings())
-        else:
-            estimate = self._estimate(ensemble, points, method)
-            warn_if_negative(estimate, method)
-            limits = self._confidence_limits(estimate, level)
+            return prediction_limits(ensemble, points, level, self._settings())
+        estimate = estimates.at_points(ensemble, points, method, self._settings())
+        warn_if_negative(estimate, method)
+        return self._confidence_limits(estimate, level)
+
+    def _intervals_for(self, X: Any, limits: Limits, level: float) -> Intervals:
         return self._intervals(limits, level, "level", library_of(X), row_labels(X))
 
     def _confidence_limits(self, estimate: Estimate, level: float) -> Limits:

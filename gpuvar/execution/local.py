@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,7 @@ class LocalForest:
     blocks: list[Any]
     groups_per_block: int
     _directory: Once[Directory] = field(default_factory=Once)
+    client = None
 
     @property
     def xp(self) -> ModuleType:
@@ -55,6 +56,9 @@ class LocalForest:
     def gather(self) -> Blocks:
         blocks = list(self.blocks)
         return Blocks(blocks if self.xp is np else move_all(blocks, np), self.groups_per_block)
+
+    def lend(self, settings: RunSettings) -> tuple[list[Any], int]:
+        return [SimpleNamespace(value=self.gather().blocks)], self.groups_per_block
 
     def reduce(self, statistics: Sequence[Statistic], settings: RunSettings) -> list[Any]:
         statistics = move_all(list(statistics), self.xp)
@@ -105,6 +109,8 @@ class LocalForest:
 
 
 class LocalRunner:
+    client = None
+
     def __init__(self, job: Job) -> None:
         self.job = job
         self._grower: Once[Grower] = Once()
@@ -112,10 +118,6 @@ class LocalRunner:
     @property
     def xp(self) -> ModuleType:
         return self.job.engine.xp
-
-    @property
-    def is_cheap_to_hold(self) -> bool:
-        return self.xp is np
 
     def grower(self, n_threads: int) -> Grower:
         """The table is binned when first needed, on this many threads."""

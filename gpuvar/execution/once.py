@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from threading import Lock
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 Value = TypeVar("Value")
 
@@ -13,6 +13,9 @@ class Once(Generic[Value]):
     def __init__(self, value: Value | None = None) -> None:
         self.value = value
         self._lock = Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Once, (self.value,)
 
     def get(self, compute: Callable[[], Value]) -> Value:
         with self._lock:

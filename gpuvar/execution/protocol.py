@@ -194,6 +194,14 @@ class Forest(Protocol):
     def gather(self) -> Blocks | None:
         """The trees, on this process's host. None if they are regrown for each call."""
 
+    def lend(self, settings: RunSettings) -> tuple[list[Any], int]:
+        """For tasks of the caller's own: runs of blocks, each the `value` of an object or of a
+        future's result, and the groups in a block."""
+
+    @property
+    def client(self) -> Any:
+        """The Dask client whose workers have the trees or grow them, or None."""
+
 
 class Runner(Protocol):
     """Grows the trees of one job."""
@@ -206,8 +214,8 @@ class Runner(Protocol):
         """The array library of the values that `stream` returns."""
 
     @property
-    def is_cheap_to_hold(self) -> bool:
-        """Whether keeping it for later work ties up neither a GPU nor a cluster."""
+    def client(self) -> Any:
+        """The Dask client whose workers do the growing, or None."""
 
     def keep(self, design: Design, settings: RunSettings) -> Forest:
         """Grow the trees now, and hold on to them."""
@@ -232,3 +240,10 @@ class RegrownForest:
 
     def gather(self) -> None:
         return None
+
+    def lend(self, settings: RunSettings) -> tuple[list[Any], int]:
+        return self.runner.keep(self.design, settings).lend(settings)
+
+    @property
+    def client(self) -> Any:
+        return self.runner.client

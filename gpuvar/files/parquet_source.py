@@ -30,9 +30,10 @@ class ParquetSource:
             self._schema = file.schema_arrow
             self.max_rows: int = file.metadata.num_rows
         check_width(str(path), len(self._schema))
-        # pandas stores a row index without a name under this one.
+        # pandas and Dask store a row index without a name under these.
         self.names = [
-            "" if name.startswith("__index_level_") else name for name in self._schema.names
+            "" if name.startswith(("__index_level_", "__null_dask_index__")) else name
+            for name in self._schema.names
         ]
 
     def kind(self, position: int) -> Kind | None:

@@ -1,6 +1,7 @@
 """Cutting each column into at most 256 bins, from X alone, on either array library."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,36 +26,57 @@ class Bins(NamedTuple):
     has_missing: np.ndarray
     """int64 per column: 0 or 1."""
 
+    @classmethod
+    def joined(cls, parts: Sequence["Bins"]) -> "Bins":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class BinnedFeatures(NamedTuple):
+    """All that a worker holds of a Dask table. Engines take it in place of the features."""
+
+    codes: Array
+    """uint8, as `room_for` makes it."""
+    bins: Bins
+
+    @staticmethod
+    def room_for(n_rows: int, n_columns: int, xp: ModuleType = np) -> Array:
+        """Rows are padded to whole words, which is how the CPU engine reads them."""
+        return xp.zeros((n_rows, -(-n_columns // 8) * 8), dtype=np.uint8)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.codes), len(self.bins.upper)
+
 
 def learn_bins(training: TrainingSet, max_bins: int, mapper: Callable[..., Any] = map) -> Bins:
     """`mapper` may spread the columns over threads."""
-    features = training.features
-    xp = namespace(features)
-    n_rows, n_columns = features.shape
-    units = training.units
-    used = slice(None) if units.n_rows == n_rows else move(units.rows, xp)
-    bins = Bins(
-        np.full((n_columns, MOST_BINS), np.inf),
-        np.full((n_columns, MOST_BINS), np.inf),
-        np.zeros(n_columns, np.int64),
-        np.zeros(n_columns, np.int64),
-    )
 
-    def learn(column: int) -> None:
-        ordered = xp.sort(features[used, column])
-        present = len(ordered) - int(xp.count_nonzero(xp.isnan(ordered)))
-        bins.has_missing[column] = present < len(ordered)
-        if training.n_levels[column] or not present:
-            lower = upper = np.arange(training.n_levels[column], dtype=float)
-        else:
-            allowed = min(max_bins, MOST_BINS - int(bins.has_missing[column]))
-            lower, upper = _bin_limits(ordered[:present], allowed)
-        bins.missing_code[column] = len(lower)
-        bins.lower[column, : len(lower)] = lower
-        bins.upper[column, : len(upper)] = upper
+    def learn(column: int) -> Bins:
+        values = training.sampled(training.features[:, column])
+        return column_bins(values, training.n_levels[column], max_bins)
 
-    list(mapper(learn, range(n_columns)))
-    return bins
+    return Bins.joined(list(mapper(learn, range(len(training.n_levels)))))
+
+
+def column_bins(values: Array, n_levels: int, max_bins: int) -> Bins:
+    xp = namespace(values)
+    ordered = xp.sort(values)
+    present = len(ordered) - int(xp.count_nonzero(xp.isnan(ordered)))
+    has_missing = int(present < len(ordered))
+    if n_levels or not present:
+        lower = upper = np.arange(n_levels, dtype=float)
+    else:
+        lower, upper = _bin_limits(ordered[:present], min(max_bins, MOST_BINS - has_missing))
+    limits = np.full((2, 1, MOST_BINS), np.inf)
+    limits[:, 0, : len(lower)] = lower, upper
+    return Bins(limits[0], limits[1], np.array([len(lower)]), np.array([has_missing]))
+
+
+def column_codes(values: Array, bins: Bins) -> Array:
+    """uint8 codes by the bins of one column. Only a row of weight zero can lie beyond them."""
+    xp = namespace(values)
+    codes = xp.searchsorted(move(bins.upper[0, :-1], xp), values).astype(np.uint8)
+    return xp.where(xp.isnan(values), np.uint8(bins.missing_code[0] % MOST_BINS), codes)
 
 
 def _bin_limits(ordered: Array, max_bins: int) -> tuple[np.ndarray, np.ndarray]:

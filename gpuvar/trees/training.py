@@ -1,18 +1,34 @@
 """The inputs of every engine: an encoded table and the rules for growing a tree on it."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuvar.arrays import Array, move, namespace, to_host
+from gpuvar.memory import require_memory
 from gpuvar.sampling.design import Units
+
+CELLS_PER_FETCH = 1 << 24
+
+
+class RemoteFeatures(ABC):
+    """An encoded table that is in other processes."""
+
+    shape: tuple[int, int]
+    on_device: bool
+
+    @abstractmethod
+    def take(self, rows: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
 class TrainingSet:
     features: Array
-    """(rows, columns) float64, C-ordered, with NaN for missing. On the host or the device."""
+    """(rows, columns) float64, C-ordered, with NaN for missing. On the host or the device.
+    Of a Dask table, the client has `RemoteFeatures` and a worker `binning.BinnedFeatures`."""
     response: Array
     """(rows, outputs) float64, C-ordered, in the same library as `features`."""
     n_levels: np.ndarray
@@ -31,8 +47,35 @@ class TrainingSet:
             return values
         return values[move(np.sort(self.units.rows), namespace(values))]
 
+    def features_at(self, rows: np.ndarray) -> Array:
+        if isinstance(self.features, RemoteFeatures):
+            return self.features.take(rows)
+        return self.features[move(rows, namespace(self.features))]
+
+    def feature_batches(self) -> Iterator[tuple[slice, Array]]:
+        """The whole table: at once if it is here, and otherwise a run of rows at a time."""
+        if not isinstance(self.features, RemoteFeatures):
+            yield slice(None), self.features
+            return
+        step = max(1, CELLS_PER_FETCH // self.features.shape[1])
+        for start in range(0, self.n_rows, step):
+            stop = min(start + step, self.n_rows)
+            yield slice(start, stop), self.features.take(np.arange(start, stop))
+
+    def all_features(self) -> Array:
+        if not isinstance(self.features, RemoteFeatures):
+            return self.features
+        advice = "Saving, pickling and method='ms-smooth' need it; predicting does not."
+        n_bytes = 8 * self.n_rows * self.features.shape[1]
+        require_memory(n_bytes, "Fetching the training table from the workers", advice)
+        whole = np.empty(self.features.shape)
+        for rows, batch in self.feature_batches():
+            whole[rows] = batch
+        return whole
+
     def on_host(self) -> "TrainingSet":
-        return replace(self, features=to_host(self.features), response=to_host(self.response))
+        features, response = to_host(self.all_features()), to_host(self.response)
+        return replace(self, features=features, response=response)
 
 
 class TreeRules(NamedTuple):

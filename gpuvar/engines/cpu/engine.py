@@ -24,7 +24,7 @@ from gpuvar.engines.cpu.subsample import BinnedRows
 from gpuvar.engines.cpu.workspace import Shape, allocate, capacity_for
 from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
 from gpuvar.sampling.design import Design, Subsamples, Units
-from gpuvar.trees.binning import Bins, learn_bins
+from gpuvar.trees.binning import BinnedFeatures, Bins, learn_bins
 from gpuvar.trees.descent import bin_centres
 from gpuvar.trees.format import Trees, level_offsets
 from gpuvar.trees.training import SplitTarget, TrainingSet, TreeRules
@@ -60,16 +60,7 @@ class CpuEngine:
     def prepare(
         self, training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any] = map
     ) -> Prepared:
-        # On the host first: this engine's threads know nothing of the caller's device and stream.
-        features = _for_kernel(training.features)
-        bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
-        codes = np.zeros((len(features), -(-features.shape[1] // 8) * 8), np.uint8)
-
-        def encode(start: int) -> None:
-            rows = slice(start, start + ROWS_PER_ENCODING)
-            tables.encode(features[rows], bins, codes[rows])
-
-        list(mapper(encode, range(0, len(features), ROWS_PER_ENCODING)))
+        codes, bins = _binned(training, rules.max_bins, mapper)
         table = BinnedRows(
             codes,
             *_split_on(SplitTarget(training.response, training.weights)),
@@ -115,6 +106,22 @@ class CpuEngine:
             return out
 
         return score
+
+
+def _binned(training: TrainingSet, max_bins: int, mapper: Callable[..., Any]) -> BinnedFeatures:
+    if isinstance(training.features, BinnedFeatures):
+        return training.features
+    # On the host first: this engine's threads know nothing of the caller's device and stream.
+    features = _for_kernel(training.features)
+    bins = learn_bins(replace(training, features=features), max_bins, mapper)
+    codes = BinnedFeatures.room_for(*features.shape)
+
+    def encode(start: int) -> None:
+        rows = slice(start, start + ROWS_PER_ENCODING)
+        tables.encode(features[rows], bins, codes[rows])
+
+    list(mapper(encode, range(0, len(features), ROWS_PER_ENCODING)))
+    return BinnedFeatures(codes, bins)
 
 
 def _split_on(target: SplitTarget) -> tuple[np.ndarray, np.ndarray]:

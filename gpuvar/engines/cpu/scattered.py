@@ -5,6 +5,7 @@ the descents. So the kernel gets each tree's addresses, and a convoy spans trees
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,11 @@ class TreeDirectory:
         self._blocks = [Trees(*map(np.ascontiguousarray, block)) for block in blocks]
         self._addresses = np.concatenate(list(map(_addresses, self._blocks)))
         self._levels, self._width = level_offsets(layout.n_levels), layout.leaf_width
+        self._layout = layout
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Addresses mean nothing in another process."""
+        return TreeDirectory, (self._blocks, self._layout)
 
     def scorer(self, trees: slice) -> Callable[[np.ndarray], np.ndarray]:
         def score(points: np.ndarray) -> np.ndarray:

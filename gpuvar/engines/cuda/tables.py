@@ -13,7 +13,7 @@ from gpuvar.engines.cuda.records import KernelTable
 from gpuvar.engines.device import cupy, free_bytes
 from gpuvar.engines.residence import make_room
 from gpuvar.sampling.generator import grid_for
-from gpuvar.trees.binning import Bins, learn_bins
+from gpuvar.trees.binning import BinnedFeatures, Bins, learn_bins
 from gpuvar.trees.descent import bin_centres
 from gpuvar.trees.format import level_offsets
 from gpuvar.trees.training import TrainingSet, TreeRules
@@ -35,10 +35,13 @@ def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any])
     features = training.features
     n_rows, n_columns = features.shape
     make_room(2 * (n_rows * row_stride(n_columns) + training.response.nbytes))
-    # Sorting is much faster on the device, but only the codes have to fit there.
-    if 2 * (features.nbytes + n_rows * BINNING_BYTES_PER_ROW) <= free_bytes():
-        features = move(features, xp)
-    bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
+    if isinstance(features, BinnedFeatures):
+        bins = features.bins
+    else:
+        # Sorting is much faster on the device, but only the codes have to fit there.
+        if 2 * (features.nbytes + n_rows * BINNING_BYTES_PER_ROW) <= free_bytes():
+            features = move(features, xp)
+        bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
     levels = level_offsets(training.n_levels)
     columns = [bins.missing_code, bins.has_missing, levels[:-1], training.n_levels]
     n_outputs, weights = training.response.shape[1], training.weights
@@ -60,12 +63,21 @@ def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any])
         min_leaf=min(rules.min_samples_leaf, LARGEST_INT),
         max_depth=min(rules.max_depth, LARGEST_INT),
     )
-    step = n_rows if is_device_array(features) else max(1, free_bytes() // (4 * 8 * n_columns))
-    for start in range(0, n_rows, step):
-        part = on_device(features[start : start + step], np.float64)
-        launch_over("encode", part.size, table, part, np.int64(len(part)), table.codes[start:])
+    _fill_codes(table, features)
     categorical = on_device(np.flatnonzero(training.n_levels), np.int32)
     return Prepared(table, categorical, bins)
+
+
+def _fill_codes(table: KernelTable, features: Array | BinnedFeatures) -> None:
+    n_rows, n_columns = features.shape
+    step = n_rows if is_device_array(features) else max(1, free_bytes() // (4 * 8 * n_columns))
+    for start in range(0, n_rows, step):
+        rows = slice(start, start + step)
+        if isinstance(features, BinnedFeatures):
+            table.codes[rows, :n_columns] = on_device(features.codes[rows, :n_columns], np.uint8)
+        else:
+            part = on_device(features[rows], np.float64)
+            launch_over("encode", part.size, table, part, np.int64(len(part)), table.codes[start:])
 
 
 def shuffle(keys: Array, count: int, size: int) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuvar.arrays import Array, move
-from gpuvar.trees.binning import MOST_BINS, Bins, learn_bins
+from gpuvar.trees.binning import MOST_BINS, BinnedFeatures, Bins, learn_bins
 from gpuvar.trees.training import TrainingSet, TreeRules
 
 MISSING_HIGH = MOST_BINS
@@ -34,12 +34,19 @@ class CodedTable(NamedTuple):
 def bin_table(
     training: TrainingSet, rules: TreeRules, xp: ModuleType, mapper: Callable[..., Any]
 ) -> CodedTable:
-    features = move(training.features, xp)
-    bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
+    features = training.features
     codes = xp.empty(features.shape, dtype=np.int16)
-    for column, upper in enumerate(bins.upper):
-        values = xp.ascontiguousarray(features[:, column])
-        found = xp.searchsorted(move(upper, xp), values)
-        codes[:, column] = xp.where(xp.isnan(values), MISSING_HIGH, found).astype(np.int16)
+    if isinstance(features, BinnedFeatures):
+        bins = features.bins
+        for column, missing in enumerate(bins.missing_code.tolist()):
+            found = move(features.codes[:, column], xp).astype(np.int16)
+            codes[:, column] = xp.where(found == missing, MISSING_HIGH, found).astype(np.int16)
+    else:
+        features = move(features, xp)
+        bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
+        for column, upper in enumerate(bins.upper):
+            values = xp.ascontiguousarray(features[:, column])
+            found = xp.searchsorted(move(upper, xp), values)
+            codes[:, column] = xp.where(xp.isnan(values), MISSING_HIGH, found).astype(np.int16)
     weights = None if training.weights is None else move(training.weights, xp)
     return CodedTable(codes, move(training.response, xp), weights, training.n_levels, bins, rules)

@@ -9,13 +9,14 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-from distributed import Client
+from distributed import Client, Future
 
 from gpuvar._version import __version__
 from gpuvar.arrays import move_all
 from gpuvar.execution.cluster import tasks
 from gpuvar.execution.cluster.shipment import Shipment
 from gpuvar.execution.cluster.steps import Dispatch, Step
+from gpuvar.execution.cluster.table import ClusterTable
 from gpuvar.execution.cluster.tasks import Shard
 from gpuvar.execution.cluster.workers import Roster
 from gpuvar.execution.footprint import SMALLER_FOREST, describe_trees, most_bytes
@@ -27,6 +28,7 @@ from gpuvar.sampling.design import Design
 # Enough shards to balance the load and move the progress bar; each costs a round trip.
 FEWEST_SHARDS = 32
 SHARDS_PER_THREAD = 8
+QUIET = RunSettings(1, verbose=False)
 MERGE_WIDTH = 4
 """A power of two, so that each merge is a subtree of PairwiseMerge's."""
 
@@ -41,8 +43,12 @@ class ClusterRunner:
         self._require_room_for_table()
         widths = self._roster.ask(partial(tasks.blocks_per_task, job.engine.concurrent_blocks))
         self._blocks_per_task = max(widths.values())
-        opener = partial(tasks.open_table, __version__)
-        self._table = Shipment(client, "table", partial(_on_host, job), opener)
+        bundles: list[Future] = []
+        bundle_widths: list[int] = []
+        if isinstance(features := job.training.features, ClusterTable):
+            bundles, bundle_widths = features.binned(job.training.units, job.rules.max_bins)
+        opener = partial(tasks.open_table, __version__, bundle_widths)
+        self._table = Shipment(client, "table", partial(_on_host, job), opener, bundles)
         # Calls share the table and the kept trees, and any of them may have to replace some.
         self._one_call = Lock()
 
@@ -51,15 +57,27 @@ class ClusterRunner:
         return np
 
     @property
-    def is_cheap_to_hold(self) -> bool:
-        return False
+    def client(self) -> Client:
+        return self._roster.client
+
+    def lend(self, grown: list[Step]) -> list[Future]:
+        """Tasks that are not ours cannot have lost trees regrown by us, so Dask is left to."""
+        self.run(grown, "Growing", 0)
+        futures = [step.future for step in grown if step.future is not None]
+        with self._one_call:
+            keys = [future.key for future in futures] + self._table.opened_keys()
+            scheduler: Any = self.client.scheduler
+            self.client.sync(scheduler.set_restrictions, worker={key: [] for key in keys})
+            # Scoring needs no table, and an idle copy must not be rebuilt beside another.
+            self._table.keep_only(())
+        return futures
 
     def keep(self, design: Design, settings: RunSettings) -> "ClusterForest":
         self._require_room_for_trees(design)
         (shards,) = self._cut([design])
         grown = [Step(partial(tasks.grow, each), (), each.n_trees, kept=True) for each in shards]
         try:
-            self.run(grown, "Growing", design.n_trees, settings.verbose)
+            self.run(grown, "Growing", design.n_trees, settings)
         except BaseException:
             # An interactive session holds on to the traceback, and with it to these.
             for step in grown:
@@ -77,21 +95,24 @@ class ClusterRunner:
         ]
         n_trees = sum(design.n_trees for design in designs)
         statistics = [list(request.statistics) for request in requests]
-        return self.run(goals, "Growing and scoring", n_trees, settings.verbose, statistics)
+        return self.run(goals, "Growing and scoring", n_trees, settings, statistics)
 
     def run(
         self,
         goals: list[Step],
         action: str,
         n_trees: int,
-        verbose: bool | str = False,
+        settings: RunSettings = QUIET,
         statistics: list[list[Statistic]] | None = None,
     ) -> list[Any]:
         points = None
         if statistics is not None:
             contents = partial(move_all, statistics, np)
             points = Shipment(self._roster.client, "points", contents, tasks.open_points)
-        with self._one_call, progress_bar(action, n_trees, verbose) as bar:
+        with (
+            self._one_call,
+            progress_bar(action, n_trees, settings.verbose, settings.may_shrink) as bar,
+        ):
             return Dispatch(self._roster, goals, self._table, points, bar.update).run()
 
     def _cut(self, designs: Sequence[Design]) -> list[list[Shard]]:
@@ -109,10 +130,15 @@ class ClusterRunner:
 
     def _require_room_for_table(self) -> None:
         # While it is being unpickled, a worker holds the table twice.
-        needed = 2 * (self.job.training.features.nbytes + self.job.training.response.nbytes)
+        features = self.job.training.features
+        remote = isinstance(features, ClusterTable)
+        needed = math.prod(features.shape) if remote else 2 * features.nbytes
+        needed += 2 * self.job.training.response.nbytes
         if needed > ALWAYS_FITS:
             room = min(self._roster.room().values(), default=math.inf)
-            advice = "Every worker holds the whole table, so use fewer, larger workers."
+            advice = (
+                "Every worker holds all of it, at a byte a cell if it is given as a Dask table."
+            )
             _require_room(needed, room, "The training table", "the smallest Dask worker", advice)
 
     def _require_room_for_trees(self, design: Design) -> None:
@@ -157,7 +183,8 @@ class ClusterForest:
         goals = [_total(at, scored(at)) for at in range(len(statistics))]
         n_trees = self.design.n_trees * len(statistics)
         requests = [[each] for each in statistics]
-        results = self.runner.run(goals, "Scoring", n_trees, settings.verbose, requests)
+        settings = settings._replace(may_shrink=False)
+        results = self.runner.run(goals, "Scoring", n_trees, settings, requests)
         return [result for (result,) in results]
 
     def gather(self) -> Blocks:
@@ -168,6 +195,13 @@ class ClusterForest:
             require_memory(needed, f"Fetching {describe_trees(self.design)}", advice)
         runs = self._from_each_shard(partial(tasks.hand_over))
         return Blocks([block for run in runs for block in run], job.groups_per_block(self.design))
+
+    def lend(self, settings: RunSettings) -> tuple[list[Any], int]:
+        return self.runner.lend(self.grown), self.runner.job.groups_per_block(self.design)
+
+    @property
+    def client(self) -> Client:
+        return self.runner.client
 
     def _from_each_shard(self, function: partial[Any]) -> list[Any]:
         return self.runner.run([Step(function, [each]) for each in self.grown], "Fetching", 0)
@@ -181,6 +215,9 @@ def _total(request: int, parts: list[Step]) -> Step:
 
 
 def _on_host(job: Job) -> Job:
+    """Workers put a Dask table together themselves."""
+    if isinstance(job.training.features, ClusterTable):
+        return replace(job, training=replace(job.training, features=None))
     return replace(job, training=job.training.on_host())
 
 

@@ -1,6 +1,6 @@
 """Getting a value to each worker once."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 from uuid import uuid4
 
@@ -23,24 +23,34 @@ class Shipment:
     """
 
     def __init__(
-        self, client: Client, name: str, contents: Callable[[], Any], opener: Callable[..., Any]
+        self,
+        client: Client,
+        name: str,
+        contents: Callable[[], Any],
+        opener: Callable[..., Any],
+        parts: Sequence[Future] = (),
     ) -> None:
+        self._parts = parts
         self._client, self._name = client, name
         self._contents, self._opener = contents, opener
         self._upload: Future | None = None
         self._opened: dict[str, Future] = {}
 
     def on(self, worker: str, *needs: Future) -> Future:
-        """`opener(the bytes, *needs)`, on this worker."""
+        """`opener(the bytes, *parts, *needs)`, on this worker."""
         if worker not in self._opened or self._opened[worker].status not in ("pending", "finished"):
             self._opened[worker] = self._client.submit(
                 self._opener,
                 self._uploaded(worker),
+                *self._parts,
                 *needs,
                 key=new_key(f"open_{self._name}"),
                 workers=[worker],
             )
         return self._opened[worker]
+
+    def opened_keys(self) -> list[Any]:
+        return [future.key for future in self._opened.values()]
 
     def keep_only(self, workers: Container[str]) -> None:
         for worker in [each for each in self._opened if each not in workers]:

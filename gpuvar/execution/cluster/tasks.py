@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from threading import BoundedSemaphore, Event, Thread
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from gpuvar.arrays import Array, move_all
 from gpuvar.engines.protocol import Control
 from gpuvar.engines.residence import KeptBlocks, for_keeping
 from gpuvar.engines.streams import finish_queued_work
+from gpuvar.execution.cluster.partitions import assemble
 from gpuvar.execution.cluster.workers import require_version
 from gpuvar.execution.local import LocalRunner, merge_each
 from gpuvar.execution.protocol import Job, Statistic
@@ -118,11 +120,15 @@ def _watch(cancelled: np.ndarray) -> Iterator[None]:
         finished.set()
 
 
-def open_table(client_version: str, parcel: bytes) -> Station:
+def open_table(client_version: str, widths: list[int], parcel: bytes, *bundles: Any) -> Station:
+    """A Dask table comes as `bundles` of binned columns, each of one of the `widths`."""
     worker = get_worker()
     # A worker that joined during the fit has not been checked yet.
     require_version(worker.address, __version__, client_version)
-    return Station(pickle.loads(parcel), worker.state.nthreads)
+    job = pickle.loads(parcel)
+    if bundles:
+        job = replace(job, training=replace(job.training, features=assemble(bundles, widths)))
+    return Station(job, worker.state.nthreads)
 
 
 def open_points(parcel: bytes, station: Station) -> Box:

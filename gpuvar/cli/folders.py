@@ -1,0 +1,97 @@
+"""`gpuvar run` from a folder of Parquet files to another, with no table passing through here."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import secrets
+import shutil
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gpuvar.cli.inputs import Training, column_roles, named_columns, open_table
+from gpuvar.cli.messages import counted, say
+from gpuvar.data.series import kind_of_dtype
+from gpuvar.estimators.lazy import map_intervals
+from gpuvar.files.cells import quoted
+from gpuvar.files.parquet_source import require_pyarrow
+from gpuvar.files.table import TableFile
+
+TEXT_FLAGS = ("encoding", "separator", "header_row", "decimal", "date_order", "na_values")
+
+
+def check_folder_run(args: argparse.Namespace) -> None:
+    if args.scheduler is None:
+        raise ValueError("A folder of Parquet files is read by Dask workers. Pass --scheduler.")
+    if given := [name for name in TEXT_FLAGS if getattr(args, name)]:
+        flag = given[0].replace("_", "-")
+        raise ValueError(f"--{flag} does not apply to a folder, whose types are taken as they are.")
+    if args.method == "ms-smooth":
+        raise ValueError("--method ms-smooth needs the whole table in one place. Use pooled or ms.")
+    if args.output is None or os.path.lexists(args.output) or not args.output.parent.is_dir():
+        raise ValueError("The results for a folder go to a new folder. Name one with -o.")
+
+
+def run_on_folders(
+    args: argparse.Namespace, client: Any, new_forest: Callable[[Training], Any], join: Any
+) -> None:
+    import dask.dataframe as dd
+
+    train_file, new_file = (_first_file(path, args) for path in (args.train, args.new))
+    roles = column_roles(train_file, args)
+    features = [name for name in roles.features if name not in train_file.unnamed]
+    keep, own_names = named_columns(new_file, args.keep), list(map(new_file.find, features))
+    used = [*features, *roles.targets, *filter(None, [roles.weights, roles.clusters])]
+    train = dd.read_parquet(args.train.resolve(), columns=used, index=False)
+    train = train.dropna(subset=roles.targets)
+    train = train.astype({name: "category" for name in roles.categorical if name in features})
+    labels = [name for name in roles.targets if kind_of_dtype(train[name].dtype) != "number"]
+    if labels and not args.classify:
+        raise ValueError(f"The target {quoted(labels[0])} is not a number. Pass --classify.")
+    if args.classify and len(roles.targets) > 1:
+        raise ValueError("Classify one target at a time.")
+    target = train[roles.targets if len(roles.targets) > 1 else roles.targets[0]]
+    extras = [None if name is None else train[name] for name in (roles.weights, roles.clusters)]
+    forest = new_forest(Training(train[features], target, extras[0], extras[1], args.classify, {}))
+    forest.fit(train[features], target, *extras, client=client)
+    n_rows = len(forest._fitted().training.response)
+    say(
+        f"Fitted {counted(forest.n_estimators_, 'tree')} on the {n_rows:,} rows that have a target."
+    )
+
+    columns = list(dict.fromkeys(own_names + keep))
+    new = dd.read_parquet(args.new.resolve(), columns=columns, index=False)
+    options = args.level, args.method, args.kind, partial(_beside_kept, join, keep)
+    forest._check_options(*options[:3])
+    _write_folder(map_intervals(forest, new, *options), args.output.resolve(), client)
+
+
+def _beside_kept(join: Any, keep: list[str], part: Any, results: pd.DataFrame) -> pd.DataFrame:
+    return join(part[keep], results)
+
+
+def _first_file(path: Path, args: argparse.Namespace) -> TableFile:
+    """It stands for the folder when flags are matched to columns."""
+    require_pyarrow(path)
+    files = sorted(path.glob("*.parq*")) if path.is_dir() else [path]
+    if not files or not files[0].suffix.startswith(".parq"):
+        raise ValueError(f"{path} is neither a Parquet file nor a folder that holds some.")
+    return open_table(files[0], args)
+
+
+def _write_folder(results: Any, path: Path, client: Any) -> None:
+    """It appears whole or not at all. Names sort in the order of the rows."""
+    temporary = path.with_name(f".{path.name[:40]}.{secrets.token_hex(6)}.tmp")
+    try:
+        name = "part.{:06d}.parquet".format
+        options = {"write_index": False, "name_function": name, "compute": False}
+        client.compute(results.to_parquet(temporary, **options)).result()
+        if not any(temporary.iterdir()):
+            raise OSError(f"The workers' files did not appear beside {path}. Use a shared disk.")
+        os.rename(temporary, path)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)

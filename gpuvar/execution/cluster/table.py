@@ -1,0 +1,153 @@
+"""A Dask table that stays on the workers.
+
+Each partition is computed once, and waits on its worker's disk. These are ordinary tasks, so Dask
+recomputes any that are lost.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from distributed import Client, Future, wait
+
+from gpuvar.data import Schema
+from gpuvar.data.collections import computed_together, is_lazy, is_partitioned, partitions_of
+from gpuvar.data.schema import schema_of_partitions
+from gpuvar.execution.cluster import partitions
+from gpuvar.execution.cluster.partitions import Outline, Partition, Place
+from gpuvar.execution.cluster.shipment import new_key
+from gpuvar.execution.cluster.workers import Roster
+from gpuvar.sampling.design import Units
+from gpuvar.trees.training import RemoteFeatures
+
+CELLS_PER_BUNDLE = 1 << 23
+"""Columns are binned whole, so that their bins are the local ones, and this many at a time."""
+
+
+class ClusterTable(RemoteFeatures):
+    def __init__(self, client: Client, parts: list[Future], outlines: list[Outline]) -> None:
+        filled = [at for at, outline in enumerate(outlines) if outline.n_rows]
+        if not filled:
+            raise ValueError("X has 0 sample(s) while a minimum of 1 is required.")
+        self._client, self._parts = client, [parts[at] for at in filled]
+        outlines = [outlines[at] for at in filled]
+        if len({(each.names, len(each.summaries)) for each in outlines}) > 1:
+            raise ValueError("The partitions of X do not all have the same columns.")
+        self.schema: Schema = schema_of_partitions(
+            outlines[0].names, [each.summaries for each in outlines]
+        )
+        self._starts = np.cumsum([0, *(each.n_rows for each in outlines)])
+        self._places = list(map(Place, self._starts.tolist(), (e.fingerprint for e in outlines)))
+        self.shape = int(self._starts[-1]), len(self.schema.columns)
+        self.on_device = outlines[0].on_device
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        homes = np.searchsorted(self._starts, rows, side="right") - 1
+        found, every_column = np.empty((len(rows), self.shape[1])), range(self.shape[1])
+        waiting = deque(
+            (at, self._on(at, partitions.encode_for_client, every_column, own))
+            for at in np.unique(homes).tolist()
+            for own in [(rows[homes == at] - self._starts[at]).astype(np.int32)]
+        )
+        while waiting:
+            at, future = waiting.popleft()
+            found[homes == at] = future.result()
+        return found
+
+    def binned(self, units: Units, max_bins: int) -> tuple[list[Future], list[int]]:
+        """The arguments of `partitions.assemble`. Every cell is checked on the way."""
+        n_rows, n_columns = self.shape
+        sampled = None if units.n_rows == n_rows else np.packbits(units.of_rows(n_rows) >= 0)
+        step = max(1, CELLS_PER_BUNDLE // n_rows)
+        bundles = [range(n_columns)[at : at + step] for at in range(0, n_columns, step)]
+        n_workers = len(Roster(self._client).current())
+        results: list[Future] = []
+        for columns in bundles:
+            # More at once would fill the workers with float64 pieces.
+            _finish(results[-n_workers:][:1] if len(results) >= n_workers else [])
+            pieces = [self._on(at, partitions.encode, columns) for at in range(len(self._parts))]
+            n_levels = self.schema.n_levels[columns.start : columns.stop].tolist()
+            arguments = n_levels, max_bins, sampled, *pieces
+            results.append(
+                self._client.submit(partitions.bin_columns, *arguments, key=new_key("bin"))
+            )
+            del pieces, arguments
+        _finish(results)
+        return results, list(map(len, bundles))
+
+    def _on(self, at: int, function: Any, *arguments: Any) -> Future:
+        task = _Bound(function, self._places[at], self.schema, *arguments)
+        return self._client.submit(task, self._parts[at], key=new_key("encode"))
+
+
+class _Bound:
+    """Keeps Dask from looking into the arguments."""
+
+    def __init__(self, function: Any, *arguments: Any) -> None:
+        self._function, self._arguments = function, arguments
+
+    def __call__(self, partition: Partition) -> Any:
+        return self._function(partition, *self._arguments)
+
+
+def read_on_workers(
+    client: Client, X: Any, others: Sequence[Any]
+) -> tuple[ClusterTable, list[Any]]:
+    """X stays there. The `others`, such as y, are computed along with it and brought here."""
+    Roster(client).require_same_gpuvar()
+    if X.ndim != 2:
+        raise ValueError(
+            f"X must be a 2-D array or a data frame, but it has {X.ndim} dimension(s)."
+        )
+    lazy = [at for at, other in enumerate(others) if is_partitioned(other)]
+    runs = [partitions_of(each, alone=not lazy) for each in (X, *(others[at] for at in lazy))]
+    # Parts with the same number are read by one task, so that a loss cannot set them apart.
+    read = dask.delayed(Partition, pure=False)
+    by_number = (
+        [run[at] if at < len(run) else None for run in runs] for at in range(max(map(len, runs)))
+    )
+    parts = client.compute([read(own, rest) for own, *rest in by_number], optimize_graph=False)
+    outlines = client.gather(client.map(partitions.outline_of, parts, pure=False))
+    table, values = ClusterTable(client, parts, outlines), list(others)
+
+    def fetched(number: int) -> Iterator[Any]:
+        for part, outline in list(zip(parts, outlines, strict=True))[: len(runs[1 + number])]:
+            arguments = part, outline.fingerprint, number
+            yield client.submit(partitions.other_of, *arguments, pure=False).result()
+
+    for number, at in enumerate(lazy):
+        values[at] = _joined(fetched(number), table.shape[0])
+    return table, list(computed_together(*values) if any(map(is_lazy, values)) else values)
+
+
+def _joined(pieces: Iterator[Any], n_rows: int) -> Any:
+    """Numbers go straight to their place, so that a long y is never held twice."""
+    first = next(pieces)
+    dtype = getattr(first, "dtype", None)
+    whole, filled, rest = None, 0, [first]
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and first.ndim == 1:
+        whole = np.empty(n_rows, dtype)
+        while rest and rest[0].dtype == dtype and filled + len(rest[0]) <= n_rows:
+            whole[filled : filled + len(rest[0])] = rest[0]
+            filled += len(rest[0])
+            rest = [piece for piece in [next(pieces, None)] if piece is not None]
+        done = whole[:filled]
+        if isinstance(first, pd.Series):
+            done = pd.Series(done, name=first.name, copy=False)
+        if not rest:
+            return done
+        rest = [done, *rest]
+    rest += pieces
+    return np.concatenate(rest) if isinstance(first, np.ndarray) else pd.concat(rest)
+
+
+def _finish(futures: list[Future]) -> None:
+    """Wait, and raise what went wrong, without fetching the results."""
+    for future in futures:
+        with future.client.as_current():
+            wait([future])
+        if error := future.exception():
+            raise error
