@@ -172,15 +172,27 @@ def test_from_a_parquet_folder_to_a_parquet_folder(client, tmp_path, monkeypatch
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "train"]
 
 
+def replace_every_worker(client):
+    for address in list(client.nthreads()):
+        kill(client, address)
+        eventually(lambda dead=address: len(set(client.nthreads()) - {dead}) == 2)
+
+
 def test_killing_a_worker_changes_nothing_or_says_so(client):
     model, local = forest(40).fit(partitioned(X), y, client=client), forest(40).fit(X, y)
     rows = in_another_order_each_time(TABLE)
     unrepeatable = forest(40).fit(rows[list(X)], rows["y"], client=client)
-    for address in list(client.nthreads()):
-        kill(client, address)
-        eventually(lambda dead=address: len(set(client.nthreads()) - {dead}) == 2)
+    replace_every_worker(client)
     assert_array_equal(fields(model.oob_interval()), fields(local.oob_interval()))
     found = client.compute(model.map_intervals(partitioned(X))).result()
     assert_frame_equal(found, local.predict_interval(X).to_frame(), check_exact=True)
     with pytest.raises(RuntimeError, match="came back with other rows"):
         unrepeatable.oob_interval()
+
+
+def test_a_lazy_frame_outlives_every_worker(client):
+    rows = partitioned(X)
+    result = forest(40).fit(rows, y, client=client).map_intervals(rows)
+    replace_every_worker(client)
+    expected = forest(40).fit(X, y).predict_interval(X).to_frame()
+    assert_frame_equal(client.compute(result).result(timeout=60), expected, check_exact=True)

@@ -8,6 +8,7 @@ import cloudpickle
 from distributed import Client, Future
 
 SCATTER_TIMEOUT_SECONDS = 2
+CHUNK_BYTES = 1 << 22
 
 
 def new_key(name: str) -> str:
@@ -63,10 +64,23 @@ class Shipment:
             self._upload = None
 
     def _uploaded(self, worker: str) -> Future:
-        if self._upload is None or self._upload.status != "finished":
+        if self._parts and self._upload is None:
+            self._upload = self._through_the_scheduler()
+        elif not self._parts and (self._upload is None or self._upload.status != "finished"):
             key = new_key(self._name)
             parcel = {key: cloudpickle.dumps(self._contents())}
             # To the first worker that opens it: any other might lose it before its turn came.
             sent = self._client.scatter(parcel, [worker], timeout=SCATTER_TIMEOUT_SECONDS)
             self._upload = sent[key]
+        assert self._upload is not None
         return self._upload
+
+    def _through_the_scheduler(self) -> Future:
+        """Beside `parts` the upload is small. The scheduler keeps it, and so can rebuild all that
+        follows from it without the client."""
+        parcel, submit = cloudpickle.dumps(self._contents()), self._client.submit
+        chunks = [
+            submit(bytes, parcel[at : at + CHUNK_BYTES], key=new_key("chunk"))
+            for at in range(0, len(parcel), CHUNK_BYTES)
+        ]
+        return submit(b"".join, chunks, key=new_key(self._name))

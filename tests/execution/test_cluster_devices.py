@@ -1,0 +1,74 @@
+"""Dask tables on the GPU engines, and partitions that are on a GPU already."""
+
+import dask
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from gpuvar import MatchedForestRegressor
+from gpuvar.arrays import is_device_array
+from gpuvar.execution.cluster.partitions import Partition
+from gpuvar.execution.cluster.tasks import Station
+from tests.support import fake_cudf, host_cuda
+from tests.support.cluster import client_in_this_process
+from tests.support.fake_cupy_engines import setting
+from tests.support.tables import mixed_table
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
+X, y = mixed_table(4000)
+SETTINGS = {"max_samples": 60, "max_depth": 2, "min_samples_leaf": 9, "max_features": None}
+
+
+def forest(engine):
+    return MatchedForestRegressor(4, engine=engine, random_state=0, **SETTINGS)
+
+
+class DeviceFrames:
+    """As much of a dask-cudf frame as gpuvar uses: lazy partitions that are cuDF frames."""
+
+    ndim = 2
+
+    def __init__(self, cudf):
+        self._cudf = cudf
+
+    def __dask_graph__(self):
+        raise AssertionError("The table is being computed whole.")
+
+    def to_delayed(self, optimize_graph=True):
+        return [dask.delayed(_on_device)(X[at : at + 2000]) for at in (0, 2000)]
+
+
+def _on_device(frame):
+    return fake_cudf.from_pandas(frame)
+
+
+@pytest.mark.skipif(not host_cuda.AVAILABLE, reason="needs g++ on Linux")
+def test_device_partitions_are_encoded_and_binned_where_they_are(monkeypatch):
+    monkeypatch.setattr("gpuvar.engines.cuda.check.self_check", lambda: None)
+    monkeypatch.setattr("gpuvar.execution.cluster.partitions.SAMPLED_CELLS", 16)
+    monkeypatch.setattr("gpuvar.ensemble.pilot.MOST_ANCHORS", 20)
+    expected = forest("cpu").fit(X, y).predict(X[:20])
+    with (
+        host_cuda.installed() as gpu,
+        fake_cudf.installed() as cudf,
+        client_in_this_process(n_workers=1) as client,
+    ):
+        model = forest("auto").fit(DeviceFrames(cudf), y, client=client)
+        assert gpu.bytes_to_host < X.size * 8 / 4
+        (worker,) = client.cluster.workers.values()
+        held = list(worker.data.values())
+        columns = [each.columns[0].values for each in held if isinstance(each, Partition)]
+        codes = [each.job.training.features.codes for each in held if isinstance(each, Station)]
+        assert list(map(is_device_array, columns + codes)) == [True] * 3
+        assert model.engine_ == "cuda"
+        assert_allclose(model.predict(X[:20]), expected)
+
+
+@pytest.mark.rapids
+def test_the_cuml_engine_takes_a_binned_table():
+    numbers = np.column_stack([X["size"], X["rooms"].astype(float)])
+    with setting("cuml-without-a-gpu"), client_in_this_process(n_workers=1) as client:
+        import dask.array as da
+
+        model = forest("cuml").fit(da.from_array(numbers, 2000), y, client=client)
+        assert_allclose(model.predict(numbers), forest("cuml").fit(numbers, y).predict(numbers))
