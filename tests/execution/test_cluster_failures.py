@@ -74,11 +74,11 @@ def test_a_paused_worker_is_not_waited_for_for_ever(client, monkeypatch):
         dask_worker.status = distributed.Status[status]
 
     job, design = make_job(SmallBlocks()), design_of(16)
-    grove = ClusterRunner(client, job).keep(design, QUIET)
+    forest = ClusterRunner(client, job).keep(design, QUIET)
     monkeypatch.setattr(workers, "PATIENCE_SECONDS", 0.3)
     client.run(set_status, "paused", workers=[min(client.nthreads())])
     try:
-        actual = grove.reduce([MOMENTS], QUIET)
+        actual = forest.reduce([MOMENTS], QUIET)
     finally:
         client.run(set_status, "running")
     assert_identical([actual], local_twin(job).stream([Request(design, [MOMENTS])], QUIET))
@@ -86,8 +86,8 @@ def test_a_paused_worker_is_not_waited_for_for_ever(client, monkeypatch):
 
 def test_a_closed_client_says_what_to_do(client):
     with distributed.Client(client.cluster, set_as_default=False) as brief:
-        grove = ClusterRunner(brief, make_job(SmallBlocks())).keep(design_of(2), QUIET)
-    for call in (grove.gather, lambda: grove.reduce([MOMENTS], QUIET), lambda: select(brief)):
+        forest = ClusterRunner(brief, make_job(SmallBlocks())).keep(design_of(2), QUIET)
+    for call in (forest.gather, lambda: forest.reduce([MOMENTS], QUIET), lambda: select(brief)):
         with pytest.raises(RuntimeError, match=r"client is closed.*save or pickle it before"):
             call()
 
@@ -118,9 +118,9 @@ def test_workers_killed_mid_fit_and_after_it(client, tmp_path):
     engine = SpyEngine(tmp_path, "die", at=20)
     job, design = make_job(engine), design_of(60)
     local = local_twin(job).keep(design, QUIET)
-    grove = ClusterRunner(client, job).keep(design, QUIET)
+    forest = ClusterRunner(client, job).keep(design, QUIET)
     assert len(engine.events("died")) == 1
-    assert_identical(grove.gather(), local.gather())
+    assert_identical(forest.gather(), local.gather())
 
     client.wait_for_workers(2, timeout=60)
     holdings = client.has_what()
@@ -128,7 +128,7 @@ def test_workers_killed_mid_fit_and_after_it(client, tmp_path):
     n_lost = sum(key.startswith("gpuvar_grow") for key in holdings[address])
     n_grown = len(engine.events("end"))
     kill(client, address)
-    assert_identical(grove.reduce([MOMENTS], QUIET), local.reduce([MOMENTS], QUIET))
+    assert_identical(forest.reduce([MOMENTS], QUIET), local.reduce([MOMENTS], QUIET))
     assert len(engine.events("end")) - n_grown == n_lost > 0
 
 
@@ -137,12 +137,12 @@ def test_a_retiring_worker_hands_over_its_trees_and_the_last_may_be_replaced(tmp
     job, design = make_job(engine), design_of(16)
     expected = local_twin(job).keep(design, QUIET).reduce([MOMENTS], QUIET)
     with local_client() as client:
-        grove = ClusterRunner(client, job).keep(design, QUIET)
+        forest = ClusterRunner(client, job).keep(design, QUIET)
         retiring, last = client.nthreads()
         client.retire_workers([retiring])
-        assert_identical(grove.reduce([MOMENTS], QUIET), expected)
+        assert_identical(forest.reduce([MOMENTS], QUIET), expected)
         assert len(engine.events("end")) == 8
 
         kill(client, last)
-        assert_identical(grove.reduce([MOMENTS], QUIET), expected)
+        assert_identical(forest.reduce([MOMENTS], QUIET), expected)
         assert len(engine.events("end")) == 16

@@ -41,11 +41,11 @@ def test_kept_and_streamed_results_are_the_local_ones(client):
         OutOfBagMoments(Predictions(job.training.features), np.arange(400)),
     ]
     runner, local = ClusterRunner(client, job), local_twin(job).keep(design, QUIET)
-    grove, expected = runner.keep(design, QUIET), local.reduce(statistics, QUIET)
-    assert_identical(grove.reduce(statistics, QUIET), expected)
+    forest, expected = runner.keep(design, QUIET), local.reduce(statistics, QUIET)
+    assert_identical(forest.reduce(statistics, QUIET), expected)
     assert_identical(runner.stream([Request(design, statistics)], QUIET), [expected])
-    assert_identical(grove.gather(), local.gather())
-    assert grove.reduce([], QUIET) == runner.stream([], QUIET) == []
+    assert_identical(forest.gather(), local.gather())
+    assert forest.reduce([], QUIET) == runner.stream([], QUIET) == []
 
 
 @pytest.mark.parametrize("block_counts", [(1, 2, 3, 5, 7, 17), (133,)])
@@ -65,8 +65,8 @@ def test_table_and_points_reach_each_worker_once_and_trees_never_move(client, tm
     runner = ClusterRunner(client, job)
     runner.stream([Request(design_of(2, seed), [MOMENTS]) for seed in range(16)], QUIET)
     assert len({event.pid for event in engine.events("start")}) == 2
-    groves = [runner.keep(design_of(24, seed), QUIET) for seed in (1, 2)]
-    groves[0].reduce([MOMENTS, MOMENTS], QUIET)
+    forests = [runner.keep(design_of(24, seed), QUIET) for seed in (1, 2)]
+    forests[0].reduce([MOMENTS, MOMENTS], QUIET)
 
     assert list(Counter(event.pid for event in engine.events("prepare")).values()) == [1, 1]
     assert len(engine.events("start")) == 16 + 12 + 12
@@ -85,11 +85,11 @@ def test_a_one_thread_worker_overlaps_blocks_if_its_engine_asks(client, tmp_path
     assert engine.most_at_once() == 3
 
 
-def test_threads_may_share_a_grove(client):
+def test_threads_may_share_a_forest(client):
     job, design = make_job(SmallBlocks()), design_of(6)
-    grove = ClusterRunner(client, job).keep(design, QUIET)
+    forest = ClusterRunner(client, job).keep(design, QUIET)
     with ThreadPoolExecutor(3) as pool:
-        results = list(pool.map(lambda _: grove.reduce([MOMENTS], QUIET), range(3)))
+        results = list(pool.map(lambda _: forest.reduce([MOMENTS], QUIET), range(3)))
     assert_identical(results, local_twin(job).stream([Request(design, [MOMENTS])] * 3, QUIET))
 
 
@@ -101,15 +101,15 @@ def test_progress_reaches_every_tree(client, capsys):
     assert any(line.startswith("Scoring: 100%") and "20/20" in line for line in lines)
 
 
-def test_dropping_a_grove_frees_the_workers_without_a_garbage_collection(client):
+def test_dropping_a_forest_frees_the_workers_without_a_garbage_collection(client):
     gc.collect()
     gc.disable()
     try:
-        grove = ClusterRunner(client, make_job(SmallBlocks())).keep(design_of(8), QUIET)
-        grove.reduce([MOMENTS], QUIET)
+        forest = ClusterRunner(client, make_job(SmallBlocks())).keep(design_of(8), QUIET)
+        forest.reduce([MOMENTS], QUIET)
         kept = ("gpuvar_table", "gpuvar_open_table", "gpuvar_grow")
         eventually(lambda: {key.split("-")[0] for key in held_keys(client)} == set(kept))
-        del grove
+        del forest
         eventually(lambda: not held_keys(client))
     finally:
         gc.enable()
