@@ -34,10 +34,11 @@ HELD_OUT_SHARE = 10
 ENOUGH_ANCHORS = 400
 MOST_ANCHORS = 10_000
 SLICES = 16
+LARGE_TABLE = 50_000
+SIZING_HELD_OUT_SHARE = 5
 MOST_SIZING_ANCHORS = 40_000
-SIZING_CELLS = 160_000
+SIZING_CELLS = 400_000
 """Groups times anchors. The correlation's error is about one over the root of this, at M = 2."""
-FEWEST_SIZING_GROUPS = 6
 
 
 def pilot_groups(design: Design) -> int:
@@ -69,18 +70,19 @@ def calibrate(
     """A pilot `for_sizing` must stay cheap beside a small forest. Anchors cost far less than trees,
     and on a large table they are nearly independent, so it takes more of those instead."""
     matched, settings = matched_design(plan), settings._replace(may_shrink=False)
-    groups, anchors = pilot_groups(matched), MOST_SIZING_ANCHORS if for_sizing else MOST_ANCHORS
-    if for_sizing:
-        held_out = min(max(1, matched.n_units // HELD_OUT_SHARE), anchors)
-        groups = min(groups, max(FEWEST_SIZING_GROUPS, SIZING_CELLS // held_out))
-    first = _calibrate(runner, plan, settings, groups, anchors)
+    n, groups = matched.n_units, pilot_groups(matched)
+    held_out = min(max(1, n // HELD_OUT_SHARE), MOST_ANCHORS)
+    if for_sizing and n >= LARGE_TABLE:
+        held_out = min(n // SIZING_HELD_OUT_SHARE, MOST_SIZING_ANCHORS)
+        groups = min(groups, SIZING_CELLS // held_out)
+    first = _calibrate(runner, plan, settings, groups, held_out)
     if relative_error(matched, first) > SECOND_TRY_ERROR and is_cheap(matched, groups):
-        return _calibrate(runner, plan, settings, SECOND_TRY_SIZE * groups, anchors)
+        return _calibrate(runner, plan, settings, SECOND_TRY_SIZE * groups, held_out)
     return first
 
 
 def _calibrate(
-    runner: Runner, plan: Plan, settings: RunSettings, groups: int, most_anchors: int
+    runner: Runner, plan: Plan, settings: RunSettings, groups: int, held_out: int
 ) -> Calibration:
     matched, job = matched_design(plan), runner.job
     n, n_outputs = matched.n_units, job.estimand.n_outputs(job.training.response.shape[1])
@@ -91,7 +93,6 @@ def _calibrate(
     if n < 3:
         return Calibration(most * ones, zeros, ones, most / (1 - most) * ones, *shares, zeros)
 
-    held_out = min(max(1, n // HELD_OUT_SHARE), most_anchors)
     pool = n - held_out
     k = min(matched.k, pool // 2)
     sizes = [(k, min(matched.group_size, pool // k))]

@@ -160,7 +160,7 @@ class Design:
         if self.held_out:
             allowed = xp.ones(self.n_units, dtype=bool)
             allowed[xp.asarray(np.array(self.held_out))] = False
-            units = xp.flatnonzero(allowed).astype(np.int32)[units]
+            units = xp.arange(self.n_units, dtype=np.int32)[allowed][units]
         return units.reshape(len(groups), self.group_size, self.k)
 
     def subsamples(

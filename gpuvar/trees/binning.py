@@ -11,6 +11,8 @@ from gpuvar.trees.training import TrainingSet
 
 MOST_BINS = 256
 SHORTLIST = 4096
+RUN = 1 << 20
+"""Values handled at once, so that a long column has few temporary copies."""
 MASS_RESOLUTION = 2.0**30
 
 
@@ -75,7 +77,10 @@ def column_bins(values: Array, n_levels: int, max_bins: int) -> Bins:
 def column_codes(values: Array, bins: Bins) -> Array:
     """uint8 codes by the bins of one column. Only a row of weight zero can lie beyond them."""
     xp = namespace(values)
-    codes = xp.searchsorted(move(bins.upper[0, :-1], xp), values).astype(np.uint8)
+    upper, runs = move(bins.upper[0, :-1], xp), range(0, len(values), RUN)
+    codes = xp.concatenate(
+        [xp.searchsorted(upper, values[at : at + RUN]).astype(np.uint8) for at in runs]
+    )
     return xp.where(xp.isnan(values), np.uint8(bins.missing_code[0] % MOST_BINS), codes)
 
 
@@ -93,8 +98,9 @@ def _bin_limits(ordered: Array, max_bins: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _shortlist(ordered: Array, gaps: Array) -> Array:
     """A few thousand of the gaps: evenly spaced ones, those in either tail, and the widest."""
-    halves = ordered / 2
-    kept = (namespace(ordered).diff(halves) > (halves[-1] - halves[0]) / SHORTLIST)[gaps]
+    xp, wide = namespace(ordered), (ordered[-1] / 2 - ordered[0] / 2) / SHORTLIST
+    runs = (ordered[at : at + RUN + 1] for at in range(0, len(ordered) - 1, RUN))
+    kept = xp.concatenate([xp.diff(run / 2) > wide for run in runs])[gaps]
     kept[:: len(gaps) // SHORTLIST] = True
     kept[:MOST_BINS] = kept[-MOST_BINS:] = True
     return gaps[kept]

@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.sampling.design import Units
+from gpuvar.trees import binning
 from gpuvar.trees.training import TrainingSet, TreeRules
 
 
@@ -44,3 +45,12 @@ def test_no_bin_straddles_the_gap_between_two_modes():
     _, bins = binned(rng.normal(size=20_000) + 1000 * (rng.random(20_000) < 0.37))
     used = slice(bins.missing_code[0])
     assert (bins.upper[0, used] - bins.lower[0, used]).max() < 10
+
+
+def test_a_long_column_is_binned_alike_in_runs_of_any_length(monkeypatch):
+    values = np.random.default_rng(0).standard_t(2, 20_000)
+    whole = binning.column_bins(values, 0, 256)
+    monkeypatch.setattr(binning, "RUN", 7)
+    np.testing.assert_array_equal(binning.column_bins(values, 0, 256).upper, whole.upper)
+    codes = binning.column_codes(values, whole)
+    assert ((whole.lower[0, codes] <= values) & (values <= whole.upper[0, codes])).all()

@@ -87,7 +87,8 @@ class CpuEngine:
         control: Control,
         paths: Paths | None = None,
     ) -> Trees:
-        return _grow(prepared, subsamples, _riders(paths, len(subsamples.keys)), control.cancelled)
+        riders = None if paths is None else _riders(paths, len(subsamples.keys))
+        return _grow(prepared, subsamples, riders, control.cancelled)
 
     def locate(self, prepared: Prepared, trees: Trees, subsamples: Subsamples) -> Array:
         return locate(Trees(*map(_for_kernel, trees)), prepared.table, subsamples)
@@ -129,8 +130,8 @@ def _split_on(target: SplitTarget) -> tuple[np.ndarray, np.ndarray]:
     return _for_kernel(target.response), _for_kernel(weights)
 
 
-def _riders(paths: Paths | None, n_trees: int) -> Riders:
-    points, fillers = paths or Paths(np.empty((0, 0)))
+def _riders(paths: Paths, n_trees: int) -> Riders:
+    points, fillers = paths
     return Riders(
         _for_kernel(points.T),
         np.arange(len(points), dtype=np.int32),
@@ -140,7 +141,7 @@ def _riders(paths: Paths | None, n_trees: int) -> Riders:
 
 
 def _grow(
-    prepared: Prepared, subsamples: Subsamples, riders: Riders, cancelled: np.ndarray
+    prepared: Prepared, subsamples: Subsamples, riders: Riders | None, cancelled: np.ndarray
 ) -> Trees:
     table, bins, rules = prepared
     sizes = np.diff(subsamples.offsets)

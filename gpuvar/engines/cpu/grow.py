@@ -5,11 +5,11 @@ import numpy as np
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined, kernel, pointer, pointers
 from gpuvar.engines.cpu.lanes import WIDTH, keep_first, load, splat, sum_of_lanes
 from gpuvar.engines.cpu.partition import partition
-from gpuvar.engines.cpu.paths import Load, Riders, divide_load
+from gpuvar.engines.cpu.paths import Load, Riders, divide_load, is_reached, store_load
 from gpuvar.engines.cpu.score import one_tree
 from gpuvar.engines.cpu.split import best_split
 from gpuvar.engines.cpu.subsample import BinnedRows, copy_codes, fix_response, rank_levels
-from gpuvar.engines.cpu.workspace import STACK_FIELDS, Pending, Scratch, Shape
+from gpuvar.engines.cpu.workspace import LOAD_FIELDS, STACK_FIELDS, Pending, Scratch, Shape
 from gpuvar.sampling.design import Subsamples
 from gpuvar.sampling.generator import derive
 from gpuvar.trees.arithmetic import (
@@ -41,20 +41,20 @@ def grow_trees(
     shape: Shape,
     n_channels: int | None,
     scratch: Scratch,
-    riders: Riders,
+    riders: Riders | None,
     out: Trees,
     cancelled: np.ndarray,
 ) -> None:
     """Fill `out`, which must have room for the largest possible trees.
 
     `n_channels` is None for one unweighted output, which compiles a kernel with no channel loops.
-    If there are no `riders`, every node is grown.
+    Likewise `riders` is None where every node is to be grown.
     """
     if n_channels is None:
         shape = Shape(shape.n_columns, shape.stride, shape.capacity, 1, 1)
     work = pointers(scratch)
     source, limits = pointers(table), pointers(bins)
-    carried, stop = pointers(riders), pointer(cancelled)
+    stop = pointer(cancelled)
     n_levels = table.level_offsets[shape.n_columns]
     for tree in range(len(subsamples.keys)):
         rows = advance(pointer(subsamples.rows), subsamples.offsets[tree])
@@ -68,10 +68,11 @@ def grow_trees(
                 ranks = advance(nodes.ranks, first_level)
                 rank_levels(work, shape, limits, size, column, ranks)
         root = Pending(0, 0, size, 0, np.int64(subsamples.keys[tree]))  # type: ignore[arg-type]
-        fillers = advance(pointer(riders.filler_offsets), tree)
-        load = Load(0, len(riders.order), fillers[0], fillers[1])
+        if riders is not None:
+            fillers = advance(pointer(riders.filler_offsets), tree)
+            store_load(work.loads, Load(0, len(riders.order), fillers[0], fillers[1]))
         n_nodes = _grow_tree(
-            work, shape, source, limits, rules, rows, carried, root, load, unit, nodes, stop
+            work, shape, source, limits, rules, rows, riders, root, unit, nodes, stop
         )
         out.offsets[tree + 1] = out.offsets[tree] + n_nodes
 
@@ -84,15 +85,14 @@ def _grow_tree(
     bins: Bins,
     rules: TreeRules,
     source_rows: Pointer,
-    riders: Riders,
+    riders: Riders | None,
     now: Pending,
-    load: Load,
     unit: float,
     nodes: Trees,
     cancelled: Pointer,
 ) -> int:
     """Returns the number of nodes."""
-    n_nodes, n_leaves, n_waiting, n_points = 1, 0, 0, load.end_point
+    n_nodes, n_leaves, n_waiting = 1, 0, 0
     smallest = max(rules.min_samples_split, 2 * rules.min_samples_leaf)
     half = (1 + shape.n_channels) * shape.capacity
     while True:
@@ -103,7 +103,7 @@ def _grow_tree(
         if (
             size >= smallest
             and depth < rules.max_depth
-            and (load.end_point > load.first_point or not n_points)
+            and (riders is None or is_reached(advance(work.loads, n_waiting * LOAD_FIELDS)))
             and not cancelled[0]
             and not _is_pure(table, shape, source_rows, rows, size)
         ):
@@ -115,41 +115,50 @@ def _grow_tree(
             if n_waiting == 0:
                 return n_nodes
             n_waiting -= 1
-            now, load = _recall(advance(work.stack, n_waiting * STACK_FIELDS))
+            slots = advance(work.stack, n_waiting * STACK_FIELDS)
+            now = Pending(slots[0], slots[1], slots[2], slots[3], slots[4])
             continue
 
         children = advance(work.ledger, (depth + 1) % 2 * half + start)
         n_left = _apply_split(work, shape, table, bins, rows, children, size, rank, nodes, node)
         nodes.child[node] = n_nodes
-        now = Pending(n_nodes, start, n_left, depth + 1, _child_key(key, LEFT_PATH))
-        later = Pending(
-            n_nodes + 1, start + n_left, size - n_left, depth + 1, _child_key(key, RIGHT_PATH)
+        right_first = 2 * n_left > size
+        first, second = n_nodes + right_first, n_nodes + 1 - right_first
+        larger = max(n_left, size - n_left)
+        now = Pending(
+            first,
+            start + n_left * right_first,
+            size - larger,
+            depth + 1,
+            _child_key(key, right_first),
         )
-        later_load = load
-        if n_points:
-            load, later_load = divide_load(riders, n_points, table, shape.stride, nodes, node, load)
-        if now.size > later.size:
-            now, later, load, later_load = later, now, later_load, load
-        _remember(advance(work.stack, n_waiting * STACK_FIELDS), later, later_load)
+        slots = advance(work.stack, n_waiting * STACK_FIELDS)
+        slots[0], slots[1], slots[2], slots[3], slots[4] = Pending(
+            second,
+            start + n_left * (1 - right_first),
+            larger,
+            depth + 1,
+            _child_key(key, not right_first),
+        )
+        if riders is not None:
+            loads = advance(work.loads, n_waiting * LOAD_FIELDS)
+            divide_load(
+                pointers(riders),
+                len(riders.order),
+                table,
+                shape.stride,
+                nodes,
+                node,
+                loads,
+                right_first,
+            )
         n_waiting += 1
         n_nodes += 2
 
 
 @inlined
-def _remember(slots: Pointer, node: Pending, load: Load) -> None:
-    slots[0], slots[1], slots[2], slots[3], slots[4] = node
-    slots[5], slots[6], slots[7], slots[8] = load
-
-
-@inlined
-def _recall(slots: Pointer) -> tuple[Pending, Load]:
-    node = Pending(slots[0], slots[1], slots[2], slots[3], slots[4])
-    return node, Load(slots[5], slots[6], slots[7], slots[8])
-
-
-@inlined
-def _child_key(key: int, path: int) -> int:
-    return np.int64(derive(np.uint64(key), np.uint64(path)))  # type: ignore[return-value]
+def _child_key(key: int, right: bool) -> int:
+    return np.int64(derive(np.uint64(key), np.uint64(RIGHT_PATH if right else LEFT_PATH)))  # type: ignore[return-value]
 
 
 @inlined

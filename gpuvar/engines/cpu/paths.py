@@ -7,6 +7,7 @@ import numpy as np
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined
 from gpuvar.engines.cpu.score import goes_right
 from gpuvar.engines.cpu.subsample import BinnedRows
+from gpuvar.engines.cpu.workspace import LOAD_FIELDS
 from gpuvar.trees.descent import CODES
 from gpuvar.trees.format import COLUMN_SHIFT, Trees
 
@@ -33,6 +34,16 @@ class Load(NamedTuple):
 
 
 @inlined
+def store_load(slots: Pointer, load: Load) -> None:
+    slots[0], slots[1], slots[2], slots[3] = load
+
+
+@inlined
+def is_reached(slots: Pointer) -> bool:
+    return slots[1] > slots[0]
+
+
+@inlined
 def divide_load(
     riders: Riders,
     n_points: int,
@@ -40,8 +51,11 @@ def divide_load(
     stride: int,
     tree: Trees,
     node: int,
-    load: Load,
-) -> tuple[Load, Load]:
+    slots: Pointer,
+    right_first: bool,
+) -> None:
+    """Replace a node's load by those of its children: the one that waits, then the other."""
+    load = Load(slots[0], slots[1], slots[2], slots[3])
     split, threshold = tree.split[node], tree.value[node]
     column = split >> COLUMN_SHIFT
     ranks = advance(tree.ranks, table.level_offsets[column])
@@ -59,12 +73,14 @@ def divide_load(
     if not honest or load.first_filler < last_filler < load.end_filler:
         values = advance(riders.columns, column * n_points)
         for at in range(load.first_point, load.end_point):
-            right = goes_right(split, threshold, ranks, values[riders.order[at]])
-            last_point = _sort_one(riders.order, at, last_point, right)
-    return (
-        Load(load.first_point, last_point, load.first_filler, last_filler),
-        Load(last_point, load.end_point, last_filler, load.end_filler),
+            turn = goes_right(split, threshold, ranks, values[riders.order[at]])
+            last_point = _sort_one(riders.order, at, last_point, turn)
+    left, right = (
+        advance(slots, LOAD_FIELDS * (not right_first)),
+        advance(slots, LOAD_FIELDS * right_first),
     )
+    store_load(left, Load(load.first_point, last_point, load.first_filler, last_filler))
+    store_load(right, Load(last_point, load.end_point, last_filler, load.end_filler))
 
 
 @inlined

@@ -28,8 +28,8 @@ class Pending(NamedTuple):
     key: int
 
 
-STACK_FIELDS = 9
-"""Those of a `Pending` and of its `paths.Load`."""
+STACK_FIELDS = len(Pending._fields)
+LOAD_FIELDS = 4
 
 
 class Scratch(NamedTuple):
@@ -57,6 +57,8 @@ class Scratch(NamedTuple):
     swaps: Any
     drawn: Any
     stack: Any
+    loads: Any
+    """The `paths.Load` of each node on the stack, and then of the node being grown."""
     low: Any
     span: Any
     importance: Any
@@ -88,6 +90,7 @@ def allocate(shape: Shape) -> Scratch:
         swaps=np.empty(n_columns, np.int64),
         drawn=np.zeros(n_columns + BUNDLE, np.int64),
         stack=np.empty(STACK_DEPTH * STACK_FIELDS, np.int64),
+        loads=np.empty((STACK_DEPTH + 1) * LOAD_FIELDS, np.int64),
         low=np.empty(n_outputs),
         span=np.empty(n_outputs),
         importance=np.empty(n_outputs),

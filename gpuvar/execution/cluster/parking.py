@@ -5,7 +5,7 @@ import pickle
 import tempfile
 import weakref
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -20,6 +20,9 @@ class Parked:
 
     def __getitem__(self, at: int) -> Any:
         return pickle.loads(self._read(at))
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self._ends) - 1))
 
     def __getstate__(self) -> list[bytes]:
         return [self._read(at) for at in range(len(self._ends) - 1)]

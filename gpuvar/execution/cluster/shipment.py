@@ -7,6 +7,8 @@ from uuid import uuid4
 import cloudpickle
 from distributed import Client, Future
 
+from gpuvar.execution.cluster.parking import Parked
+
 SCATTER_TIMEOUT_SECONDS = 2
 CHUNK_BYTES = 1 << 22
 
@@ -38,7 +40,7 @@ class Shipment:
         self._opened: dict[str, Future] = {}
 
     def on(self, worker: str, *needs: Future) -> Future:
-        """`opener(the bytes, *parts, *needs)`, on this worker."""
+        """`opener(the upload, *parts, *needs)`, on this worker."""
         if worker not in self._opened or self._opened[worker].status not in ("pending", "finished"):
             self._opened[worker] = self._client.submit(
                 self._opener,
@@ -77,10 +79,10 @@ class Shipment:
 
     def _through_the_scheduler(self) -> Future:
         """Beside `parts` the upload is small. The scheduler keeps it, and so can rebuild all that
-        follows from it without the client."""
+        follows from it without the client. It arrives as `Parked` runs of bytes."""
         parcel, submit = cloudpickle.dumps(self._contents()), self._client.submit
         chunks = [
             submit(bytes, parcel[at : at + CHUNK_BYTES], key=new_key("chunk"))
             for at in range(0, len(parcel), CHUNK_BYTES)
         ]
-        return submit(b"".join, chunks, key=new_key(self._name))
+        return submit(Parked, chunks, key=new_key(self._name))

@@ -67,7 +67,8 @@ class ClusterTable(RemoteFeatures):
         results: list[Future] = []
         for columns in bundles:
             # More at once would fill the workers with float64 pieces.
-            _finish(results[-n_workers:][:1] if len(results) >= n_workers else [])
+            if len(results) >= n_workers:
+                _finish([results[-n_workers]])
             pieces = [self._on(at, partitions.encode, columns) for at in range(len(self._parts))]
             n_levels = self.schema.n_levels[columns.start : columns.stop].tolist()
             arguments = n_levels, max_bins, sampled, *pieces

@@ -120,12 +120,12 @@ def _watch(cancelled: np.ndarray) -> Iterator[None]:
         finished.set()
 
 
-def open_table(client_version: str, widths: list[int], parcel: bytes, *bundles: Any) -> Station:
+def open_table(client_version: str, widths: list[int], parcel: Any, *bundles: Any) -> Station:
     """A Dask table comes as `bundles` of binned columns, each of one of the `widths`."""
     worker = get_worker()
     # A worker that joined during the fit has not been checked yet.
     require_version(worker.address, __version__, client_version)
-    job = pickle.loads(parcel)
+    job = pickle.loads(b"".join(parcel) if bundles else parcel)
     if bundles:
         job = replace(job, training=replace(job.training, features=assemble(bundles, widths)))
     return Station(job, worker.state.nthreads)
