@@ -56,6 +56,14 @@ def move_all(value: Any, xp: ModuleType) -> Any:
     return value
 
 
+def run_numbers(offsets: Array, length: int) -> Array:
+    """Which run each of `length` items is in, where no run is empty."""
+    xp = namespace(offsets)
+    steps = xp.zeros(length, dtype=np.int64)
+    steps[offsets[1:-1]] = 1
+    return xp.cumsum(steps)
+
+
 def ratio(top: Array, bottom: Array, otherwise: Array = 0.0) -> Array:
     """top / bottom where `bottom` is positive."""
     xp = namespace(bottom)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 from gpuvar.arrays import Array
+from gpuvar.sampling.design import Subsamples
 from gpuvar.trees.leaves import Leaves
 from gpuvar.trees.training import SplitTarget
 from gpuvar.variance.matched import Moments
@@ -22,9 +23,12 @@ class Sample(NamedTuple):
     """(rows, responses)."""
     weights: Array | None
     """Positive, and at most 1."""
-    tree: Array
-    """Each row's tree, counted from 0."""
-    n_trees: int
+    subsamples: Subsamples
+
+    @property
+    def tree(self) -> Array:
+        """Each row's tree, counted from 0."""
+        return self.subsamples.tree_of_rows()
 
 
 @dataclass(frozen=True)

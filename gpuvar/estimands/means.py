@@ -39,7 +39,7 @@ class WeightedMean(RatioEstimand):
 
     def row_weights(self, sample: Sample) -> Array:
         if sample.weights is None:
-            return namespace(sample.tree).ones(len(sample.tree))
+            return namespace(sample.response).ones(len(sample.response))
         return sample.weights
 
 
@@ -54,12 +54,12 @@ class BalancedShares(WeightedMean):
         return SplitTarget(sample.response, self.row_weights(sample))
 
     def row_weights(self, sample: Sample) -> Array:
-        xp, indicators = namespace(sample.response), sample.response
+        indicators, tree = sample.response, sample.tree
         two_classes = indicators.shape[1] == 1
         label = indicators[:, 0] > 0 if two_classes else indicators.argmax(axis=1)
-        cell = sample.tree * max(2, indicators.shape[1]) + label
+        cell = tree * max(2, indicators.shape[1]) + label
         classes = Leaves.of(cell)
         weights = super().row_weights(sample)
         totals = classes.mean(weights[:, None])[:, 0] * classes.sizes
-        tree_sizes = xp.bincount(sample.tree, minlength=sample.n_trees)
-        return weights / totals[classes.of_row] * tree_sizes[sample.tree]
+        tree_sizes = namespace(tree).bincount(tree)
+        return weights / totals[classes.of_row] * tree_sizes[tree]

@@ -98,8 +98,7 @@ class Grower:
         return Sample(
             self._response.take(rows, axis=0),
             None if weights is None else weights[rows],
-            subsamples.tree_of_rows(),
-            len(subsamples.keys),
+            subsamples,
         )
 
     def _renumbered(self, subsamples: Subsamples, start: int) -> Subsamples:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, move, namespace, to_host
+from gpuvar.arrays import Array, move, namespace, run_numbers, to_host
 from gpuvar.sampling.generator import U, below, derive, permute, substream
 
 Shuffle = Callable[[Array, int, int], Array]
@@ -100,10 +100,7 @@ class Subsamples(NamedTuple):
         return Subsamples(rows, offsets - offsets[0], self.keys[start:stop])
 
     def tree_of_rows(self) -> Array:
-        xp = namespace(self.rows)
-        steps = xp.zeros(len(self.rows), dtype=np.int64)
-        steps[move(self.offsets[1:-1], xp)] = 1
-        return xp.cumsum(steps)
+        return run_numbers(move(self.offsets, namespace(self.rows)), len(self.rows))
 
     def halves(self, k: int, begins_unit: Array | None) -> tuple["Subsamples", "Subsamples"]:
         """Each tree's first k // 2 units, and its others. A lone unit has to serve as both.

@@ -48,7 +48,7 @@ def between_bins(trees: Trees, centres: Array, borders: Array) -> Trees:
     column, threshold = (trees.split[nodes] >> COLUMN_SHIFT).astype(np.int64), trees.value[nodes]
     flat, last_left = centres.reshape(-1), column * CODES
     for shift in range(7, -1, -1):
-        last_left += (flat[last_left + (1 << shift)] <= threshold) * (1 << shift)
+        last_left += (flat[1 << shift :].take(last_left) <= threshold) * (1 << shift)
     value = trees.value.copy()
     value[nodes] = borders.reshape(-1)[last_left - column * (CODES - MOST_BINS)]
     return trees._replace(value=value)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, namespace, to_host
+from gpuvar.arrays import Array, namespace, run_numbers, to_host
 
 IS_SPLIT = 1
 MISSING_GOES_RIGHT = 2
@@ -55,9 +55,8 @@ class Trees(NamedTuple):
         """Trees travel as host arrays, so that the receiver needs no GPU."""
         return Trees, tuple(map(to_host, self))
 
-    def tree_of(self, nodes: Array) -> Array:
-        """The tree at each of these positions in the node arrays."""
-        return namespace(nodes).searchsorted(self.offsets, nodes, side="right") - 1
+    def tree_of_nodes(self) -> Array:
+        return run_numbers(self.offsets, len(self.split))
 
     def section(self, start: int, stop: int) -> "Trees":
         """Trees start to stop, sharing memory with these."""

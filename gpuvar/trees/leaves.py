@@ -80,5 +80,5 @@ def leaf_values_of(trees: Trees) -> Array:
 
 def _first_leaves(trees: Trees, nodes: Array) -> Array:
     """Where the leaves of each node's tree begin. A full binary tree has (nodes + 1) / 2."""
-    tree = trees.tree_of(nodes)
+    tree = trees.tree_of_nodes()[nodes]
     return (trees.offsets[tree] + tree) // 2

@@ -13,14 +13,15 @@ def prune_empty(trees: Trees, nodes: Array) -> tuple[Trees, Array]:
     Returns the smaller trees, and the rows' positions in those.
     """
     xp = namespace(nodes)
-    splits = xp.flatnonzero(trees.split)
-    tree = trees.tree_of(splits)
+    splits = xp.flatnonzero(trees.split != 0)
+    tree = trees.tree_of_nodes().take(splits)
     left = trees.offsets[tree] + trees.child[splits]
     empty = _empty_nodes(trees, splits, left, nodes)
     left_empty, right_empty = empty[left], empty[left + 1]
-    kept = ~(left_empty | right_empty)
+    one_sided = left_empty | right_empty
+    kept, dropped = xp.flatnonzero(~one_sided), xp.flatnonzero(one_sided)
     heir = xp.arange(len(empty))
-    heir[splits[~kept]] = (left + left_empty)[~kept]
+    heir[splits[dropped]] = (left + left_empty)[dropped]
 
     # Each tree is its root, then a pair of children for each kept split, in their old order.
     tree, left, splits = tree[kept], left[kept], splits[kept]
@@ -37,15 +38,15 @@ def prune_empty(trees: Trees, nodes: Array) -> tuple[Trees, Array]:
     place = xp.zeros(len(empty), dtype=np.int64)
     place[source] = child = xp.arange(len(source))
     pruned = trees._replace(offsets=offsets, split=trees.split[source], value=trees.value[source])
-    roots = offsets[pruned.tree_of(child)]
+    roots = offsets.take(pruned.tree_of_nodes())
     child[place[splits]] = new_left
-    return pruned._replace(child=(child - roots).astype(np.int32)), place[nodes]
+    return pruned._replace(child=(child - roots).astype(np.int32)), place.take(nodes)
 
 
 def _empty_nodes(trees: Trees, splits: Array, left: Array, nodes: Array) -> Array:
-    empty = trees.split == 0
+    xp, empty = namespace(nodes), trees.split == 0
     empty[nodes] = False
-    while (bare := empty[left] & empty[left + 1]).any():
+    right = left + 1
+    while len(bare := xp.flatnonzero(empty.take(left) & empty.take(right) & ~empty.take(splits))):
         empty[splits[bare]] = True
-        splits, left = splits[~bare], left[~bare]
     return empty
