@@ -4,6 +4,7 @@ import argparse
 import resource
 import time
 from collections.abc import Callable
+from itertools import product
 from statistics import median
 from typing import Any
 
@@ -55,13 +56,11 @@ def one_point(n: int, n_trees: int) -> tuple[float, np.ndarray]:
     return median(seconds for seconds, _ in calls), np.array([each.upper for _, each in calls])
 
 
-def workload(task: tuple[Any, ...]) -> tuple[float, float, np.ndarray]:
+def workload(task: tuple[Any, ...], method: str) -> tuple[float, np.ndarray]:
     X, y, points, n_trees, k, max_features, min_samples_split, threads, seed = task
     rules = {"max_features": max_features, "min_samples_split": min_samples_split}
     model = forest(n_trees, seed, max_samples=k, n_jobs=threads, **rules)
-    ms_seconds, variance = timed(lambda: model.fit(X, y).predict_variance(points, "ms"))
-    seconds, _ = timed(lambda: model.fit(X, y).predict_variance(points))
-    return ms_seconds, seconds, variance
+    return timed(lambda: model.fit(X, y).predict_variance(points, method))
 
 
 def compared(job: str, before: float, after: float, note: str) -> Row:
@@ -75,13 +74,17 @@ def sameness(first: np.ndarray, second: np.ndarray) -> str:
 
 
 def workloads(old: Version, new: Version, scale: float) -> list[Row]:
+    """These are short, so the two take turns to go first, and the middle pair of runs is shown."""
     rows = []
-    for label, task in speed.workloads(2, scale):
-        runs = [(old(workload, tuple(task)), new(workload, tuple(task))) for _ in range(9)]
-        for at, method in enumerate(["ms", "pooled"]):
-            before, after = (median(run[side][at] for run in runs) for side in (0, 1))
-            note = sameness(runs[0][0][2], runs[0][1][2]) if method == "ms" else ""
-            rows.append(compared(f"{label}, {method}", before, after, note))
+    for (label, task), method in product(speed.workloads(2, scale), ["ms", "pooled"]):
+        pairs = []
+        for turn in range(15):
+            order = (new, old) if turn % 2 else (old, new)
+            found = {each: each(workload, tuple(task), method) for each in order}
+            pairs.append((found[old][0], found[new][0]))
+        before, after = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
+        note = sameness(found[old][1], found[new][1]) if method == "ms" else ""
+        rows.append(compared(f"{label}, {method}", before, after, note))
     return rows
 
 

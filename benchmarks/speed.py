@@ -9,6 +9,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -37,20 +38,20 @@ def workloads(threads: int, scale: float) -> Iterator[tuple[str, peers.Task]]:
         yield label, peers.Task(X, y, X[:1000], n_trees, len(X) // 2, *rules, threads, 0)
 
 
-def time_ours(task: peers.Task, engine: str, method: str) -> float:
+def fit_ours(task: peers.Task, method: str, **parameters: Any) -> peers.Result:
     start = time.perf_counter()
     forest = MatchedForestRegressor(
         task.n_trees,
         max_samples=task.k,
         max_features=task.max_features,
         min_samples_split=task.min_samples_split,
-        engine=engine,
         n_jobs=task.threads,
         random_state=task.seed,
         verbose=False,
+        **parameters,
     )
-    forest.fit(task.X, task.y).predict_variance(task.points, method)
-    return time.perf_counter() - start
+    found = forest.fit(task.X, task.y).predict_interval(task.points, method=method)
+    return peers.Result(found.estimate, found.std**2, time.perf_counter() - start)
 
 
 def start_up_seconds() -> list[float]:
@@ -76,13 +77,13 @@ def main() -> None:
     threadpool_limits(options.threads)
     others, rows = peers.installed(peers.FOR_SPEED), []
     for label, task in workloads(options.threads, 0.1 if options.quick else 1):
-        time_ours(task._replace(n_trees=8), options.engine, "ms")
+        fit_ours(task._replace(n_trees=8), "pooled", engine=options.engine)
         times: dict[str, list[float]] = {name: [] for name in ["ms", "pooled", *others]}
         # Ours and the peers take turns, so that a change in the machine's load meets both.
         for _ in range(1 if options.quick else options.rounds):
             for name, peer in others.items() or [("", None)]:
-                times["ms"].append(time_ours(task, options.engine, "ms"))
-                times["pooled"].append(time_ours(task, options.engine, "pooled"))
+                for method in ("ms", "pooled"):
+                    times[method].append(fit_ours(task, method, engine=options.engine).seconds)
                 if peer is not None:
                     times[name].append(peer(task).seconds)
         ms, pooled, *theirs = map(statistics.median, times.values())
