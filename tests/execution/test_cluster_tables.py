@@ -10,6 +10,8 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from dask.utils import key_split
+from distributed import stealing
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 from sklearn.base import clone
@@ -196,3 +198,7 @@ def test_a_lazy_frame_outlives_every_worker(client):
     replace_every_worker(client)
     expected = forest(40).fit(X, y).predict_interval(X).to_frame()
     assert_frame_equal(client.compute(result).result(timeout=60), expected, check_exact=True)
+
+
+def test_dask_does_not_steal_tasks_on_parked_partitions():
+    assert key_split(cluster_table._unstealable_key()) in stealing.fast_tasks

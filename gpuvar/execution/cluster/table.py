@@ -7,6 +7,7 @@ recomputes any that are lost.
 from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any
+from uuid import uuid4
 
 import dask
 import numpy as np
@@ -81,7 +82,7 @@ class ClusterTable(RemoteFeatures):
 
     def _on(self, at: int, function: Any, *arguments: Any) -> Future:
         task = _Bound(function, self._places[at], self.schema, *arguments)
-        return self._client.submit(task, self._parts[at], key=new_key("encode"))
+        return self._client.submit(task, self._parts[at], key=_unstealable_key())
 
 
 class _Bound:
@@ -111,13 +112,14 @@ def read_on_workers(
         [run[at] if at < len(run) else None for run in runs] for at in range(max(map(len, runs)))
     )
     parts = client.compute([read(own, rest) for own, *rest in by_number], optimize_graph=False)
-    outlines = client.gather(client.map(partitions.outline_of, parts, pure=False))
+    keys = [_unstealable_key() for _ in parts]
+    outlines = client.gather(client.map(partitions.outline_of, parts, key=keys))
     table, values = ClusterTable(client, parts, outlines), list(others)
 
     def fetched(number: int) -> Iterator[Any]:
         for part, outline in list(zip(parts, outlines, strict=True))[: len(runs[1 + number])]:
             arguments = part, outline.fingerprint, number
-            yield client.submit(partitions.other_of, *arguments, pure=False).result()
+            yield client.submit(partitions.other_of, *arguments, key=_unstealable_key()).result()
 
     for number, at in enumerate(lazy):
         values[at] = _joined(fetched(number), table.shape[0])
@@ -143,6 +145,12 @@ def _joined(pieces: Iterator[Any], n_rows: int) -> Any:
         rest = [done, *rest]
     rest += pieces
     return np.concatenate(rest) if isinstance(first, np.ndarray) else pd.concat(rest)
+
+
+def _unstealable_key() -> str:
+    """A parked partition looks weightless to Dask, which would move dozens at once to balance the
+    tasks on them. It never moves tasks with this prefix, and unlike pinned ones they can rerun."""
+    return f"split-shuffle-{uuid4().hex}"
 
 
 def _finish(futures: list[Future]) -> None:
