@@ -8,6 +8,11 @@ import pandas as pd
 from gpuvar.arrays import Array, to_host
 
 FIELDS = ("estimate", "std", "lower", "upper")
+COVERED = {
+    "confidence": "the estimate's expected value",
+    "prediction": "a new observation",
+    "function": "the true function",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +29,9 @@ class Intervals:
         What the items are: the caller's row labels, a grid of values, or feature names.
     outputs : tuple or None
         The names of the outputs or classes, where there are several.
+    kind : {"confidence", "prediction", "function"}, default="confidence"
+        What the limits cover: the estimate's mean over training sets, a new observation or, from a
+        forest with `debias=True`, the true function.
 
     Examples
     --------
@@ -41,6 +49,7 @@ class Intervals:
     level: float
     index: pd.Index | None = field(default=None, kw_only=True)
     outputs: tuple[Any, ...] | None = field(default=None, kw_only=True)
+    kind: str = field(default="confidence", kw_only=True)
 
     def to_frame(self) -> pd.DataFrame:
         """The four arrays as a table.
@@ -74,4 +83,4 @@ class Intervals:
 
     @property
     def _title(self) -> str:
-        return f"Intervals at the {100 * self.level:g}% level"
+        return f"Intervals at the {100 * self.level:g}% level, for {COVERED[self.kind]}"

@@ -80,7 +80,8 @@ class _PartitionScorer:
             state = self.state._replace(forests=list(map(Blocks, blocks, self.groups_per_block)))
             ensemble = replace(restore_ensemble(state), noise=Once(self.noise))
             limits = self.shell._limits_at(ensemble, self.shell._encode(part), *self.options)
-            frame = flat_frame(self.shell._intervals_for(part, limits, self.options[0]))
+            level, _, kind = self.options
+            frame = flat_frame(self.shell._intervals_for(part, limits, level, kind))
         return frame if self.finish is None else self.finish(part, frame)
 
 

@@ -230,7 +230,7 @@ class PredictionMethods(MatchedEstimator):
         limits = join([self._limits_at(ensemble, each, level, method, kind) for each in batches])
         if kind == "confidence" and method == "pooled":
             self._warn_if_too_few_trees(ensemble)
-        return self._intervals_for(X, limits, level)
+        return self._intervals_for(X, limits, level, kind)
 
     def _limits_at(
         self, ensemble: Ensemble, points: Array, level: float, method: str, kind: str
@@ -241,14 +241,20 @@ class PredictionMethods(MatchedEstimator):
         warn_if_negative(estimate, method)
         return self._confidence_limits(estimate, level)
 
-    def _intervals_for(self, X: Any, limits: Limits, level: float) -> Intervals:
-        return self._intervals(limits, level, "level", library_of(X), row_labels(X))
+    def _intervals_for(self, X: Any, limits: Limits, level: float, kind: str) -> Intervals:
+        return self._intervals(limits, level, "level", library_of(X), row_labels(X), kind)
 
     def _confidence_limits(self, estimate: Estimate, level: float) -> Limits:
         return estimate.limits(level)
 
     def _intervals(
-        self, limits: Limits, level: float, quantity: Quantity, xp: ModuleType, index: Any
+        self,
+        limits: Limits,
+        level: float,
+        quantity: Quantity,
+        xp: ModuleType,
+        index: Any,
+        kind: str = "confidence",
     ) -> Intervals:
         estimate, lower, upper = (
             self._public_outputs(values, quantity)
@@ -263,8 +269,9 @@ class PredictionMethods(MatchedEstimator):
             here.maximum(lower, upper),
         )
         estimate, std, lower, upper = (move(array, xp) for array in arrays)
+        outputs = self._output_names()
         return Intervals(
-            estimate, std, lower, upper, float(level), index=index, outputs=self._output_names()
+            estimate, std, lower, upper, float(level), index=index, outputs=outputs, kind=kind
         )
 
     def _warn_if_too_few_trees(self, ensemble: Ensemble) -> None:
