@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import issparse
 
 from gpuvar.arrays import Array, is_device_array, namespace
 from gpuvar.data.collections import is_lazy
 from gpuvar.data.labels import LabelIndex, default_names, listed, names_among, refuse_repeats
 from gpuvar.data.series import Cells, is_from, read_series, with_gaps
+from gpuvar.data.sparse import densified, is_sparse
 from gpuvar.data.values import complex_error
 from gpuvar.warn import warn
 
@@ -106,6 +106,8 @@ class InputTable:
 
 def owned(matrix: Array, X: Any) -> Array:
     """`matrix`, which was read from `X`, in memory that the owner of `X` cannot change."""
+    if is_sparse(X):
+        return matrix
     if _is_array(X):
         shared = matrix is X or matrix.base is not None
     else:
@@ -132,8 +134,8 @@ def row_labels(X: Any) -> pd.Index | None:
 
 def materialize(data: Any, argument: str) -> Any:
     """`data` as a NumPy or CuPy array, or as a pandas, Polars or cuDF frame or series."""
-    if issparse(data) or is_from(data, "cupyx.scipy.sparse", "spmatrix", "sparray"):
-        raise TypeError(f"Sparse data is not supported: pass {argument}.toarray() instead.")
+    if is_sparse(data):
+        raise TypeError(f"Sparse data is supported only for X: pass {argument}.toarray() instead.")
     if is_lazy(data):
         data = data.compute()
     if is_from(data, "polars", "LazyFrame"):
@@ -157,7 +159,7 @@ def materialize(data: Any, argument: str) -> Any:
 
 def read_table(X: Any) -> InputTable:
     """`X` as a table with at least one row and one column, and no name twice."""
-    source = materialize(X, "X")
+    source = densified(X) if is_sparse(X) else materialize(X, "X")
     shape = tuple(source.shape)
     if len(shape) != 2:
         advice = (

@@ -11,7 +11,7 @@ from gpuvar.data import check_labels, check_response, check_weights, learn_schem
 class Constant(BaseEstimator):
     def __sklearn_tags__(self):
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.string = True
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.sparse = True
         return tags
 
     def read(self, X, sample_weight):

@@ -10,7 +10,6 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
-from scipy import sparse
 
 from gpuvar.data import learn_schema, lives_on_device, row_labels
 
@@ -126,7 +125,6 @@ def test_a_frame_is_copied_once():
 @pytest.mark.parametrize(
     ("X", "error", "message"),
     [
-        (sparse.eye_array(3), TypeError, "Sparse"),
         (np.eye(2) * 1j, ValueError, "Complex data not supported"),
         (pd.DataFrame({"z": [1j]}), ValueError, "Complex data not supported: Column 'z'"),
         (np.array([[1j], [None]]), ValueError, "Complex data not supported"),

@@ -18,7 +18,9 @@ REPEATS = "Repeating a row changes n, and so every subsample; a weight does not.
         MatchedForestClassifier(20),
         MatchedBaggingRegressor(Ridge(), 6, n_jobs=1),
     ],
-    expected_failed_checks=lambda _: {"check_sample_weight_equivalence_on_dense_data": REPEATS},
+    expected_failed_checks=lambda _: {
+        f"check_sample_weight_equivalence_on_{kind}_data": REPEATS for kind in ("dense", "sparse")
+    },
 )
 @pytest.mark.filterwarnings("ignore:.*too few")
 def test_estimator_checks(estimator, check):
