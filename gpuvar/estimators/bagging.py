@@ -12,6 +12,7 @@ from gpuvar.engines.bagging import BaggingEngine, weight_parameter
 from gpuvar.engines.protocol import Engine
 from gpuvar.ensemble.pilot import refusal
 from gpuvar.estimators.core import Fit
+from gpuvar.estimators.diagnostics import OutOfBagScore
 from gpuvar.estimators.regression import MatchedRegression
 from gpuvar.execution.protocol import Runner
 from gpuvar.sampling.design import Units
@@ -20,7 +21,7 @@ from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
 from gpuvar.warn import warn
 
 
-class MatchedBaggingRegressor(MatchedRegression):
+class MatchedBaggingRegressor(MatchedRegression, OutOfBagScore):
     """The average of any regressor over matched subsamples, with confidence intervals.
 
     It has the prediction and inference methods of `MatchedForestRegressor`. A data frame reaches

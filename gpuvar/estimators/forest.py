@@ -14,6 +14,7 @@ from gpuvar.ensemble.exporting import exported_trees
 from gpuvar.ensemble.growing import restore_ensemble, state_of
 from gpuvar.estimands import Estimand, Mean, WeightedMean
 from gpuvar.estimators.core import Fit
+from gpuvar.estimators.diagnostics import OutOfBagScore
 from gpuvar.estimators.inference import InferenceMethods
 from gpuvar.estimators.parameters import parameter_defaults, resolve_rules
 from gpuvar.sampling.design import Units
@@ -27,7 +28,7 @@ FORESTS: dict[str, type["MatchedForest"]] = {}
 """By the `_task` that model files name."""
 
 
-class MatchedForest(InferenceMethods):
+class MatchedForest(OutOfBagScore, InferenceMethods):
     _task: ClassVar[str]
 
     def __init_subclass__(cls, **settings: Any) -> None:

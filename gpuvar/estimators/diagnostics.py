@@ -1,0 +1,62 @@
+"""scikit-learn's fitted attributes that take a pass over the trees, computed on first use."""
+
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.metrics import r2_score
+
+from gpuvar.arrays import to_host
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.scoring import out_of_bag_moments
+from gpuvar.estimators.core import MatchedEstimator
+from gpuvar.execution.once import Once
+from gpuvar.warn import warn
+
+ON_FIRST_USE = ("feature_importances_", "oob_score_")
+_COMPUTED: WeakKeyDictionary[Ensemble, dict[str, Once[Any]]] = WeakKeyDictionary()
+"""By ensemble and not by estimator, so that no value outlives its fit."""
+
+
+class OutOfBagScore(MatchedEstimator):
+    @property
+    def oob_score_(self) -> float:
+        """R², or a classifier's accuracy, with each training row predicted out of bag.
+
+        Rows count by the weights of the fit, `class_weight` included. It is computed on first use.
+        """
+        return self._on_first_use("oob_score_", self._score_out_of_bag)
+
+    def _score_out_of_bag(self, ensemble: Ensemble) -> float:
+        if not ensemble.scoring.estimand.averages_response:
+            raise AttributeError(f"{type(self).__name__} has no oob_score_: it does not predict y.")
+        training, moments = ensemble.training, out_of_bag_moments(ensemble, self._settings())
+        sampled = training.units.of_rows(training.n_rows) >= 0
+        scored = sampled & (to_host(moments.n_trees)[:, 0] > 0)
+        if lacking := int(sampled.sum() - scored.sum()):
+            warn(
+                f"oob_score_ leaves out {lacking:,} of {sampled.sum():,} training rows, which "
+                "every tree saw. Raise n_estimators or lower max_samples."
+            )
+        observed, predicted = (to_host(each)[scored] for each in (training.response, moments.mean))
+        weights = None if training.weights is None else training.weights[scored]
+        weights = None if weights is None else weights / weights.max()
+        if not is_classifier(self):
+            return float(r2_score(observed, predicted, sample_weight=weights))
+        observed, predicted = (
+            self._public_outputs(shares, "level").argmax(axis=1) for shares in (observed, predicted)
+        )
+        return float(np.average(observed == predicted, weights=weights))
+
+    def _on_first_use(self, name: str, compute: Callable[[Ensemble], Any]) -> Any:
+        ensemble = self._fitted()
+        once = _COMPUTED.setdefault(ensemble, {}).setdefault(name, Once())
+        return once.get(lambda: compute(ensemble))
+
+    def __dir__(self) -> list[str]:
+        # A notebook that shows an estimator reads all that is listed here, as does scikit-learn's
+        # own __dir__.
+        names = (name for name in object.__dir__(self) if name not in ON_FIRST_USE)
+        return [name for name in names if hasattr(self, name)]
