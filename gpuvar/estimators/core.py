@@ -19,7 +19,7 @@ from gpuvar.data import (
 )
 from gpuvar.data.collections import computed_together
 from gpuvar.engines.protocol import Engine
-from gpuvar.ensemble.adequacy import enough_trees
+from gpuvar.ensemble.adequacy import enough_trees, shortfall
 from gpuvar.ensemble.growing import grow_ensemble
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.pilot import calibrate
@@ -32,6 +32,7 @@ from gpuvar.execution.protocol import Job, Runner, RunSettings
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import check_integer
 from gpuvar.trees.training import RemoteFeatures, TrainingSet, TreeRules
+from gpuvar.warn import warn
 
 LARGEST_RESPONSE = 1e140
 NARROWEST_RESPONSE = 1e-150
@@ -235,6 +236,14 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
     def _settings(self) -> RunSettings:
         may_shrink = self.n_estimators != AUTO
         return resolve_settings(self.n_jobs, self.verbose)._replace(may_shrink=may_shrink)
+
+    def _warn_if_too_few_trees(self, ensemble: Ensemble) -> None:
+        if short := shortfall(ensemble.plan, ensemble.calibration(self._settings())):
+            warn(
+                f"{ensemble.plan.forest.n_trees:,} trees are too few for narrow intervals: these "
+                f"are about {max(short.width - 1, 0.01):.0%} wider than they need be. Use "
+                f'n_estimators="auto", or about n_estimators={short.enough}.'
+            )
 
     def _encode(self, X: Any, offset: int = 0) -> Array:
         return self.schema_.encode(X, type(self).__name__, offset=offset)

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from gpuvar.estimators import classifier, regressor  # noqa: F401  They enter FORESTS.
-from gpuvar.estimators.forest import FORESTS, MatchedForest
+from gpuvar.estimators.forest import FORESTS, BaseForest
 from gpuvar.storage.model import read_model
 from gpuvar.storage.records import require
 from gpuvar.storage.state import ModelState, warn_if_weights_cancel
@@ -33,7 +33,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     return read_model(path, _forest_of)
 
 
-def _forest_of(state: ModelState) -> MatchedForest:
+def _forest_of(state: ModelState) -> BaseForest:
     require(state.task in FORESTS, f"the task {state.task!r:.60} is unknown")
     warn_if_weights_cancel(state.ensemble)
     return FORESTS[state.task]._from_state(state)

@@ -11,7 +11,6 @@ import numpy as np
 from gpuvar.arrays import Array, move, namespace
 from gpuvar.data import lives_on_device, row_labels
 from gpuvar.ensemble import estimates, scoring
-from gpuvar.ensemble.adequacy import shortfall
 from gpuvar.ensemble.estimates import METHODS
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.residuals import prediction_limits
@@ -273,14 +272,6 @@ class PredictionMethods(MatchedEstimator):
         return Intervals(
             estimate, std, lower, upper, float(level), index=index, outputs=outputs, kind=kind
         )
-
-    def _warn_if_too_few_trees(self, ensemble: Ensemble) -> None:
-        if short := shortfall(ensemble.plan, ensemble.calibration(self._settings())):
-            warn(
-                f"{ensemble.plan.forest.n_trees:,} trees are too few for narrow intervals: these "
-                f"are about {max(short.width - 1, 0.01):.0%} wider than they need be. Use "
-                f'n_estimators="auto", or about n_estimators={short.enough}.'
-            )
 
 
 def warn_if_negative(estimate: Estimate, method: str) -> None:
