@@ -1,6 +1,7 @@
 """scikit-learn's fitted attributes that take a pass over the trees, computed on first use."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -10,6 +11,7 @@ from sklearn.metrics import r2_score
 
 from gpuvar.arrays import to_host
 from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.nodes import impurity_importances
 from gpuvar.ensemble.scoring import out_of_bag_moments
 from gpuvar.estimators.core import MatchedEstimator
 from gpuvar.execution.once import Once
@@ -20,7 +22,20 @@ _COMPUTED: WeakKeyDictionary[Ensemble, dict[str, Once[Any]]] = WeakKeyDictionary
 """By ensemble and not by estimator, so that no value outlives its fit."""
 
 
-class OutOfBagScore(MatchedEstimator):
+class ComputedOnFirstUse(MatchedEstimator):
+    def _on_first_use(self, name: str, compute: Callable[[Ensemble], Any]) -> Any:
+        ensemble = self._fitted()
+        once = _COMPUTED.setdefault(ensemble, {}).setdefault(name, Once())
+        return once.get(lambda: compute(ensemble))
+
+    def __dir__(self) -> list[str]:
+        # A notebook that shows an estimator reads all that is listed here, as does scikit-learn's
+        # own __dir__.
+        names = (name for name in object.__dir__(self) if name not in ON_FIRST_USE)
+        return [name for name in names if hasattr(self, name)]
+
+
+class OutOfBagScore(ComputedOnFirstUse):
     @property
     def oob_score_(self) -> float:
         """R², or a classifier's accuracy, with each training row predicted out of bag.
@@ -50,13 +65,14 @@ class OutOfBagScore(MatchedEstimator):
         )
         return float(np.average(observed == predicted, weights=weights))
 
-    def _on_first_use(self, name: str, compute: Callable[[Ensemble], Any]) -> Any:
-        ensemble = self._fitted()
-        once = _COMPUTED.setdefault(ensemble, {}).setdefault(name, Once())
-        return once.get(lambda: compute(ensemble))
 
-    def __dir__(self) -> list[str]:
-        # A notebook that shows an estimator reads all that is listed here, as does scikit-learn's
-        # own __dir__.
-        names = (name for name in object.__dir__(self) if name not in ON_FIRST_USE)
-        return [name for name in names if hasattr(self, name)]
+class ImpurityImportances(ComputedOnFirstUse):
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """Each feature's share of the fall in impurity, as in scikit-learn. They sum to one.
+
+        It favours features with many values; `permutation_importance` does not, and has intervals.
+        It is computed on first use.
+        """
+        compute = partial(impurity_importances, settings=self._settings())
+        return self._on_first_use("feature_importances_", compute).copy()

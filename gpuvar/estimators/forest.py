@@ -1,4 +1,4 @@
-"""What every kind of forest shares: tree parameters, engines, saving and exporting."""
+"""What every kind of forest shares: tree parameters, engines and saving."""
 
 from os import PathLike
 from typing import Any, ClassVar, Self
@@ -10,19 +10,17 @@ from gpuvar.arrays import Array, is_device_array
 from gpuvar.data.collections import is_partitioned
 from gpuvar.engines.protocol import Engine
 from gpuvar.engines.select import select_engine
-from gpuvar.ensemble.exporting import exported_trees
 from gpuvar.ensemble.growing import restore_ensemble, state_of
 from gpuvar.estimands import Estimand, Mean, WeightedMean
 from gpuvar.estimators.core import Fit, MatchedEstimator
-from gpuvar.estimators.diagnostics import OutOfBagScore
+from gpuvar.estimators.diagnostics import ImpurityImportances, OutOfBagScore
+from gpuvar.estimators.exports import ExportMethods
 from gpuvar.estimators.inference import InferenceMethods
 from gpuvar.estimators.parameters import parameter_defaults, resolve_rules
 from gpuvar.sampling.design import Units
 from gpuvar.storage.model import FIRST_PARAMETERS, write_model
 from gpuvar.storage.state import ModelState
 from gpuvar.trees.training import TrainingSet, TreeRules
-from gpuvar.trees.treelite_io import to_treelite
-from gpuvar.warn import warn
 
 FORESTS: dict[str, type["BaseForest"]] = {}
 """By the `_task` that model files name."""
@@ -152,33 +150,10 @@ class BaseForest(MatchedEstimator):
         return select_cluster_engine(client, *choice)
 
 
-class MatchedForest(BaseForest, OutOfBagScore, InferenceMethods):
+class MatchedForest(
+    BaseForest, OutOfBagScore, ImpurityImportances, ExportMethods, InferenceMethods
+):
     """A forest whose prediction is an average over its trees."""
-
-    def to_treelite(self, *, ratio: bool = False) -> Any:
-        """The forest as a Treelite model, for serving its predictions elsewhere.
-
-        Parameters
-        ----------
-        ratio : bool, default=False
-            A weighted forest predicts a ratio of two averages, which Treelite cannot form. True
-            exports the denominator as a last output: divide the others by it to get `predict`.
-            False exports the mean of the trees' own estimates, and warns if that differs.
-
-        Returns
-        -------
-        treelite.Model
-            It takes `schema_.encode(X)`, of shape (points, features). Of two classes it gives the
-            probability of the second.
-        """
-        ensemble = self._fitted()
-        if ensemble.scoring.estimand.needs_averages and not ratio:
-            warn(
-                "This export does not give `predict`: a weighted forest predicts a ratio, which "
-                "Treelite cannot form. Use to_treelite(ratio=True), and divide by its last output."
-            )
-        trees = exported_trees(ensemble, ratio, self._settings())
-        return to_treelite(trees, ensemble.training.n_levels)
 
 
 def __getattr__(name: str) -> Any:

@@ -21,16 +21,19 @@ NO_COMPARISON, LESS_OR_EQUAL = 0, 3
 """Treelite's codes for node types and operators, from its serialisation format."""
 
 
-def to_treelite(trees: Trees, n_levels: np.ndarray) -> Any:
+def to_treelite(trees: Trees, n_levels: np.ndarray, sizes: np.ndarray | None = None) -> Any:
     """A float64 `treelite.Model` that averages these host trees, on the encoded matrix.
 
     Several outputs become the classes of one target, the only vector leaves nvForest reads.
+    `sizes` are the rows in each node.
     """
     model = _model_of_leaves(trees.n_trees, len(n_levels), trees.n_outputs)
     starts, lent = level_offsets(n_levels), []
     for at in range(trees.n_trees):
         tree, accessor = trees.section(at, at + 1), model.get_tree_accessor(at)
         fields = _test_fields(tree) | _leaf_fields(tree) | _category_fields(tree, starts)
+        if sizes is not None:
+            fields |= _size_fields(sizes[trees.offsets[at] : trees.offsets[at + 1]])
         for name, values in fields.items():
             lent.append(np.ascontiguousarray(values))
             accessor.set_field(name, _unowned(lent[-1]))
@@ -109,6 +112,17 @@ def _leaf_fields(tree: Trees) -> dict[str, np.ndarray]:
     return {
         "leaf_value": np.where(leaves & (not several), tree.value, 0.0),
         **_ragged("leaf_vector", vectors.reshape(-1), leaves * (tree.n_outputs * several)),
+    }
+
+
+def _size_fields(sizes: np.ndarray) -> dict[str, np.ndarray]:
+    """Some readers take the count, and some the sum of weights."""
+    present = np.ones(len(sizes), np.uint8)
+    return {
+        "data_count": sizes.astype(np.uint64),
+        "data_count_present": present,
+        "sum_hess": sizes.astype(np.float64),
+        "sum_hess_present": present,
     }
 
 

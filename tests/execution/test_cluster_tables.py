@@ -50,6 +50,7 @@ def test_every_method_equals_the_local_one(client, monkeypatch):
         lambda each, table: each.predict(table),
         lambda each, table: fields(each.predict_interval(table, kind="prediction")),
         lambda each, table: fields(each.oob_interval()),
+        lambda each, table: [each.oob_score_, *each.feature_importances_],
         lambda each, table: each.predict_variance(X[:3], "ms-smooth"),
         lambda each, table: fields(pickle.loads(pickle.dumps(each)).oob_interval()),
     ):
