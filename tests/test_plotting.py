@@ -129,6 +129,81 @@ def test_the_dependence_on_a_category_is_error_bars(ax):
     assert_allclose(bars(ax)[:, :, 1].T, [dependence.lower, dependence.upper])
 
 
+@pytest.mark.parametrize("plot", [plot_intervals, plot_band])
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        ("confidence", "90% confidence interval"),
+        ("prediction", "90% prediction interval"),
+        ("function", "90% interval for the true function"),
+    ],
+)
+def test_the_label_names_the_kind(plot, kind, name, ax):
+    assert plot(made(kind=kind), ax=ax).get_ylabel().endswith(name)
+
+
+def test_of_two_classes_one_is_drawn_as_a_probability(ax):
+    labels = np.where(Y > 2, "yes", "no")
+    forest = gpuvar.MatchedForestClassifier(40, random_state=0).fit(X, labels)
+    intervals = forest.predict_interval(X)
+    for output, column in [(None, 1), ("no", 0)]:
+        ax.clear()
+        plot_intervals(intervals, labels, output=output, ax=ax)
+        assert len(ax.containers) == 1
+        assert_allclose(bars(ax)[:, 0, 1], intervals.lower[:, column], atol=1e-12)
+        assert ax.get_ylabel().startswith(f"Probability of class {forest.classes_[column]},")
+    ax.clear()
+    plot_band(forest.partial_dependence(X, 0), ax=ax)
+    assert (len(ax.lines), ax.get_ylabel()[:24]) == (1, "Probability of class yes")
+    plot_intervals(forest.contrast(X[:3], X[:1]), ax=ax)
+    assert ax.get_ylabel().startswith("Change in probability of class yes")
+
+
+def test_three_classes_are_all_drawn(ax):
+    forest = gpuvar.MatchedForestClassifier(40, random_state=0).fit(X, np.digitize(Y, [1.5, 2.5]))
+    plot_intervals(forest.predict_interval(X[:4]), ax=ax)
+    assert texts(ax.get_legend().get_texts()) == ["0", "1", "2"]
+    assert ax.get_ylabel().startswith("Probability, ")
+
+
+@pytest.mark.parametrize("observed", ["numbers", "classes"])
+def test_a_thousand_bars_are_no_solid_blob(observed, ax):
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    estimate, noise = np.random.default_rng(0).random((2, 1000))
+    values = np.column_stack([1 - estimate, estimate])
+    intervals = Intervals(values, values, values - 0.3, values + 0.3, 0.9, outputs=("a", "b"))
+    seen = estimate + noise / 3 if observed == "numbers" else np.where(noise < estimate, "b", "a")
+    canvas = FigureCanvasAgg(plot_intervals(intervals, seen, ax=ax).figure)
+    canvas.draw()
+    red = np.asarray(canvas.buffer_rgba())[..., 0]
+    assert len(bars(ax)) == 1000
+    assert (red < 90).sum() < 0.2 * (red < 250).sum()
+
+
+@pytest.mark.parametrize(
+    ("plot", "ordered", "is_sorted"),
+    [(plot_band, False, True), (plot_band, True, False), (plot_intervals, False, False)],
+)
+def test_long_names_get_a_row_each_and_stay_in_the_figure(plot, ordered, is_sorted):
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    names = np.array([f"{at:02} " + "a rather long name " * (1 + at % 3) for at in range(28)])
+    values = np.random.default_rng(0).permutation(28).astype(float)
+    ax = plot(made(values, index=pd.CategoricalIndex(names, ordered=ordered)))
+    ax.figure.draw_without_rendering()
+    pyplot.close("all")
+    order = np.argsort(-values) if is_sorted else np.arange(28)
+    assert texts(ax.get_yticklabels()) == list(names[order])
+    assert ax.yaxis_inverted()
+    assert_array_equal(bars(ax)[order, 0], np.column_stack([values[order] - 1, range(28)]))
+    assert "90%" in ax.get_xlabel()
+    assert min(label.get_window_extent().x0 for label in ax.get_yticklabels()) > 0
+    assert ax.get_position().height > 0.85
+    assert ax.get_position().width > 0.45
+
+
 def test_importance_has_the_largest_on_top(ax):
     plot_importance(made(index=pd.Index(["a", "b", "c"])), top=2, ax=ax)
     assert texts(ax.get_yticklabels()) == ["a", "c"]

@@ -24,7 +24,7 @@ SHAP_BYTES_PER_VALUE = 24
 NOTABLE_GROWTH = 10
 AS_NUMBERS = (
     "shap has no splits on categories, so their branches are copied. Fit fewer trees, or encode "
-    "columns of many categories as numbers first, as OrdinalEncoder and TargetEncoder do."
+    "columns of many categories as numbers first, as OrdinalEncoder does."
 )
 
 

@@ -40,8 +40,8 @@ def plot_convergence(
         The axes drawn on.
     """
     n_trees, values, errors, names = convergence(forest, X, method, MOST_CURVES)
-    two_classes = len(getattr(forest, "classes_", ())) == 2
-    chosen = [1] if output is None and two_classes else choose_outputs(names, output)
+    of_classes = hasattr(forest, "classes_")
+    chosen = choose_outputs(names, output, of_classes)
     n_points = values.shape[1]
     if n_points * len(chosen) > MOST_CURVES:
         raise ValueError(
@@ -59,4 +59,5 @@ def plot_convergence(
             draw_band(ax, n_trees, value, value - error, value + error, label=name)
     ax.set(xscale="log", xlabel="Trees")
     ax.xaxis.set_major_formatter("{x:,.0f}")
-    return finish_axes(ax, "Prediction \N{PLUS-MINUS SIGN} one standard error")
+    quantity = "Probability" if of_classes else "Prediction"
+    return finish_axes(ax, f"{quantity} \N{PLUS-MINUS SIGN} one standard error")

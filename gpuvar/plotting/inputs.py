@@ -27,14 +27,39 @@ def outputs_of(intervals: Intervals, output: Any) -> list[Output]:
         raise ValueError("There are no intervals to draw.")
     fields = (intervals.estimate, intervals.lower, intervals.upper)
     arrays = np.stack([to_host(array).reshape(len(intervals), -1) for array in fields])
-    names = intervals.outputs or range(arrays.shape[2])
+    names, of_classes = intervals.outputs or range(arrays.shape[2]), _of_classes(intervals)
+    chosen = choose_outputs(names, output, bool(of_classes))
+    # The axis names a lone class.
+    in_legend = len(names) > 1 and not (of_classes and len(chosen) == 1)
     return [
-        Output(at, label_text(names[at]) if len(names) > 1 else None, *arrays[:, :, at])
-        for at in choose_outputs(names, output)
+        Output(at, label_text(names[at]) if in_legend else None, *arrays[:, :, at]) for at in chosen
     ]
 
 
-def choose_outputs(names: Sequence[Any], output: Any) -> list[int]:
+def quantity_of(intervals: Intervals, outputs: list[Output]) -> str:
+    quantity = _of_classes(intervals)
+    if quantity and intervals.outputs and len(outputs) == 1:
+        return f"{quantity} of class {label_text(intervals.outputs[outputs[0].position])}"
+    return quantity or "Estimate"
+
+
+def _of_classes(intervals: Intervals) -> str | None:
+    """Class probabilities sum to one, and their contrasts to zero."""
+    if len(intervals.outputs or ()) < 2:
+        return None
+    values = to_host(intervals.estimate).reshape(len(intervals), -1)
+    sums, rounding = values.sum(axis=1), 1e-9 * np.abs(values).max()
+    if np.abs(sums - 1).max() <= 1e-9 and values.min() >= -1e-9:
+        return "Probability"
+    if np.abs(sums).max() <= rounding and np.abs(values).max() <= 1:
+        return "Change in probability"
+    return None
+
+
+def choose_outputs(names: Sequence[Any], output: Any, of_classes: bool) -> list[int]:
+    """Of two classes, the first only mirrors the second."""
+    if output is None and of_classes and len(names) == 2:
+        return [1]
     if output is not None and output not in names:
         raise ValueError(f"output must be one of {list(names)}; got output={output!r}.")
     return list(range(len(names))) if output is None else [names.index(output)]

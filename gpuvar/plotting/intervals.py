@@ -7,13 +7,15 @@ import pandas as pd
 
 from gpuvar.intervals import Intervals
 from gpuvar.plotting.drawing import (
+    axes_for_rows,
     axes_or_new,
     continuous_axis,
     draw_band,
     draw_bars,
     finish_axes,
-    level_text,
+    label_rows,
     reach_of,
+    with_interval,
 )
 from gpuvar.plotting.inputs import (
     Output,
@@ -22,15 +24,16 @@ from gpuvar.plotting.inputs import (
     index_of,
     label_text,
     outputs_of,
+    quantity_of,
     single_column,
 )
+from gpuvar.plotting.slots import Slots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_TICKS = 30
-SLOT_WIDTH = 0.6
-"""How much of the distance between two categories their bars may spread over."""
+NAMES_AS_ROWS = range(9, 61)
+"""Fewer long row labels can be slanted, and of more only some are shown."""
 
 
 def plot_intervals(
@@ -43,6 +46,8 @@ def plot_intervals(
 ) -> "Axes":
     """Predictions with error bars: against `observed` if it is given, else by row label.
 
+    Of over 120 bars most are drawn faintly, and a few, evenly spread, at full strength.
+
     Parameters
     ----------
     intervals : Intervals
@@ -50,7 +55,7 @@ def plot_intervals(
     observed : array of shape (points,) or (points, outputs), optional
         Each row's response or class, in the order of `intervals`.
     output : label, optional
-        One output or class. By default all are drawn.
+        One output or class. By default all are drawn, or the second of two classes.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
     **style
@@ -63,8 +68,12 @@ def plot_intervals(
     """
     outputs = outputs_of(intervals, output)
     seen = None if observed is None else as_table(observed, "observed", len(intervals))
+    rows, label = index_of(intervals), with_interval(quantity_of(intervals, outputs), intervals)
+    if seen is None and rows.inferred_type in ("string", "categorical", "mixed"):
+        slots = Slots(rows)
+        if slots.crowded and len(slots.texts) in NAMES_AS_ROWS:
+            return finish_axes(slots.draw_down(ax, outputs, style), label, horizontal=True)
     ax = axes_or_new(ax)
-    rows = index_of(intervals)
     if seen is not None:
         _against_observed(ax, intervals, outputs, seen, style)
     elif rows.dtype.kind == "f" or holds_dates(rows):
@@ -72,8 +81,8 @@ def plot_intervals(
         for each in outputs:
             draw_bars(ax, x, each, style)
     else:
-        _bars_in_slots(ax, rows, outputs, style)
-    return finish_axes(ax, f"Prediction, with {level_text(intervals)} interval")
+        Slots(rows).draw_across(ax, outputs, style)
+    return finish_axes(ax, label)
 
 
 def plot_band(
@@ -86,6 +95,8 @@ def plot_band(
 ) -> "Axes":
     """A curve and its band along one feature; for categories, error bars.
 
+    Categories that are too many or too long to stand side by side get a row each, largest first.
+
     Parameters
     ----------
     intervals : Intervals
@@ -93,7 +104,7 @@ def plot_band(
     x : array of shape (points,), optional
         Each row's value of the feature. By default `intervals.index`.
     output : label, optional
-        One output or class. By default all are drawn.
+        One output or class. By default all are drawn, or the second of two classes.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
     **style
@@ -108,17 +119,22 @@ def plot_band(
     values = (
         index_of(intervals) if x is None else single_column(as_table(x, "x", len(intervals)), "x")
     )
-    ax = axes_or_new(ax)
+    label = with_interval(quantity_of(intervals, outputs), intervals)
     if values.dtype.kind in "iufm" or holds_dates(values):
-        order = np.flatnonzero(~values.isna())
+        ax, order = axes_or_new(ax), np.flatnonzero(~values.isna())
         order = order[values[order].argsort()]
         along = continuous_axis(ax, values[order])
         for each in outputs:
             curve = (array[order] for array in (each.estimate, each.lower, each.upper))
             draw_band(ax, along, *curve, **{"label": each.label, **style})
-    else:
-        _bars_in_slots(ax, values, outputs, style)
-    return finish_axes(ax, f"Prediction, with {level_text(intervals)} interval")
+        return finish_axes(ax, label)
+    slots = Slots(values)
+    if not slots.crowded:
+        slots.draw_across(ax := axes_or_new(ax), outputs, style)
+        return finish_axes(ax, label)
+    if not getattr(values, "ordered", False):
+        slots.sort_by(outputs[0].estimate)
+    return finish_axes(slots.draw_down(ax, outputs, style), label, horizontal=True)
 
 
 def plot_importance(
@@ -143,20 +159,19 @@ def plot_importance(
         The axes drawn on.
     """
     only, *others = outputs_of(intervals, None)
-    if others:
+    if others or len(intervals.outputs or ()) > 1:
         raise ValueError("plot_importance takes the result of permutation_importance.")
     if top is not None and (not isinstance(top, int | np.integer) or top < 1):
         raise ValueError(f"top must be a positive integer or None; got top={top!r}.")
     order = np.argsort(-only.estimate, kind="stable")[:top]
-    ax = axes_or_new(ax, height=1.2 + 0.28 * len(order))
+    names = [label_text(name) for name in index_of(intervals)[order]]
+    ax = axes_for_rows(ax, names)
     ax.axvline(0, color="0.6", linewidth=0.8)
-    slots = np.arange(len(order))
     style = {"fmt": "o", "markersize": 5, "capsize": 3, **style}
-    ax.errorbar(only.estimate[order], slots, xerr=reach_of(only)[:, order], **style)
-    ax.set_yticks(slots, [label_text(name) for name in index_of(intervals)[order]])
-    ax.set_ylim(len(order) - 0.5, -0.5)
-    ax.set_xlabel(f"Rise in squared error when shuffled, with {level_text(intervals)} interval")
-    return finish_axes(ax, "")
+    ax.errorbar(only.estimate[order], range(len(order)), xerr=reach_of(only)[:, order], **style)
+    label_rows(ax, names)
+    label = with_interval("Rise in squared error when shuffled", intervals)
+    return finish_axes(ax, label, horizontal=True)
 
 
 def _against_observed(
@@ -165,7 +180,7 @@ def _against_observed(
     names, width = intervals.outputs, seen.shape[1]
     if width == 1 and names and seen.iloc[:, 0].isin(names).all():
         classes = pd.CategoricalIndex(seen.iloc[:, 0], categories=names, name="Observed class")
-        _bars_in_slots(ax, classes, outputs, style)
+        Slots(classes).draw_across(ax, outputs, style)
         return
     n_outputs = int(np.prod(intervals.estimate.shape[1:]))
     if width not in (len(outputs), n_outputs):
@@ -179,24 +194,5 @@ def _against_observed(
     for each in outputs:
         draw_bars(ax, numbers[:, each.position if width > 1 else 0], each, style)
     middle = float(np.mean(outputs[0].estimate))
-    ax.axline((middle, middle), slope=1, color="0.5", linewidth=0.8, linestyle="--", zorder=1)
+    ax.axline((middle, middle), slope=1, color="0.3", linewidth=0.8, linestyle="--", zorder=3)
     ax.set_xlabel("Observed")
-
-
-def _bars_in_slots(ax: "Axes", labels: pd.Index, outputs: list[Output], style: Any) -> None:
-    """One slot for each distinct label. Bars that share a slot stand side by side."""
-    codes, distinct = labels.to_flat_index().factorize(
-        sort=isinstance(labels, pd.CategoricalIndex), use_na_sentinel=False
-    )
-    for turn, each in enumerate(outputs):
-        slot = pd.Series(each.estimate).groupby(codes)
-        within = (slot.rank(method="first") - 0.5) / slot.transform("size")
-        shift = (turn + within.to_numpy()) / len(outputs) - 0.5
-        draw_bars(ax, codes + SLOT_WIDTH * shift, each, style)
-    step = 1 if len(distinct) <= MOST_TICKS else len(distinct) // 10
-    ticks = np.arange(0, len(distinct), step)
-    texts = [label_text(label) for label in distinct[ticks]]
-    crowded = len(texts) * max(map(len, texts)) > 60
-    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(ticks, texts, **(slant if crowded else {}))
-    ax.set(xlim=(-0.5, len(distinct) - 0.5), xlabel=label_text(tuple(filter(None, labels.names))))
