@@ -1,5 +1,6 @@
 """Inference beyond one prediction. Each quantity is an average over trees."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -62,18 +63,8 @@ class InferenceMethods(PredictionMethods):
         check_level(level)
         check_choice("method", method, METHODS[:2])
         ensemble = self._fitted()
-        first, second = map(self._encode, computed_together(X_a, X_b))
-        if len(first) != len(second) and 1 not in (len(first), len(second)):
-            raise ValueError(
-                "X_a and X_b must have the same number of rows, or one of them a single row; "
-                f"got {len(first)} and {len(second)}."
-            )
-        index = row_labels(X_a if len(first) >= len(second) else X_b)
-        count = max(len(first), len(second))
-        first, second = (
-            table if len(table) == count else namespace(table).tile(table, (count, 1))
-            for table in (first, second)
-        )
+        first, second, longer = paired_rows(self._encode, X_a, X_b)
+        index = row_labels(longer)
         estimate = effects.contrast(ensemble, first, second, method, self._settings())
         warn_if_negative(estimate, method)
         if method == "pooled":
@@ -200,3 +191,20 @@ class InferenceMethods(PredictionMethods):
         if low == high:
             low, high = distinct[0], distinct[-1]
         return np.linspace(low, high, resolution)
+
+
+def paired_rows(encode: Callable[[Any], Array], X_a: Any, X_b: Any) -> tuple[Array, Array, Any]:
+    """Both encoded, with a single row repeated; and the table that labels the pairs."""
+    first, second = map(encode, computed_together(X_a, X_b))
+    if len(first) != len(second) and 1 not in (len(first), len(second)):
+        raise ValueError(
+            "X_a and X_b must have the same number of rows, or one of them a single row; "
+            f"got {len(first)} and {len(second)}."
+        )
+    longer = X_a if len(first) >= len(second) else X_b
+    count = max(len(first), len(second))
+    first, second = (
+        table if len(table) == count else namespace(table).tile(table, (count, 1))
+        for table in (first, second)
+    )
+    return first, second, longer
