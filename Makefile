@@ -3,7 +3,7 @@ BIN := .venv/bin
 RAPIDS_BIN := .venv-rapids/bin
 RAPIDS_EXTRA ?= cuda12
 
-.PHONY: demo test test-slow test-rapids lint bench-setup clean
+.PHONY: demo test test-slow test-rapids lint docs bench-setup clean
 
 demo: .venv/has-core
 	@$(BIN)/gpuvar demo
@@ -23,6 +23,10 @@ lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual and a reference from the docstrings, in build/site. Any warning fails it.
+docs: .venv/has-docs
+	NO_MKDOCS_2_WARNING=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build
 
 bench-setup: .venv/has-bench
 
