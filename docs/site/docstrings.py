@@ -1,4 +1,4 @@
-"""A Griffe extension. Griffe would give all of "level, method" the type and default of the first."""
+"""A Griffe extension. Griffe gives all of "level, method" the type and default of the first."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""MkDocs hooks: the README as the home page, a reference page for each public name, and the menu."""
+"""MkDocs hooks: the README as the home page, a page for each public name, and the menu."""
 
 import re
 from pathlib import Path
