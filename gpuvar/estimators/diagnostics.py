@@ -1,7 +1,6 @@
 """scikit-learn's fitted attributes that take a pass over the trees, computed on first use."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -74,5 +73,6 @@ class ImpurityImportances(ComputedOnFirstUse):
         It favours features with many values; `permutation_importance` does not, and has intervals.
         It is computed on first use.
         """
-        compute = partial(impurity_importances, settings=self._settings())
-        return self._on_first_use("feature_importances_", compute).copy()
+        return self._on_first_use(
+            "feature_importances_", lambda fitted: impurity_importances(fitted, self._settings())
+        ).copy()

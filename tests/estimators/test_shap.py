@@ -1,6 +1,7 @@
 from itertools import product
 from math import comb
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuvar
 from gpuvar.ensemble import exporting
+from gpuvar.trees.training import TrainingSet
 from tests.support.exported import goes_left, rows_in_nodes, treelite_trees
 from tests.support.tables import forest, grid_table, mixed_table, subsamples
 
@@ -125,6 +127,16 @@ def test_treelite_nodes_count_the_rows_of_their_tree(settings):
         assert min(expected) > 0
         assert_array_equal(tree.size, expected)
         assert_array_equal(tree.field("sum_hess"), expected)
+
+
+def test_a_table_too_large_to_fetch_is_exported_without_sizes():
+    model = forest(4).fit(TABLE, Y)
+    with (
+        mock.patch.object(TrainingSet, "all_features", side_effect=MemoryError),
+        pytest.warns(UserWarning, match="no node sizes"),
+    ):
+        trees = treelite_trees(model)
+    assert [len(tree.size) for tree in trees] == [0] * 4
 
 
 def test_the_treelite_export_can_be_explained_too():
