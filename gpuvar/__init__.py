@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from gpuvar.estimators.classifier import MatchedForestClassifier
     from gpuvar.estimators.loading import load
     from gpuvar.estimators.regressor import MatchedForestRegressor
+    from gpuvar.estimators.survival import MatchedSurvivalForest
     from gpuvar.intervals import Intervals
     from gpuvar.plotting.convergence import plot_convergence
     from gpuvar.plotting.intervals import plot_band, plot_importance, plot_intervals
+    from gpuvar.plotting.survival import plot_survival
     from gpuvar.sampling.matched import matched_samples
     from gpuvar.u_statistics import u_statistic
     from gpuvar.variance.baselines import baseline_variance
@@ -23,6 +25,7 @@ __all__ = [
     "MatchedBaggingRegressor",
     "MatchedForestClassifier",
     "MatchedForestRegressor",
+    "MatchedSurvivalForest",
     "__version__",
     "baseline_variance",
     "load",
@@ -32,6 +35,7 @@ __all__ = [
     "plot_convergence",
     "plot_importance",
     "plot_intervals",
+    "plot_survival",
     "u_statistic",
 ]
 
@@ -41,6 +45,7 @@ _HOMES = {
     "MatchedBaggingRegressor": "estimators.bagging",
     "MatchedForestClassifier": "estimators.classifier",
     "MatchedForestRegressor": "estimators.regressor",
+    "MatchedSurvivalForest": "estimators.survival",
     "baseline_variance": "variance.baselines",
     "load": "estimators.loading",
     "matched_samples": "sampling.matched",
@@ -49,6 +54,7 @@ _HOMES = {
     "plot_convergence": "plotting.convergence",
     "plot_importance": "plotting.intervals",
     "plot_intervals": "plotting.intervals",
+    "plot_survival": "plotting.survival",
     "u_statistic": "u_statistics",
 }
 

@@ -2,6 +2,7 @@
 
 from gpuvar.estimands.base import ESTIMANDS, Estimand, RatioEstimand, Sample
 from gpuvar.estimands.means import BalancedShares, Mean, WeightedMean
+from gpuvar.estimands.survival import Survival
 
 __all__ = [
     "ESTIMANDS",
@@ -10,5 +11,6 @@ __all__ = [
     "Mean",
     "RatioEstimand",
     "Sample",
+    "Survival",
     "WeightedMean",
 ]

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from gpuvar.estimators import classifier, regressor  # noqa: F401  They enter FORESTS.
+from gpuvar.estimators import classifier, regressor, survival  # noqa: F401  They enter FORESTS.
 from gpuvar.estimators.forest import FORESTS, BaseForest
 from gpuvar.storage.model import read_model
 from gpuvar.storage.records import require
@@ -20,7 +20,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    MatchedForestRegressor or MatchedForestClassifier
+    MatchedForestRegressor, MatchedForestClassifier or MatchedSurvivalForest
         The fitted forest.
 
     Raises

@@ -47,6 +47,17 @@ class Leaves(NamedTuple):
             means.append(low + span * xp.minimum(self._total(terms) / total_mass, 1.0))
         return xp.stack(means, axis=1)
 
+    def masses(self, weights: Array | None) -> tuple[Array, Array]:
+        """An integer for each row and a unit for each leaf. Over any of a leaf's rows, the sum of
+        the integers times the unit is the sum of the weights over the leaf's size."""
+        xp = namespace(self.of_row)
+        if weights is None:
+            return xp.ones(len(self.of_row), dtype=np.uint64), 1 / self.sizes
+        heaviest = self._fold(xp.maximum, weights, 0.0)
+        full = xp.floor(2.0 ** (SUM_BITS - 1) / self.sizes)
+        mass = xp.floor(weights / heaviest.take(self.of_row) * full.take(self.of_row))
+        return xp.maximum(mass, 1.0).astype(np.uint64), heaviest / (full * self.sizes)
+
     def _total(self, values: Array) -> Array:
         # CuPy's atomic sums are unsigned, and NumPy converts to signed integers faster.
         integers = values.astype(np.int64).view(np.uint64)

@@ -68,6 +68,7 @@ FUNCTIONS = {
     "bincount": "x weights minlength",
     "broadcast_to": "array shape",
     "clip": "a a_min a_max",
+    "cumprod": "a axis dtype out",
     "cumsum": "a axis dtype out",
     "diag": "v k",
     "diagonal": "a offset axis1 axis2",

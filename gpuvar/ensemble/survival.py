@@ -1,0 +1,185 @@
+"""Survival curves at their knots, with limits. They come back on the host.
+
+One pass over the trees gives the life tables, and a second each tree's influence on the curves.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from gpuvar.arrays import Array, move_all, namespace, to_host
+from gpuvar.ensemble import scoring
+from gpuvar.ensemble.functionals import Differences, Predictions
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.pilot import matched_design, relative_error
+from gpuvar.ensemble.statistics import PointSummaries
+from gpuvar.estimands.survival import LifeTable
+from gpuvar.execution.protocol import Functional, RunSettings, Scorer
+from gpuvar.variance import bands
+from gpuvar.variance.estimate import FEWEST_DEGREES, Limits
+from gpuvar.variance.forest import ForestMoments
+from gpuvar.variance.matched import Moments, join
+
+PRODUCTS_AT_ONCE = 1 << 22
+
+
+class Coverage(NamedTuple):
+    level: float
+    periods: slice | None = None
+    """Those to cover all at once. None covers each on its own."""
+
+
+def survival(ensemble: Ensemble, points: Array, settings: RunSettings) -> np.ndarray:
+    """(points, knots)."""
+    curves = [
+        scoring.predict(ensemble, points[part], settings) for part in _parts(ensemble, points)
+    ]
+    return _from_start(to_host(join(curves)), 1.0)
+
+
+def curves(ensemble: Ensemble, points: Array, coverage: Coverage, settings: RunSettings) -> Limits:
+    def of(part: slice) -> Limits:
+        found = _score(ensemble, Predictions(points[part]), coverage.periods, settings)
+        quantile = _quantile(ensemble, found, coverage, settings)
+        return _limits(ensemble, found.survival[0], found.moments, quantile, settings)
+
+    return bands.never_rising(join(list(map(of, _parts(ensemble, points)))))
+
+
+def restricted_means(
+    ensemble: Ensemble, points: Array, areas: np.ndarray, level: float, settings: RunSettings
+) -> Limits:
+    def of(part: slice) -> Limits:
+        found = _score(ensemble, Predictions(points[part]), slice(None), settings)
+        quantile = _quantile(ensemble, found, Coverage(level), settings)
+        limits = _limits(ensemble, found.survival[0], found.moments, quantile, settings)
+        return bands.area_limits(limits, found.products, areas)
+
+    return join(list(map(of, _parts(ensemble, points))))
+
+
+def differences(
+    ensemble: Ensemble, first: Array, second: Array, coverage: Coverage, settings: RunSettings
+) -> Limits:
+    def of(part: slice) -> Limits:
+        found = _score(ensemble, Differences(first[part], second[part]), coverage.periods, settings)
+        quantile, width = _quantile(ensemble, found, coverage, settings), ensemble.n_outputs
+        gap, *terms = (
+            found.moments.select(np.s_[:, at * width : (at + 1) * width]) for at in range(3)
+        )
+        a, b = (
+            _limits(ensemble, curve, moments, quantile, settings)
+            for curve, moments in zip(found.survival, terms, strict=True)
+        )
+        variance = ensemble.variance(settings).of_difference(gap, *terms).variance
+        return bands.difference_limits(a, b, _from_start(np.maximum(variance, 0.0), 0.0))
+
+    return join(list(map(of, _parts(ensemble, first))))
+
+
+class _Sums(NamedTuple):
+    moments: Moments
+    products: Array
+    """(points, periods, periods): the sums over trees of products of their influences."""
+
+    @classmethod
+    def of(cls, values: Array, influences: Array) -> "_Sums":
+        xp, (groups, size, *shape) = namespace(values), influences.shape
+        by_tree = influences.reshape(groups * size, *shape)
+        by_point = xp.ascontiguousarray(by_tree.transpose(1, 0, 2))
+        return cls(Moments.of(values), by_point.transpose(0, 2, 1) @ by_point)
+
+    def merge(self, other: "_Sums") -> "_Sums":
+        return _Sums(self.moments.merge(other.moments), self.products + other.products)
+
+
+class _CurveSums(NamedTuple):
+    """An `execution.protocol.Statistic`."""
+
+    functional: Functional
+    averages: Array
+    """The whole forest's life tables, as (sets, rows, leaf width)."""
+    centres: Array
+    """The forest's values in the periods whose products are wanted: at least one."""
+    first_period: int
+
+    def of_block(self, scorer: Scorer) -> _Sums:
+        def values(at: int, part: slice) -> Array:
+            stored = scorer.score(self.functional.points(at, part))
+            return scorer.estimand.tree_values(stored, self.averages[at, part])
+
+        wanted = slice(self.first_period, self.first_period + self.centres.shape[1])
+        tiles, sums = self.functional.tiles(values, scorer), []
+        for part, tile in zip(scorer.tiles(len(self.centres)), tiles, strict=True):
+            grouped = tile.reshape(-1, scorer.design.group_size, *tile.shape[1:])
+            influences = grouped[..., wanted] - self.centres[part]
+            sums.append(scorer.summarise(_Sums.of, grouped, influences))
+        return join(sums)
+
+    def merge(self, earlier: _Sums, later: _Sums) -> _Sums:
+        return earlier.merge(later)
+
+    def finish(self, total: _Sums) -> _Sums:
+        return total
+
+
+class _Scored(NamedTuple):
+    survival: np.ndarray
+    """(sets, points, periods)."""
+    moments: ForestMoments
+    products: np.ndarray
+
+
+def _score(
+    ensemble: Ensemble, functional: Functional, periods: slice | None, settings: RunSettings
+) -> _Scored:
+    wanted = range(ensemble.n_outputs)[periods or slice(1)]
+    found: list[Any] = []
+    for forest in ensemble.forests:
+        (tables,) = forest.reduce([PointSummaries(functional)], settings)
+        averages = tables.averages.reshape(functional.n_sets, len(functional.rows), -1)
+        curve = LifeTable.of(averages).survival
+        centres = curve[0] - curve[1] if functional.n_sets == 2 else curve[0]
+        statistic = _CurveSums(
+            functional, averages, centres[:, wanted.start : wanted.stop], wanted.start
+        )
+        found.append(move_all((curve, *forest.reduce([statistic], settings)), np))
+    (curve, own), (_, companion) = found[0], found[-1]
+    return _Scored(curve, ForestMoments(own.moments, companion.moments), own.products)
+
+
+def _quantile(
+    ensemble: Ensemble, found: _Scored, coverage: Coverage, settings: RunSettings
+) -> np.ndarray:
+    """Its degrees of freedom count only the forest's own noise. That of the data moves a variance
+    together with its estimate, which Wilson's limits allow for."""
+    tails = np.array([(1 - coverage.level) / 2])
+    if coverage.periods is not None:
+        tails = bands.simultaneous_tails(found.products, coverage.level)
+    design = matched_design(ensemble.plan)
+    pilot_error = relative_error(design, ensemble.calibration(settings))
+    inverse_df = 1 / (design.n_trees - design.n_groups) + pilot_error**2 / 2
+    return -stdtrit(max(1 / inverse_df, FEWEST_DEGREES), tails[:, None])
+
+
+def _limits(
+    ensemble: Ensemble,
+    curve: np.ndarray,
+    moments: ForestMoments,
+    quantile: np.ndarray,
+    settings: RunSettings,
+) -> Limits:
+    variance = np.maximum(ensemble.variance(settings).at_points(moments).variance, 0.0)
+    knots = _from_start(curve, 1.0), _from_start(variance, 0.0)
+    return bands.survival_limits(*knots, quantile, ensemble.plan.forest.n_trees)
+
+
+def _from_start(periods: np.ndarray, start: float) -> np.ndarray:
+    return np.column_stack([np.full(len(periods), start), periods])
+
+
+def _parts(ensemble: Ensemble, points: Array) -> Iterator[slice]:
+    step = min(PRODUCTS_AT_ONCE // ensemble.n_outputs**2, scoring.POINTS_PER_TASK)
+    return (slice(start, start + step) for start in range(0, len(points), step))

@@ -1,0 +1,87 @@
+"""Limits for survival curves, their areas and their differences. Host arrays.
+
+Curves are (points, knots), and their first knot is the start, where every curve is 1.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from gpuvar.arrays import ratio
+from gpuvar.variance.estimate import Limits
+
+LEAST_NOISE = 0.5
+"""Of the whole curve's. Where a point's neighbours have had no event yet, the trees agree, and say
+nothing of the noise; so no knot may claim more than twice the curve's effective sample size."""
+DRAWS = 4096
+FEWEST_MISSES = 16
+"""With fewer of the draws outside the band, Bonferroni's bound stands in for them."""
+
+
+def survival_limits(
+    survival: np.ndarray, variance: np.ndarray, quantile: np.ndarray, n_trees: int
+) -> Limits:
+    """Wilson's limits, for the binomial sample size that has this variance."""
+    binomial = survival * (1 - survival)
+    overall = ratio(variance.sum(axis=1), binomial.sum(axis=1))[:, None]
+    overall = np.where(overall > 0, overall, 1 / n_trees)
+    inverse_size = np.maximum(ratio(variance, binomial), LEAST_NOISE * overall)
+    inverse_size[:, 0] = inverse_size[:, 1]
+    pull = quantile**2 * inverse_size
+    centre = (survival + pull / 2) / (1 + pull)
+    reach = np.sqrt(binomial * pull + pull * pull / 4) / (1 + pull)
+    lower, upper = np.clip(centre - reach, 0, survival), np.clip(centre + reach, survival, 1)
+    return Limits(survival, np.sqrt(variance), lower, upper)
+
+
+def never_rising(limits: Limits) -> Limits:
+    """A band holds exactly the same falling curves after this."""
+    lower = np.maximum.accumulate(limits.lower[:, ::-1], axis=1)[:, ::-1]
+    return limits._replace(lower=lower, upper=np.minimum.accumulate(limits.upper, axis=1))
+
+
+def difference_limits(first: Limits, second: Limits, variance: np.ndarray) -> Limits:
+    """Newcombe's limits, scaled from independent curves to the difference's own `variance`."""
+    independent = first.std**2 + second.std**2
+    overall = ratio(variance.sum(axis=1), independent.sum(axis=1), 1.0)[:, None]
+    scale = np.sqrt(ratio(variance, independent, overall))
+    value = first.estimate - second.estimate
+    down = scale * np.hypot(first.estimate - first.lower, second.upper - second.estimate)
+    up = scale * np.hypot(first.upper - first.estimate, second.estimate - second.lower)
+    return Limits(value, np.sqrt(variance), np.maximum(value - down, -1), np.minimum(value + up, 1))
+
+
+def area_limits(curves: Limits, products: np.ndarray, areas: np.ndarray) -> Limits:
+    """The areas under the limits, drawn in as far as errors at different times cancel.
+
+    `products` is (points, periods, periods), in proportion to each curve's covariance.
+    """
+    weights = areas[1:] / areas.sum()
+    in_step = (np.sqrt(np.diagonal(products, axis1=1, axis2=2)) * weights).sum(axis=1)
+    actual = ((products * weights).sum(axis=2) * weights).sum(axis=1)
+    scale = np.minimum(ratio(np.sqrt(np.maximum(actual, 0)), in_step, 1.0), 1)
+    value, std, lower, upper = ((each * areas).sum(axis=1) for each in curves)
+    return Limits(
+        value, scale * std, value - scale * (value - lower), value + scale * (upper - value)
+    )
+
+
+def simultaneous_tails(products: np.ndarray, level: float) -> np.ndarray:
+    """For each point, the one-sided pointwise tail at which its band covers all periods at once."""
+    count, pointwise = products.shape[1], (1 - level) / 2
+    if (1 - level) * DRAWS < FEWEST_MISSES:
+        return np.full(len(products), pointwise / count)
+    scale = ratio(1.0, np.sqrt(np.diagonal(products, axis1=1, axis2=2)))
+    values, vectors = np.linalg.eigh(products * scale[:, :, None] * scale[:, None, :])
+    # The symmetric root is unique, so rounding cannot flip a sign and change the draws.
+    roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.transpose(0, 2, 1)
+    largest = [np.quantile(np.abs(root @ _normals(count)).max(axis=0), level) for root in roots]
+    return np.clip(ndtr(-np.array(largest)), pointwise / count, pointwise)
+
+
+@lru_cache(maxsize=4)
+def _normals(count: int) -> np.ndarray:
+    """(count, DRAWS), with each row spread evenly over the normal quantiles."""
+    shuffle, quantiles = np.random.RandomState(0).permutation, (np.arange(DRAWS) + 0.5) / DRAWS
+    return ndtri(np.stack([shuffle(quantiles) for _ in range(count)]))
