@@ -126,7 +126,9 @@ def _calibrate(
             pooled * growth[0] * common_ratio(pilots[0].within, pilots[2].between, 1.0)[0]
         )
     mean_balance = balance(shares.of(pilots[0].mean)).mean(axis=(0, 1))
-    return Calibration(pooled, np.sqrt(noise), growth[0], spread_ratio, *shares, mean_balance)
+    # An estimand may let the pilot measure one quantity that stands for all its outputs.
+    measured = (each * ones for each in (pooled, np.sqrt(noise), growth[0], spread_ratio))
+    return Calibration._make([*measured, *shares, mean_balance])
 
 
 def _accepts(runner: Runner, plan: Plan, k: int) -> bool:

@@ -68,8 +68,7 @@ class LifeTableSums(NamedTuple):
     def moments(self, whole: Any = None) -> Moments:
         """For the pilot, which asks only how alike two trees are. The curve's own moments take a
         second pass, through `tree_values`."""
-        every_time = namespace(self.totals).zeros(self.totals.shape[-1] // 2, dtype=np.int64)
-        return self.stand_in.select((slice(None), every_time))
+        return self.stand_in
 
 
 @dataclass(frozen=True)
