@@ -1,4 +1,8 @@
-"""Time the CSV reader against plain pandas.read_csv: `python -m benchmarks.reading`."""
+"""Time the CSV reader: `python -m benchmarks.reading`.
+
+It takes turns with plain pandas.read_csv and with the first release, and is then given awkward
+files of two sizes, to show that its time grows in proportion to theirs.
+"""
 
 from __future__ import annotations
 
@@ -6,16 +10,29 @@ import argparse
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from gpuvar.files.table import TableFile
+from benchmarks.release import FIRST_RELEASE, Version
 
 COLUMNS = 20
-MOST_ALLOWED = 1.5
+MOST_OVER_RELEASE = 1.05  # the noise of paired timings
+MOST_GROWTH = 6  # for four times the size; quadratic time would give 16
+AWKWARD = {
+    "a cell of digits": lambda n: "a,b\n1,2\n" + "9" * 50 * n + "x,3\n4,5\n",
+    "a cell of accents": lambda n: "a,b\n1,x" + "\u0301\u0316" * 10 * n + "\n",
+    "a cell of quotes": lambda n: "a,b\n1," + '""' * 25 * n + "\n",
+    "blank rows": lambda n: "a,b\n" + "1,2\n\n,\n" * 5 * n,
+    "short rows and line breaks": lambda n: "a,b\n" + '1,"x\ny"\n2\n' * 5 * n,
+    "distinct dates": lambda n: (
+        "a\n" + "".join(f"13/1/{1000 + i // 60} 0:{i % 60:02}\n" for i in range(n))
+    ),
+    "columns": lambda n: "\n".join(",".join(f"{c}{i}" for i in range(n // 10)) for c in "a12"),
+}
 
 
 def numeric_table(rows: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -34,43 +51,77 @@ def mixed_table(rows: int, rng: np.random.Generator) -> pd.DataFrame:
     return table
 
 
-def read_with_gpuvar(path: Path) -> pd.DataFrame:
-    return TableFile(path).read().values
+def gappy_table(rows: int, rng: np.random.Generator) -> pd.DataFrame:
+    """A gap in the last column looks like a short row, and has to be told from one."""
+    table = numeric_table(rows, rng)
+    return table.mask(rng.random(table.shape) < 0.05)
 
 
-def best_times(readers: list[Callable[[Path], object]], path: Path, repeats: int) -> list[float]:
-    """The readers take turns, so that a busy spell slows both."""
-    times = np.empty((repeats, len(readers)))
-    for repeat, position in np.ndindex(times.shape):
-        start = time.perf_counter()
-        readers[position](path)
-        times[repeat, position] = time.perf_counter() - start
-    return times.min(axis=0).tolist()
+def seconds_to_read(path: Path, with_pandas: bool = False) -> float:
+    """Processor time over all threads, which other work on the machine disturbs least."""
+    from gpuvar.files.table import TableFile
+
+    start = time.process_time()
+    pd.read_csv(path) if with_pandas else TableFile(path).read()
+    return time.process_time() - start
+
+
+def compare(path: Path, rows: int, repeats: int) -> bool:
+    from gpuvar.files.table import TableFile
+
+    print(f"{rows:,} x {COLUMNS}, medians of {repeats}, pandas {pd.__version__}\n")
+    print("| table | pandas.read_csv | first release | gpuvar | over pandas | over the release |")
+    print("|---|---|---|---|---|---|")
+    ratios = []
+    builders = {"numbers": numeric_table, "mixed": mixed_table, "gaps": gappy_table}
+    with Version(FIRST_RELEASE) as release, Version() as current:
+        for name, build in builders.items():
+            table = build(rows, np.random.default_rng(0))
+            table.to_csv(path, index=False)
+            found = TableFile(path).read().values.reset_index(drop=True)
+            pd.testing.assert_frame_equal(found.astype(table.dtypes), table)
+            # Both processes do the same work, so that their memory is in the same state.
+            turns = [(current, False), (release, False), (current, True), (release, True)]
+            times = np.array(
+                [
+                    [version(seconds_to_read, path, plain) for version, plain in turns]
+                    for _ in range(repeats)
+                ]
+            )
+            now, before, peer, _ = np.median(times, axis=0)
+            ratios.append(np.median(times[:, 0] / times[:, 1]))
+            seconds = f"{peer:.2f} s | {before:.2f} s | {now:.2f} s"
+            print(f"| {name} | {seconds} | {now / peer:.2f} | {ratios[-1]:.2f} |", flush=True)
+    return max(ratios) <= MOST_OVER_RELEASE
+
+
+def growth(path: Path) -> bool:
+    def seconds(text: str) -> float:
+        path.write_text(text, encoding="utf-8")
+        start = time.process_time()
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            seconds_to_read(path)
+        return time.process_time() - start
+
+    print("\n| awkward file | time | at four times the size | ratio |\n|---|---|---|---|")
+    ratios = []
+    for name, build in AWKWARD.items():
+        small, large = (min(seconds(build(n)) for _ in range(2)) for n in (10_000, 40_000))
+        ratios.append(large / small)
+        print(f"| {name} | {small:.3f} s | {large:.3f} s | {ratios[-1]:.1f} |", flush=True)
+    return max(ratios) <= MOST_GROWTH
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=1_000_000)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--rows", type=int, default=300_000)
+    parser.add_argument("--repeats", type=int, default=11)
     args = parser.parse_args()
-
-    print(f"{args.rows:,} x {COLUMNS}, best of {args.repeats}, pandas {pd.__version__}\n")
-    print("| table | pandas.read_csv | gpuvar | ratio |\n|---|---|---|---|")
-    ratios = []
-    for name, build in [("numbers", numeric_table), ("mixed", mixed_table)]:
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "table.csv")
-            table = build(args.rows, np.random.default_rng(0))
-            table.to_csv(path, index=False)
-            pd.testing.assert_frame_equal(
-                read_with_gpuvar(path).reset_index(drop=True).astype(table.dtypes), table
-            )
-            peer, ours = best_times([pd.read_csv, read_with_gpuvar], path, args.repeats)
-        ratios.append(ours / peer)
-        print(f"| {name} | {peer:.2f} s | {ours:.2f} s | {ratios[-1]:.2f} |", flush=True)
-    met = max(ratios) <= MOST_ALLOWED
-    print(f"\nTarget of at most {MOST_ALLOWED}: {'met' if met else 'missed'}.")
-    return 0 if met else 1
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.csv")
+        is_quick, is_linear = compare(path, args.rows, args.repeats), growth(path)
+    print(f"\nAs quick as the first release: {is_quick}. Linear in size: {is_linear}.")
+    return 0 if is_quick and is_linear else 1
 
 
 if __name__ == "__main__":

@@ -23,11 +23,12 @@ from gpuvar.cli.inputs import (
     open_table,
     read_training,
 )
-from gpuvar.cli.messages import counted, say
 from gpuvar.cli.parser import FOREST_PARAMETERS, RUNNING_PARAMETERS
+from gpuvar.cli.report import report_fit
 from gpuvar.estimators.lazy import flat_frame
 from gpuvar.files.atomic import check_writable
-from gpuvar.files.table import Rows
+from gpuvar.files.formats import STANDARD_INPUT
+from gpuvar.files.table import Rows, TableFile
 from gpuvar.files.writing import check_table_path, write_table
 
 _CONNECT_SECONDS = 10
@@ -37,7 +38,8 @@ _FIELDS = ("estimate", "std", "lower", "upper")
 def fit(args: argparse.Namespace) -> None:
     check_writable(args.output)
     _refuse_overwriting(args.output, args.train)
-    training = read_training(open_table(args.train, args), args)
+    with open_table(args.train, args) as table:
+        training = read_training(table, args)
     forest = _new_forest(training, args)
     with _connect(args.scheduler) as client:
         forest.fit(
@@ -49,11 +51,7 @@ def fit(args: argparse.Namespace) -> None:
         )
     forest.schema_ = forest.schema_.spelled(training.spellings)
     forest.save(args.output)
-    rows, features = training.features.shape
-    say(
-        f"Saved {counted(forest.n_estimators_, 'tree')}, fitted on {counted(rows, 'row')} and "
-        f"{counted(features, 'feature')}, to {args.output}."
-    )
+    report_fit(table.name, training, forest, args.output)
 
 
 def predict(args: argparse.Namespace) -> None:
@@ -61,7 +59,11 @@ def predict(args: argparse.Namespace) -> None:
     forest = gpuvar.load(args.model)
     # One bar for the file, in place of the forest's own bar for each chunk.
     forest.set_params(**_given(args, RUNNING_PARAMETERS) | {"verbose": False})
-    table = open_table(args.new, args)
+    with open_table(args.new, args) as table:
+        _predict_table(forest, table, args)
+
+
+def _predict_table(forest: Any, table: TableFile, args: argparse.Namespace) -> None:
     keep = named_columns(table, args.keep)
     chunks = table.chunks(columns_of_model(forest.schema_, table, keep), keep)
     verbose = getattr(args, "verbose", None)
@@ -77,18 +79,20 @@ def predict(args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.train.is_dir() or args.new.is_dir():
+    if args.scheduler is not None and (args.train.is_dir() or args.new.is_dir()):
         check_folder_run(args)
         with _connect(args.scheduler) as client:
             run_on_folders(args, client, partial(_new_forest, args=args), _results)
         return
     _check_results_path(args.output, args.train, args.new)
-    train_table, new_table = open_table(args.train, args), open_table(args.new, args)
-    keep = named_columns(new_table, args.keep)
-    training = read_training(train_table, args)
-    if training.target.ndim == 1 and not training.classify:
-        _refuse_name_clash(keep, _FIELDS)
-    new = new_table.read(columns_like(training.features), keep)
+    if args.train == args.new == STANDARD_INPUT:
+        raise ValueError("Only one of the two tables can come from standard input.")
+    with open_table(args.train, args) as train_table, open_table(args.new, args) as new_table:
+        keep = named_columns(new_table, args.keep)
+        training = read_training(train_table, args)
+        if training.target.ndim == 1 and not training.classify:
+            _refuse_name_clash(keep, _FIELDS)
+        new = new_table.read(columns_like(training), keep)
     with _connect(args.scheduler) as client:
         intervals = _new_forest(training, args).fit_predict_interval(
             training.features,
@@ -163,7 +167,11 @@ def _check_results_path(output: Path | None, *inputs: Path) -> None:
 
 def _refuse_overwriting(output: Path, *inputs: Path) -> None:
     for path in inputs:
-        if output.exists() and path.exists() and output.samefile(path):
+        if path.is_dir() and output.resolve().is_relative_to(path.resolve()):
+            raise ValueError(
+                f"-o {output} is inside the input folder {path}. Choose another place."
+            )
+        if output.is_file() and path.exists() and output.samefile(path):
             raise ValueError(f"-o {output} would overwrite the input {path}. Choose another name.")
 
 

@@ -4,32 +4,31 @@ from __future__ import annotations
 
 import argparse
 import os
-import secrets
-import shutil
 from collections.abc import Callable
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from gpuvar.cli.inputs import Training, column_roles, named_columns, open_table
+from gpuvar.cli.inputs import Training, column_roles, named_columns
 from gpuvar.cli.messages import counted, say
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.estimators.lazy import map_intervals
 from gpuvar.files.cells import quoted
+from gpuvar.files.options import ReadOptions
 from gpuvar.files.parquet_source import require_pyarrow
 from gpuvar.files.table import TableFile
-
-TEXT_FLAGS = ("encoding", "separator", "header_row", "decimal", "date_order", "na_values")
+from gpuvar.files.temporary import temporary_beside
 
 
 def check_folder_run(args: argparse.Namespace) -> None:
-    if args.scheduler is None:
-        raise ValueError("A folder of Parquet files is read by Dask workers. Pass --scheduler.")
-    if given := [name for name in TEXT_FLAGS if getattr(args, name)]:
+    if given := [field.name for field in fields(ReadOptions) if getattr(args, field.name)]:
         flag = given[0].replace("_", "-")
-        raise ValueError(f"--{flag} does not apply to a folder, whose types are taken as they are.")
+        raise ValueError(
+            f"--{flag} does not apply to a folder on a cluster, which is read as stored."
+        )
     if args.method == "ms-smooth":
         raise ValueError("--method ms-smooth needs the whole table in one place. Use pooled or ms.")
     if args.output is None or os.path.lexists(args.output) or not args.output.parent.is_dir():
@@ -41,7 +40,7 @@ def run_on_folders(
 ) -> None:
     import dask.dataframe as dd
 
-    train_file, new_file = (_first_file(path, args) for path in (args.train, args.new))
+    train_file, new_file = _first_file(args.train), _first_file(args.new)
     roles = column_roles(train_file, args)
     features = [name for name in roles.features if name not in train_file.unnamed]
     keep, own_names = named_columns(new_file, args.keep), list(map(new_file.find, features))
@@ -74,24 +73,21 @@ def _beside_kept(join: Any, keep: list[str], part: Any, results: pd.DataFrame) -
     return join(part[keep], results)
 
 
-def _first_file(path: Path, args: argparse.Namespace) -> TableFile:
+def _first_file(path: Path) -> TableFile:
     """It stands for the folder when flags are matched to columns."""
     require_pyarrow(path)
     files = sorted(path.glob("*.parq*")) if path.is_dir() else [path]
     if not files or not files[0].suffix.startswith(".parq"):
         raise ValueError(f"{path} is neither a Parquet file nor a folder that holds some.")
-    return open_table(files[0], args)
+    return TableFile(files[0])
 
 
 def _write_folder(results: Any, path: Path, client: Any) -> None:
     """It appears whole or not at all. Names sort in the order of the rows."""
-    temporary = path.with_name(f".{path.name[:40]}.{secrets.token_hex(6)}.tmp")
-    try:
+    with temporary_beside(path) as temporary:
         name = "part.{:06d}.parquet".format
         options = {"write_index": False, "name_function": name, "compute": False}
         client.compute(results.to_parquet(temporary, **options)).result()
         if not any(temporary.iterdir()):
             raise OSError(f"The workers' files did not appear beside {path}. Use a shared disk.")
         os.rename(temporary, path)
-    finally:
-        shutil.rmtree(temporary, ignore_errors=True)

@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections.abc import Iterable, Sequence
+import shlex
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
 from gpuvar.cli.messages import counted, say
+from gpuvar.cli.suspects import warn_of_column, warn_of_unlabelled_total
 from gpuvar.data import Schema
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.data.spelling import Spelling
 from gpuvar.data.values import tidy
 from gpuvar.files.cells import quoted
+from gpuvar.files.formats import on_disk
 from gpuvar.files.options import ReadOptions
-from gpuvar.files.table import TableFile, Wanted
+from gpuvar.files.table import Rows, TableFile, Wanted
 from gpuvar.warn import warn
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
@@ -31,9 +36,11 @@ class Training(NamedTuple):
     clusters: pd.Series | None
     classify: bool
     spellings: dict[str, Spelling]
+    n_dropped: int = 0
 
 
-def open_table(path: Path, args: argparse.Namespace) -> TableFile:
+@contextmanager
+def open_table(path: Path, args: argparse.Namespace) -> Iterator[TableFile]:
     options = ReadOptions(
         encoding=args.encoding,
         separator=args.separator,
@@ -41,8 +48,12 @@ def open_table(path: Path, args: argparse.Namespace) -> TableFile:
         decimal=args.decimal,
         date_order=args.date_order,
         na_values=tuple(map(tidy, args.na_values)),
+        literal=tuple(map(tidy, args.literal)),
+        first_year=args.first_year,
+        sheet=args.sheet,
     )
-    return TableFile(path, options)
+    with on_disk(path) as file:
+        yield TableFile(file, options)
 
 
 def named_columns(table: TableFile, flag_values: Iterable[str]) -> list[str]:
@@ -90,20 +101,26 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
     wanted = [Wanted(n, "category" if n in categorical else None) for n in features + targets]
     wanted += [Wanted(weights, "number")] if weights else []
     wanted += [Wanted(clusters, "category")] if clusters else []
-    frame, _, spellings = table.read(wanted)
-    frame = _rows_with_target(table, frame, targets)
+    rows = table.read(wanted)
+    frame = _rows_with_target(table, rows, targets)
 
     features = _without_unnamed(table, frame, features)
     if not features:
         raise ValueError(
-            f"{table.path} has no column left to learn from. If its columns were not told "
+            f"{table.name} has no column left to learn from. If its columns were not told "
             "apart, pass --separator."
         )
     if weights is not None:
-        _require(table, frame[weights] >= 0, "a weight must be a number from 0 up")
+        _require(table, frame[weights] >= 0, "a weight must be a number from 0 up.")
     if clusters is not None:
-        _require(table, frame[clusters].notna(), "every row needs a cluster")
+        advice = _literal_advice(rows.gap_words[clusters], "cluster")
+        _require(table, frame[clusters].notna(), f"every row needs a cluster.{advice}")
     classify = _is_classification(frame, targets, args.classify)
+    for name in features + targets:
+        gap_words = set() if name in targets else rows.gap_words[name]
+        warn_of_column(table.name, frame[name], gap_words, args.literal)
+    if not classify:
+        warn_of_unlabelled_total(table.name, frame[targets[0]])
     target = frame[targets] if len(targets) > 1 else frame[targets[0]]
     return Training(
         frame[features],
@@ -111,16 +128,21 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
         None if weights is None else frame[weights],
         None if clusters is None else frame[clusters],
         classify,
-        spellings,
+        {name: _as_shown(table, each, frame[name]) for name, each in rows.spellings.items()},
+        len(rows.values) - len(frame),
     )
 
 
-def columns_like(features: pd.DataFrame) -> list[Wanted]:
+def columns_like(training: Training) -> list[Wanted]:
     """How to read new rows so that they match these training rows."""
-    return [
-        Wanted(name, kind_of_dtype(column.dtype) if column.notna().any() else "category")
-        for name, column in features.items()
-    ]
+
+    def wanted(name: str, column: pd.Series) -> Wanted:
+        kind = kind_of_dtype(column.dtype)
+        levels = column.dropna().unique().tolist() if kind == "category" else ()
+        is_empty = not column.notna().any()
+        return Wanted(name, "category" if is_empty else kind, levels, training.spellings[name])
+
+    return [wanted(name, column) for name, column in training.features.items()]
 
 
 def columns_of_model(schema: Schema, table: TableFile, keep: list[str]) -> list[Wanted]:
@@ -132,38 +154,56 @@ def columns_of_model(schema: Schema, table: TableFile, keep: list[str]) -> list[
         if len(names) != len(schema.columns):
             raise ValueError(
                 f"The model was fitted on {counted(len(schema.columns), 'column')} without "
-                f"names, which are matched by position, but {table.path} has {len(named)}."
+                f"names, which are matched by position, but {table.name} has {len(named)}."
             )
     # A column that was empty in training may hold anything now, and text accepts anything.
     return [
-        Wanted(name, "category" if column.empty else column.kind, column.levels + column.pooled)
-        for name, column in zip(names, schema.columns, strict=True)
+        Wanted(name, "category" if c.empty else c.kind, c.levels + c.pooled, c.spelling)
+        for name, c in zip(names, schema.columns, strict=True)
     ]
 
 
-def _rows_with_target(table: TableFile, frame: pd.DataFrame, targets: list[str]) -> pd.DataFrame:
+def _rows_with_target(table: TableFile, rows: Rows, targets: list[str]) -> pd.DataFrame:
+    frame = rows.values
     empty = frame[targets].isna().any(axis=1)
     described = " or ".join(map(quoted, targets))
+    advice = _literal_advice(rows.gap_words[targets[0]], "class")
     if empty.all():
-        raise ValueError(f"{table.path}: every row has an empty {described}.")
+        raise ValueError(f"{table.name}: every row has an empty {described}.{advice}")
     if not empty.any():
         return frame
-    say(f"Dropped {counted(empty.sum(), 'row')} with an empty {described}, of {len(frame):,}.")
+    dropped = counted(empty.sum(), "row")
+    say(f"Dropped {dropped} with an empty {described}, of {len(frame):,}.{advice}")
     return frame[~empty]
+
+
+def _literal_advice(gap_words: set[str], role: str) -> str:
+    if not gap_words:
+        return ""
+    word = "NA" if "NA" in gap_words else min(gap_words)
+    return (
+        f" {quoted(word)} counts as empty: if it is a {role}, pass --literal {shlex.quote(word)}."
+    )
+
+
+def _as_shown(table: TableFile, spelling: Spelling, column: pd.Series) -> Spelling:
+    """Whole numbers in a comma-separated file do not show how fractions would be written."""
+    is_assumed = spelling.decimal == "." and not table.shows_decimal_mark
+    return replace(spelling, decimal=None) if is_assumed and not (column % 1).any() else spelling
 
 
 def _without_unnamed(table: TableFile, frame: pd.DataFrame, features: list[str]) -> list[str]:
     """A column with no name is a saved row index, or comes from a separator at the line's end."""
-    for name in table.unnamed:
-        if name in features and frame[name].notna().any():
-            position = table.names.index(name) + 1
-            warn(f"{table.path}: column {position} has no name and is left out.")
+    unnamed = table.unnamed.intersection(features)
+    for position, name in enumerate(table.names, start=1):
+        if name in unnamed and frame[name].notna().any():
+            warn(f"{table.name}: column {position} has no name and is left out.")
     return [name for name in features if name not in table.unnamed]
 
 
 def _require(table: TableFile, valid: pd.Series, rule: str) -> None:
     if not valid.all():
-        raise ValueError(f"{table.path}, row {valid.idxmin()}, column {valid.name!r}: {rule}.")
+        raise ValueError(f"{table.name}, row {valid.idxmin()}, column {valid.name!r}: {rule}")
 
 
 def _is_classification(frame: pd.DataFrame, targets: list[str], asked: bool) -> bool:

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 
 def say(message: str) -> None:
     line = " ".join(filter(None, map(str.strip, message.splitlines())))
     print(f"gpuvar: {line}", file=sys.stderr, flush=True)
+
+
+def say_table(rows: Sequence[tuple[str, str]]) -> None:
+    width = max(len(label) for label, _ in rows)
+    for label, text in rows:
+        print(f"  {label:{width}}  {text}", file=sys.stderr, flush=True)
 
 
 def counted(count: int, noun: str) -> str:

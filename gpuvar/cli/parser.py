@@ -59,6 +59,12 @@ def _row_number(text: str) -> int:
     return int(text)
 
 
+def _year(text: str) -> int:
+    if len(text) != 4 or not text.isdecimal() or not 1000 <= int(text) <= 9900:
+        raise argparse.ArgumentTypeError(f"expected a year such as 1930, got {text!r}")
+    return int(text)
+
+
 def _separator(text: str) -> str:
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
     if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
@@ -136,7 +142,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="gpuvar",
         description="Random-forest predictions with confidence intervals.",
-        epilog="Tables are CSV, gzipped CSV or Parquet. 'gpuvar COMMAND --help' lists the flags.",
+        epilog="A table is a CSV, Parquet, Excel or Stata file, a folder of Parquet files, or - "
+        "for standard input. 'gpuvar COMMAND --help' lists the flags.",
     )
     parser.add_argument("--version", action="version", version=f"gpuvar {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
@@ -246,3 +253,17 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="TEXT",
         help="another spelling of a missing value; may be repeated",
     )
+    group.add_argument(
+        "--literal",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="a category, such as NA or Total, that is neither a gap nor a total; may be repeated",
+    )
+    group.add_argument(
+        "--first-year",
+        type=_year,
+        metavar="YEAR",
+        help="the earliest year that two digits can stand for (default: 1969)",
+    )
+    group.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook to read")

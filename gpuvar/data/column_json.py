@@ -70,11 +70,13 @@ def _spelling_from_json(record: dict[str, Any]) -> Spelling:
             "date_order": order,
             "currency": str() | None,
             "gaps": list(gaps),
+            "first_year": year,
             **others,
         } if (
             decimal in (None, *STYLES["number"])
             and order in (None, *STYLES["date"])
             and all(isinstance(gap, str) for gap in gaps)
+            and (year is None or (type(year) is int and 1 <= year <= 9900))
             and not others
         ):
             return Spelling(**{**record, "gaps": tuple(gaps)})

@@ -11,6 +11,8 @@ from gpuvar.data.numbers import is_number
 from gpuvar.data.values import in_utc
 
 DAY_FIRST, MONTH_FIRST = "day-first", "month-first"
+FIRST_YEAR = 1969
+"""Where the hundred years that two digits can stand for begin, by the POSIX rule."""
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -25,7 +27,7 @@ _MONTH_NAME = r"(?P<month>[a-z]{3,9})\.?"
 _YEAR = r"(?P<year>\d{4}|\d{2})"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _TIME = (
-    r"(?:(?:t|,? )(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"(?:(?:[t:]|,? )(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?P<offset>[+-]\d\d(?::?\d\d)?)?)?"
 )
 _SPELLINGS = [
@@ -38,9 +40,30 @@ _SPELLINGS = [
         r"(?P<day>\d\d)\.(?P<month>\d\d)\.(?P<year>\d\d)",
         rf"{_DAY}[-/ ]{_MONTH_NAME}[-/, ]+{_YEAR}",
         rf"{_MONTH_NAME} {_DAY},? {_YEAR}",
-        r"(?P<year>(?:19|20)\d\d)-(?P<month>0[1-9]|1[0-2])",
+        rf"(?P<day>\d{{1,2}})(?P<month>[a-z]{{3}}){_YEAR}",  # Stata and SAS
+        rf"(?P<year>\d{{4}})[-/ ]{_MONTH_NAME}[-/ ]{_DAY}",
     )
 ]
+# A month, a quarter or a week stands for its first day.
+_RECENT_YEAR = r"(?P<year>(?:19|20)\d\d)"
+_SPELLINGS += [
+    re.compile(period, re.IGNORECASE | re.ASCII)
+    for period in (
+        rf"{_RECENT_YEAR}-(?P<month>0[1-9]|1[0-2])",
+        rf"{_RECENT_YEAR}[- ]?m(?P<month>\d\d?)",
+        rf"{_RECENT_YEAR}[-/ ]{_MONTH_NAME}",
+        rf"(?P<month>\d\d?)/{_RECENT_YEAR}",
+        rf"{_MONTH_NAME}(?:[-/]|,? )?{_RECENT_YEAR}",
+        r"(?P<month>[a-z]{3,9})[-/](?P<year>\d\d)",  # Excel's Jan-20
+        rf"{_RECENT_YEAR}[-/ ]?q(?P<quarter>[1-4])",
+        rf"q(?P<quarter>[1-4])[-/ ]{_RECENT_YEAR}",
+        rf"(?P<quarter>[1-4])q[- ]?{_RECENT_YEAR}",
+        rf"{_RECENT_YEAR}[- ]?w(?P<week>\d\d?)",
+    )
+]
+LEADING_WORD = rf"(?:{'|'.join(name[:3] for name in _MONTH_NAMES.split())})[a-z]*[-/.]?\d|q[1-4]"
+"""How a date can start with letters and no space after them."""
+_FOUR_DIGIT_YEAR = re.compile(r"(?:19|20)\d\d")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _DURATION = re.compile(
     r"(?=.)(?:(?P<days>-?\d{1,5}) days?,? ?\+?)?"
@@ -48,10 +71,10 @@ _DURATION = re.compile(
 )
 
 
-def parse_date(text: str, order: str) -> datetime | None:
+def parse_date(text: str, order: str, first_year: int | None = None) -> datetime | None:
     """The moment in a tidied cell, in UTC if it names an offset; None if it holds no date."""
     try:
-        moment = _parse_iso(text) or _parse_spelled(text, order)
+        moment = _parse_iso(text) or _parse_spelled(text, order, first_year or FIRST_YEAR)
         return moment and in_utc(moment)
     except (ValueError, OverflowError):
         return None
@@ -68,9 +91,21 @@ def _parse_iso(text: str) -> datetime | None:
         return None
 
 
-def _parse_spelled(text: str, order: str) -> datetime | None:
+def has_two_digit_year(text: str) -> bool:
+    found = None if _FOUR_DIGIT_YEAR.search(text) else _match(text)
+    return found is not None and len(found["year"]) == 2
+
+
+def _match(text: str) -> re.Match[str] | None:
+    for spelling in _SPELLINGS:
+        if found := spelling.fullmatch(text):
+            return found
+    return None
+
+
+def _parse_spelled(text: str, order: str, first_year: int) -> datetime | None:
     # dateutil is not used: it swaps day and month, cell by cell, whenever that gives a date.
-    found = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
+    found = _match(text)
     if found is None:
         return None
     parts = {name: value.lower() for name, value in found.groupdict().items() if value}
@@ -79,7 +114,11 @@ def _parse_spelled(text: str, order: str) -> datetime | None:
         parts["day"], parts["month"] = (parts["first"], parts["then"])[::step]
     year = int(parts["year"])
     if len(parts["year"]) == 2:
-        year += 2000 if year < 69 else 1900  # the POSIX rule
+        year = first_year + (year - first_year) % 100
+    if "quarter" in parts:
+        return datetime(year, 3 * int(parts["quarter"]) - 2, 1)
+    if "week" in parts:
+        return datetime.fromisocalendar(year, int(parts["week"]), 1)
     month = _MONTHS.get(parts["month"]) or int(parts["month"])
     hour = int(parts.get("hour", 0))
     if "half" in parts:

@@ -6,14 +6,15 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from gpuvar.data.dates import is_iso_date, parse_date, parse_duration
-from gpuvar.data.numbers import is_number, unit_of
+from gpuvar.data.currencies import currency_of
+from gpuvar.data.dates import LEADING_WORD, is_iso_date, parse_date, parse_duration
+from gpuvar.data.numbers import is_number, parse_plain_number, unit_of
 from gpuvar.data.spelling import PLAIN, STYLES, TRUTH_WORDS, Spelling
 from gpuvar.data.values import Kind, Level, kind_of_value, tidy
 
 _QUANTITIES: tuple[Kind, ...] = ("number", "date", "duration")
-# Spares most words the parsers: only a month, a weekday or "inf" leads with letters.
-_MAY_BE_QUANTITY = re.compile(r"[^a-z]|inf|[a-z]{3,9}[.,]? .*\d", re.IGNORECASE)
+# Spares most words the parsers: only a date, a currency or "inf" leads with letters.
+_MAY_BE_QUANTITY = re.compile(rf"[^a-z]|inf|[a-z]{{3,9}}[.,]? .*\d|{LEADING_WORD}", re.IGNORECASE)
 
 
 def infer_kind(
@@ -55,8 +56,10 @@ def _kind_of(level: Level) -> Kind:
     """What `level` is, or stands for in some spelling."""
     if not isinstance(level, str):
         return kind_of_value(level)
+    if parse_plain_number(level) is not None:
+        return "number"
     text = tidy(level)
-    if not _MAY_BE_QUANTITY.match(text):
+    if not _MAY_BE_QUANTITY.match(text) and not currency_of(text):
         return "boolean" if text.lower() in TRUTH_WORDS else "category"
     if not is_iso_date(text) and is_number(text):
         return "number"

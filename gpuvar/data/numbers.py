@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 
+from gpuvar.data.currencies import split_currency
+
+_LONGEST = 1000  # the largest float64 has 309 digits
 _TO_ASCII = {0xFF01 + i: 0x21 + i for i in range(94)} | str.maketrans(  # full-width forms
     "\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'"
 )
-_CURRENCY = re.compile(r" ?([$€£¥₹₩₽]) ?")
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
-_PLAIN = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_PLAIN = re.compile(r"[+-]?([0-9]++(\.[0-9]*+)?|\.[0-9]++)([eE][+-]?[0-9]++)?")
 _WITH_UNIT = re.compile(r"[+-]?[0-9][0-9., ]*?([^\W\d_]{1,3}[²³]?| [^\d\s]{1,10}|°[CF]?)")
 
 
@@ -36,14 +38,12 @@ def parse_number(text: str, decimal: str) -> float | None:
     """The number in a tidied cell, given the decimal mark; None if the cell holds no number."""
     if decimal == "." and _PLAIN.fullmatch(text):
         return float(text)
-    if not text.isascii():
-        text = text.translate(_TO_ASCII)
-    text = _CURRENCY.sub("", text, count=1)
-    if text.startswith("(") and text.endswith(")"):
-        text = "-" + text[1:-1]
-    elif text.endswith("-"):
-        text = "-" + text[:-1]
+    if len(text) > _LONGEST:
+        return None
     parts = _NOTATIONS[decimal].fullmatch(text)
+    if parts is None:
+        text = _undecorated(text)
+        parts = _NOTATIONS[decimal].fullmatch(text)
     if parts is None:
         return float(text) if _INFINITY.fullmatch(text) else None
     whole = parts["whole"].translate(_WITHOUT_GAPS)
@@ -51,16 +51,23 @@ def parse_number(text: str, decimal: str) -> float | None:
     return value / 100 if parts["percent"] else value
 
 
+def _undecorated(text: str) -> str:
+    """In ASCII, without its currency, and with any minus sign in front."""
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
+    text = split_currency(text)[1]
+    if text.endswith((".-", ",-", ".--", ",--")):  # "Fr. 418.-" has no cents, and is not negative
+        return text.rstrip("-")
+    if text.startswith("(") and text.endswith(")"):
+        return "-" + text[1:-1]
+    return "-" + text[:-1] if text.endswith("-") else text
+
+
 def is_number(text: str) -> bool:
     return parse_number(text, ".") is not None or parse_number(text, ",") is not None
 
 
-def currency_of(text: str) -> str | None:
-    found = _CURRENCY.search(text)
-    return found[1] if found else None
-
-
 def unit_of(text: str) -> str | None:
     """The "kg" of "12.5 kg"."""
-    found = _WITH_UNIT.fullmatch(text)
+    found = _WITH_UNIT.fullmatch(text) if len(text) <= _LONGEST else None
     return found[1].strip() if found else None

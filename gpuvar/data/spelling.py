@@ -1,6 +1,7 @@
 """How a column writes its values as text, and what a cell therefore stands for."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -8,16 +9,20 @@ from datetime import datetime
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from gpuvar.arrays import Array, namespace
+from gpuvar.data.currencies import currency_of
 from gpuvar.data.dates import (
     DAY_FIRST,
     MONTH_FIRST,
+    has_two_digit_year,
     is_iso_date,
     parse_date,
     parse_duration,
     parse_pandas_duration,
 )
-from gpuvar.data.numbers import currency_of, parse_number, parse_plain_number
+from gpuvar.data.numbers import parse_number, parse_plain_number
 from gpuvar.data.values import Kind, Level, kind_of_value, size_of, tidy
 
 STYLES: dict[Kind, tuple[str, str]] = {"number": (".", ","), "date": (DAY_FIRST, MONTH_FIRST)}
@@ -34,6 +39,7 @@ FILE_GAPS = {
 TRUTH_WORDS = {"true": True, "false": False}
 _ANSWERS = TRUTH_WORDS | {"t": True, "yes": True, "y": True, "f": False, "no": False, "n": False}
 _ENOUGH_VOTES = 20
+_ZERO_PADDED = re.compile(r"0\d")
 
 
 @dataclass(frozen=True)
@@ -50,9 +56,11 @@ class Spelling:
         The decimal mark. The other mark, a space or an apostrophe separates thousands.
     date_order : {"day-first", "month-first"} or None
     currency : str or None
-        The only currency sign that a number may carry.
+        The only currency that a number may carry.
     gaps : tuple of str
-        Marks for a missing value, beyond the usual ones.
+        Marks for a missing value, beyond the usual ones. A number marks one however it is spelt.
+    first_year : int or None
+        The earliest year that two digits can stand for. None means 1969.
     """
 
     from_file: bool = False
@@ -60,6 +68,7 @@ class Spelling:
     date_order: str | None = None
     currency: str | None = None
     gaps: tuple[str, ...] = ()
+    first_year: int | None = None
 
     def read(self, level: Level, kind: Kind) -> float | None:
         """`level` as a quantity of `kind`: NaN if it marks a gap, None if it is something else."""
@@ -77,7 +86,7 @@ class Spelling:
             return math.nan
         value = self._parse(text, kind)
         if value is None:
-            return None
+            return math.nan if self._spells_gap_number(text) else None
         return self.read(value, kind) if self.gaps or kind == "boolean" else size_of(value)
 
     def is_gap(self, level: Level, among_categories: bool = False) -> bool:
@@ -85,7 +94,7 @@ class Spelling:
             return not isinstance(level, bool) and level in self._gap_numbers
         text = tidy(level)
         usual = self._marks["category" if among_categories else "quantity"]
-        return text.lower() in usual or text in self.gaps
+        return text.lower() in usual or text in self.gaps or self._spells_gap_number(text)
 
     def without_gaps(self, numbers: Array) -> Array:
         """Numbers, with NaN for a mark such as -999."""
@@ -102,11 +111,21 @@ class Spelling:
         if kind != "date" and not (kind == "number" and self.from_file):
             return self
         texts = [text for text in levels if isinstance(text, str) and text not in self.gaps]
-        style = self.style(kind) or proved_style(kind, texts)
+        witnesses = (text for text in texts if not self._spells_gap_number(text))
+        style = self.style(kind) or proved_style(kind, witnesses)
         if kind == "date":
             return replace(self, date_order=style)
         currency = self.currency or next(filter(None, map(currency_of, texts)), None)
         return replace(self, decimal=style, currency=currency)
+
+    def guessed_years(self, levels: Iterable[Level]) -> set[int]:
+        """The years of the dates among `levels` whose century nothing has settled."""
+        if self.first_year is not None:
+            return set()
+        texts = (level for level in levels if isinstance(level, str))
+        short = (tidy(text) for text in texts if not is_iso_date(text))
+        dates = (self._parse(text, "date") for text in short if has_two_digit_year(text))
+        return {date.year for date in dates if isinstance(date, datetime)}
 
     @cached_property
     def _marks(self) -> dict[str, frozenset[str]]:
@@ -114,8 +133,18 @@ class Spelling:
 
     @cached_property
     def _gap_numbers(self) -> frozenset[float]:
-        numbers = (parse_number(gap, self.decimal or ".") for gap in self.gaps)
-        return frozenset(number for number in numbers if number is not None)
+        fits = (readings(gap, "number") for gap in self.gaps)
+        numbers = [each.get(self.decimal or ".", max(each.values())) for each in fits if each]
+        with np.errstate(over="ignore"):  # a column of float32 holds -99.9 as another number
+            singles = np.array(numbers, np.float32)
+        return frozenset(numbers + singles[np.isfinite(singles) & (singles != 0)].tolist())
+
+    def _spells_gap_number(self, text: str) -> bool:
+        if not self._gap_numbers or _ZERO_PADDED.match(text):  # 09 is a code, and not 9
+            return False
+        fits = readings(text, "number")
+        meanings = {fits[self.decimal]} if self.decimal in fits else set(fits.values())
+        return len(meanings) == 1 and meanings <= self._gap_numbers
 
     def _parse(self, text: str, kind: Kind) -> Level | None:
         if kind == "boolean":
@@ -129,18 +158,18 @@ class Spelling:
             return None
         style = self.style(kind)
         if style or _reads_one_way(text):
-            return _parse_styled(text, kind, style or STYLES[kind][0])
+            return _parse_styled(text, kind, style or STYLES[kind][0], self.first_year)
         # With no style known, a cell counts only if it can mean one thing.
-        values = set(readings(text, kind).values())
+        values = set(readings(text, kind, self.first_year).values())
         return values.pop() if len(values) == 1 else None
 
 
 PLAIN = Spelling()
 
 
-def readings(text: str, kind: Kind) -> dict[str, Any]:
+def readings(text: str, kind: Kind, first_year: int | None = None) -> dict[str, Any]:
     """What a tidied cell means in each style that it fits."""
-    values = {style: _parse_styled(text, kind, style) for style in STYLES.get(kind, ())}
+    values = {style: _parse_styled(text, kind, style, first_year) for style in STYLES.get(kind, ())}
     return {style: value for style, value in values.items() if value is not None}
 
 
@@ -155,10 +184,16 @@ def proved_style(kind: Kind, texts: Iterable[str]) -> str | None:
     return votes.most_common(1)[0][0] if votes else None
 
 
+def span_of(years: set[int]) -> str:
+    return f"{min(years)} to {max(years)}" if len(years) > 1 else str(min(years))
+
+
 def _reads_one_way(text: str) -> bool:
     """A quick test for the commonest cells that mean the same in either style."""
     return text.isdigit() or is_iso_date(text)
 
 
-def _parse_styled(text: str, kind: Kind, style: str) -> float | datetime | None:
-    return parse_number(text, style) if kind == "number" else parse_date(text, style)
+def _parse_styled(
+    text: str, kind: Kind, style: str, first_year: int | None
+) -> float | datetime | None:
+    return parse_number(text, style) if kind == "number" else parse_date(text, style, first_year)

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 
 from gpuvar.arrays import namespace
 from gpuvar.data.columns import MAX_CODES, Column
+from gpuvar.data.currencies import currency_of
 from gpuvar.data.dates import is_iso_date
 from gpuvar.data.kinds import infer_kind
 from gpuvar.data.series import Cells, Measured
-from gpuvar.data.spelling import PLAIN, Spelling
+from gpuvar.data.spelling import PLAIN, Spelling, span_of
 from gpuvar.data.tables import describe
 from gpuvar.data.values import Kind, Level, sort_key
 from gpuvar.warn import warn
@@ -62,17 +63,22 @@ def learn_column(name: str, summary: Summary) -> Column:
     """How to encode a column. A cell that does not fit is reported when it is encoded."""
     kind = "category" if summary.declared else infer_kind(summary.rows, PLAIN, summary.typed)
     spelling = PLAIN.settled(kind, summary.rows)
-    if kind in ("date", "duration") and _is_in_doubt(name, summary, kind, spelling):
-        kind = "category"
-    if kind == "category":
+    if kind == "category" or _is_in_doubt(name, summary, kind, spelling):
         return _learn_category(name, summary)
+    if kind == "date" and (years := spelling.guessed_years(summary.rows)):
+        warn(
+            f"{describe(name)} has two-digit years, which are read as {span_of(years)}. "
+            "If that is wrong, convert the column to dates."
+        )
     if summary.typed or not all(map(spelling.is_gap, summary.rows)):
         return Column(name, kind, spelling=spelling)
     return Column(name, "number", empty=True)
 
 
 def _is_in_doubt(name: str, summary: Summary, kind: Kind, spelling: Spelling) -> bool:
-    """Text such as 01/02/03 may be a code. Only types and ISO dates leave no doubt of the kind."""
+    """01/02/03 or AUD 101 may be a code. Only types and ISO dates leave no doubt of the kind."""
+    if kind == "boolean" or (kind == "number" and not _mostly_named_currency(summary)):
+        return False
     if summary.typed or any(not isinstance(v, str) or is_iso_date(v) for v in summary.rows):
         return False
     unread = [str(level) for level in summary.rows if spelling.read(level, kind) is None]
@@ -82,6 +88,12 @@ def _is_in_doubt(name: str, summary: Summary, kind: Kind, spelling: Spelling) ->
             "it is treated as categories. Convert the column, or give it the category dtype."
         )
     return bool(unread)
+
+
+def _mostly_named_currency(summary: Summary) -> bool:
+    texts = (level for level in summary.rows if isinstance(level, str))
+    named = sum((currency_of(text) or "")[:1].isalpha() for text in texts)
+    return 2 * named > sum(not PLAIN.is_gap(level) for level in summary.rows) if named else False
 
 
 def _learn_category(name: str, summary: Summary) -> Column:

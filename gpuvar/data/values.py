@@ -16,6 +16,7 @@ Level: TypeAlias = str | bool | int | float | datetime | timedelta
 """A distinct value in a form that no frame library owns. Dates are in UTC, without a zone."""
 
 EPOCH = datetime(1970, 1, 1)
+_LONGEST_NORMALIZED = 1000  # Python takes quadratic time to order a run of accents
 
 
 def plain(value: object, subject: str) -> Level:
@@ -85,7 +86,9 @@ def size_of(level: Level) -> float:
 def tidy(text: str) -> str:
     """Remove differences that a reader cannot see: padding, odd spaces, split accents."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text).replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
+        if len(text) <= _LONGEST_NORMALIZED:
+            text = unicodedata.normalize("NFC", text)
+        text = text.replace("\N{ZERO WIDTH NO-BREAK SPACE}", "")
     return " ".join(text.split())
 
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-import secrets
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from gpuvar.files.temporary import temporary_beside
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
@@ -16,7 +17,7 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
-    if target.exists() and not target.is_file():
+    if os.path.exists(path) and not os.path.isfile(path):
         raise OSError(f"Cannot write {path}: it is not a regular file.")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
@@ -35,15 +36,12 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     from the name or append a suffix to it. On any failure `path` is left as it was.
     """
     target = check_writable(path)
-    temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
-    # Not tempfile.mkstemp, whose files only their owner can read: this one follows the umask.
-    temporary.touch(exist_ok=False)
-    try:
+    with temporary_beside(target) as temporary:
+        # Not tempfile.mkstemp, whose files only their owner can read: this one follows the umask.
+        temporary.touch(exist_ok=False)
         if target.exists():
             temporary.chmod(stat.S_IMODE(target.stat().st_mode))
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)

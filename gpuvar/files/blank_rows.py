@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import csv
-from collections.abc import Iterator
-from itertools import chain
 from typing import IO
 
 import numpy as np
 import pandas as pd
 
 from gpuvar.files.layout import Layout, cells_of_any_length
+from gpuvar.files.records import records
+from gpuvar.files.source import InputFile
+from gpuvar.warn import warn
 
 
 class BlankRows:
@@ -21,7 +21,7 @@ class BlankRows:
     """
 
     def __init__(self, text: IO[str], layout: Layout) -> None:
-        self._first_lines = enumerate(_first_lines(text, layout), layout.header_row + 1)
+        self._records = enumerate(records(text, layout), layout.header_row + 1)
         # In a file of one column, "" is how a missing value is told from a blank line.
         self._filler = " \t\n" + layout.separator + ('"' if len(layout.names) > 1 else "")
         self._first: int | None = None
@@ -45,14 +45,10 @@ class BlankRows:
         return chunk
 
     def _is_blank(self, row: int) -> bool:
-        line = next((line for number, line in self._first_lines if number == row), "")
+        line = next((lines[0] for number, (lines, _) in self._records if number == row), "")
         return not line.strip(self._filler)
 
 
-def _first_lines(text: IO[str], layout: Layout) -> Iterator[str]:
-    """The line on which each row starts."""
-    for line in text:
-        if '"' in line:  # pass over the rest of a cell that spans lines
-            rest = chain([line], text)
-            next(csv.reader(rest, delimiter=layout.separator, skipinitialspace=layout.padded))
-        yield line
+def warn_of_blank_rows(file: InputFile, first: int | None) -> None:
+    if first is not None:
+        warn(f"{file}: blank rows are skipped; the first is row {first}.")

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from gpuvar.data.currencies import currency_of
 from gpuvar.data.dates import DAY_FIRST, MONTH_FIRST
-from gpuvar.data.numbers import currency_of, unit_of
+from gpuvar.data.numbers import unit_of
 from gpuvar.data.quantities import as_quantity, from_quantity
 from gpuvar.data.series import kind_of_dtype, read_series
-from gpuvar.data.spelling import Spelling, readings
+from gpuvar.data.spelling import FILE_GAPS, PLAIN, STYLES, Spelling, readings, span_of
 from gpuvar.data.values import Kind, tidy
 from gpuvar.files.cells import quoted
+from gpuvar.warn import warn
 
 _EXPECTED = {
     "number": "a number",
@@ -31,17 +33,21 @@ _FLAGS = {
 }
 
 
-def distinct_cells(raw: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Each row's position among the distinct cells (-1 for none), and those cells, tidied."""
+def distinct_cells(raw: pd.Series) -> tuple[np.ndarray, list[str | float]]:
+    """Each row's position among the distinct cells (-1 for none), and those cells.
+
+    They are tidied text, apart from stored fractions, to which no decimal mark applies.
+    """
     codes, distinct = pd.factorize(raw)
-    return codes, [tidy(str(cell)) for cell in distinct.tolist()]
+    cells = distinct.tolist()
+    return codes, [cell if isinstance(cell, float) else tidy(str(cell)) for cell in cells]
 
 
 class ColumnReader:
     """Converts the chunks of one column, and remembers its `spelling` to read them all alike.
 
-    What the spelling leaves open is settled by the first chunk that shows it, or from the cells
-    that `whole_column` yields if a chunk cannot be read without it.
+    What the spelling leaves open is settled by the first chunk that shows it. If a chunk cannot
+    be read before then, `look_ahead` shows the whole column to `settle`.
     """
 
     def __init__(
@@ -51,17 +57,37 @@ class ColumnReader:
         kind: Kind,
         spelling: Spelling,
         *,
-        whole_column: Callable[[], Iterable[list[str]]],
+        look_ahead: Callable[[], None],
+        trained: Spelling = PLAIN,
         levels: Sequence[Any] = (),
         inferred: bool = False,
     ) -> None:
         self.kind = kind
         self.spelling = spelling
+        self.gap_words: set[str] = set()
+        """Text among categories, such as "NA", that was read as missing without being asked."""
         self._source_name = source_name
         self._name = name
-        self._whole_column = whole_column
+        self._look_ahead = look_ahead
+        self._trained = trained
         self._inferred = inferred
         self._levels = {tidy(level): level for level in levels if isinstance(level, str)}
+        self._guessed_years: set[int] = set()
+
+    @property
+    def is_unsettled(self) -> bool:
+        return self.kind in STYLES and self.spelling.style(self.kind) is None
+
+    def settle(self, raw: pd.Series) -> None:
+        self.spelling = self.spelling.settled(self.kind, distinct_cells(raw)[1])
+
+    def warn_of_guesses(self) -> None:
+        if self._guessed_years:
+            warn(
+                f"{self._source_name}, column {quoted(self._name)}: two-digit years are read as "
+                f"{span_of(self._guessed_years)}. If that is wrong, give the earliest possible "
+                "year, as in --first-year 1930."
+            )
 
     def __call__(self, raw: pd.Series) -> pd.Series:
         """Convert cells whose index holds their row numbers."""
@@ -81,25 +107,32 @@ class ColumnReader:
 
     def _categories(self, raw: pd.Series) -> Any:
         codes, cells = distinct_cells(raw)
-        labels = pd.Series([*map(self._label, cells), None], dtype=object)
+        labels = pd.Series([*map(self._label, map(str, cells)), None], dtype=object)
         return pd.Categorical.from_codes(*pd.factorize(labels)).take(codes)
 
     def _label(self, cell: str) -> str | None:
-        is_gap = self.spelling.is_gap(cell, among_categories=True)
-        return self._levels.get(cell, None if is_gap else cell)
+        if cell in self._levels or not self.spelling.is_gap(cell, among_categories=True):
+            return self._levels.get(cell, cell)
+        if cell and cell.lower() in FILE_GAPS["category"] and cell not in self.spelling.gaps:
+            self.gap_words.add(cell)
+        return None
+
+    def _sizes(self, cells: list[str | float]) -> list[float | None]:
+        read, read_text, kind = self.spelling.read, self.spelling.read_text, self.kind
+        return [read_text(c, kind) if isinstance(c, str) else read(c, kind) for c in cells]
 
     def _parsed(self, raw: pd.Series) -> Any:
         codes, cells = distinct_cells(raw)
         self.spelling = self.spelling.settled(self.kind, cells)
-        sizes = [self.spelling.read_text(cell, self.kind) for cell in cells]
-        if None in sizes and self._is_ambiguous(cells[sizes.index(None)]):
-            for others in self._whole_column():
-                self.spelling = self.spelling.settled(self.kind, others)
-                if self.spelling.style(self.kind):
-                    return self._parsed(raw)
+        sizes = self._sizes(cells)
+        if None in sizes and self._is_ambiguous(str(cells[sizes.index(None)])):
+            self._look_ahead()
+            sizes = self._sizes(cells)
         if None in sizes:
             stray = sizes.index(None)
-            self._refuse(raw.index[np.argmax(codes == stray)], self._complaint(cells[stray]))
+            self._refuse(raw.index[np.argmax(codes == stray)], self._complaint(str(cells[stray])))
+        if self.kind == "date":
+            self._guessed_years |= self.spelling.guessed_years(cells)
         # The NaN on the end is what code -1, an empty cell, picks.
         distinct = from_quantity(np.array([*sizes, np.nan]), self.kind)
         return (pd.array(distinct, "boolean") if self.kind == "boolean" else distinct).take(codes)
@@ -109,19 +142,27 @@ class ColumnReader:
         return len(meanings) > 1 and self.spelling.style(self.kind) is None
 
     def _complaint(self, cell: str) -> str:
-        fits, style = readings(cell, self.kind), self.spelling.style(self.kind)
+        fits = readings(cell, self.kind, self.spelling.first_year)
+        style = self.spelling.style(self.kind)
         flags = " or ".join(_FLAGS[each] for each in fits)
         if self._is_ambiguous(cell):
             meanings = " or ".join(map(_show, fits.values()))
             return f"{quoted(cell)} could be {meanings}. Say which with {flags}."
         if fits and style and style not in fits:
+            if style == self._trained.style(self.kind):
+                return (
+                    f"{quoted(cell)} does not fit {_FLAGS[style]}, by which the training table "
+                    f"was read. Correct it, or pass {flags} to 'gpuvar predict'."
+                )
             return (
                 f"{quoted(cell)} does not fit {_FLAGS[style]}, by which the column is being read. "
                 f"Correct it, or pass {flags}."
             )
         if fits:
-            earlier = self.spelling.currency
-            return f"{quoted(cell)} is in {currency_of(cell)}, earlier rows in {earlier}."
+            others = "the training table" if self._trained.currency else "earlier rows"
+            return (
+                f"{quoted(cell)} is in {currency_of(cell)}, {others} in {self.spelling.currency}."
+            )
         unit = unit_of(cell) if self.kind == "number" else None
         fix = f"Remove the unit {quoted(unit)}" if unit else "Correct it"
         advice = f"{fix}, or read it as missing with --na-values"

@@ -9,17 +9,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, NamedTuple
 
-from gpuvar.data.numbers import is_number
-from gpuvar.files.cells import quoted
+from gpuvar.files.header import SAMPLE_ROWS, Row, find_header, numbers_in
 from gpuvar.files.options import ReadOptions
-from gpuvar.warn import warn
-
-MAX_COLUMNS = 20_000
+from gpuvar.files.source import InputFile, check_width
 
 # The comma loses ties, because it also turns up inside numbers and text.
 _SEPARATORS = ("\t", ";", "|", ",")
-_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # Excel's convention
-_SAMPLE_LINES = 200
+_SEPARATOR_LINE = re.compile(r'"?sep=([\t !#-~])"?\s*', re.IGNORECASE)  # Excel's convention
+_QUOTED_NAMES = re.compile(r'"[^"]*"( "[^"]*")+\s*')  # R separates cells by spaces
 _SAMPLE_CHARACTERS = 2**19
 _MIN_SAMPLE_LINES = 5
 
@@ -28,19 +25,13 @@ class Layout(NamedTuple):
     separator: str
     padded: bool  # spaces follow the separators; skipping them slows pandas by a third
     names: list[str]
-    header_row: int  # counted from 1; a cell with line breaks stays in one row
-    header_lines: int  # lines of the file up to the end of the header
+    named: int  # cells up to the last that has a name
+    header_row: int  # the last row above the data, counted from 1
+    header_lines: int  # lines of the file up to the end of that row
     sample: list[list[str]]  # the first rows of data
 
 
-class _Row(NamedTuple):
-    number: int
-    last_line: int
-    cells: list[str]
-    filled: int
-
-
-def detect_layout(name: str, text: IO[str], options: ReadOptions) -> Layout:
+def detect_layout(file: InputFile, text: IO[str], options: ReadOptions) -> Layout:
     lines, whole_file = _first_lines(text, options.header_row or 0)
     declared = _SEPARATOR_LINE.fullmatch(lines[0]) if lines else None
     if declared:
@@ -51,25 +42,18 @@ def detect_layout(name: str, text: IO[str], options: ReadOptions) -> Layout:
     if not whole_file and len(rows) > 1:
         rows.pop()  # it may stop inside a quoted cell
     if not rows:
-        raise ValueError(f"{name} is empty.")
-    check_width(name, max(len(row.cells) for row in rows))
+        raise ValueError(f"{file} is empty.")
+    check_width(file, max(len(row.cells) for row in rows))
 
-    if options.header_row is None:
-        header = _detect_header(name, rows)
-    else:
-        chosen = [row for row in rows if row.number == options.header_row]
-        if not chosen:
-            raise ValueError(f"--header-row {options.header_row}: that row of {name} is empty.")
-        header = chosen[0]
-    body = [row for row in rows if row.number > header.number]
-    _warn_of_short_rows(name, header, body)
-    sample = [row.cells for row in body]
-    return Layout(separator, padded, header.cells, header.number, header.last_line, sample)
-
-
-def check_width(name: str, column_count: int) -> None:
-    if column_count > MAX_COLUMNS:
-        raise ValueError(f"{name} has {column_count:,} columns; the limit is {MAX_COLUMNS:,}.")
+    rows = [row for row in rows if row.number >= (options.header_row or 0)]
+    if rows and _starts_with_row_names(rows, lines, separator):
+        rows[0] = rows[0]._replace(cells=["", *rows[0].cells])
+    header, above_data = find_header(file, rows, options)
+    named = max(position for position, cell in enumerate(header.cells, start=1) if cell.strip())
+    sample = [row.cells for row in rows if row.number > above_data.number]
+    return Layout(
+        separator, padded, header.cells, named, above_data.number, above_data.last_line, sample
+    )
 
 
 @contextmanager
@@ -91,19 +75,19 @@ def _first_lines(text: IO[str], skipped: int) -> tuple[list[str], bool]:
             filled += not line.isspace()
             size += len(line)
         enough = size >= _SAMPLE_CHARACTERS and (filled >= _MIN_SAMPLE_LINES or line.isspace())
-        if enough or filled >= _SAMPLE_LINES:
+        if enough or filled >= SAMPLE_ROWS:
             return lines, False
     return lines, True
 
 
-def _split(lines: list[str], separator: str, padded: bool = True) -> list[_Row]:
+def _split(lines: list[str], separator: str, padded: bool = True) -> list[Row]:
     """The rows that hold anything."""
     rows = []
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=padded)
     with cells_of_any_length():
         for number, cells in enumerate(reader, start=1):
-            if filled := sum(bool(cell.strip()) for cell in cells):
-                rows.append(_Row(number, reader.line_num, cells, filled))
+            if (row := Row.of(number, reader.line_num, cells)).filled:
+                rows.append(row)
     return rows
 
 
@@ -116,45 +100,26 @@ def _detect_separator(lines: list[str]) -> str:
         # In a file of one column, a few cells may still hold a separator.
         return regular / widths.total() if regular >= max(widths[1], 1) else 0.0
 
-    scores = {separator: regularity(separator) for separator in _SEPARATORS}
-    best = max(scores, key=scores.__getitem__)
-    return best if scores[best] else ","
+    if lines and _QUOTED_NAMES.fullmatch(lines[0]) and regularity(" "):
+        return " "
+    present = [each for each in _SEPARATORS if any(each in line for line in lines)]
+    if present == [","]:
+        return ","
+    scores = {separator: regularity(separator) for separator in present}
+    best = max(scores, key=scores.__getitem__, default=",")
+    return best if scores.get(best) else ","
 
 
-def _detect_header(name: str, rows: list[_Row]) -> _Row:
-    """The first row of words that names every column; failing that, the first that names most."""
-    width = Counter(row.filled for row in rows).most_common(1)[0][0]
-    plausible = [row for row in rows if row.filled >= min(width, max(2, width / 2))]
-    # A saved row index has no name, so the first cell may be empty.
-    complete = next(row for row in rows if row.filled + (not row.cells[0].strip()) >= width)
-    header = plausible[0] if _numbers_in(complete) else complete
-    if len(_numbers_in(header)) == header.filled:
-        header = rows[0]
-    # Whole numbers can be names: years, or the 0, 1, 2 of an unnamed matrix.
-    measurements = [cell for cell in _numbers_in(header) if not cell.isdigit()]
-    if measurements:
-        raise ValueError(
-            f"{name} seems to have no column names: row {header.number} holds "
-            f"{quoted(measurements[0])}. Add a header, or point to it with --header-row."
-        )
-    if header is not rows[0]:
-        warn(
-            f"{name}: row {header.number} is taken as the header, and the rows above it are "
-            "skipped. Pass --header-row if that is wrong."
-        )
-    return header
-
-
-def _numbers_in(row: _Row) -> list[str]:
-    cells = map(str.strip, row.cells)
-    return [cell for cell in cells if is_number(cell) and not cell.isalpha()]  # "inf" is a name
-
-
-def _warn_of_short_rows(name: str, header: _Row, body: list[_Row]) -> None:
-    named = max(position for position, cell in enumerate(header.cells, start=1) if cell.strip())
-    short = next((row for row in body if len(row.cells) < named), None)
-    if short is not None:
-        warn(
-            f"{name}, row {short.number}: only {len(short.cells)} of {named} cells. "
-            "The last columns count as missing."
-        )
+def _starts_with_row_names(rows: list[Row], lines: list[str], separator: str) -> bool:
+    """R's write.table puts a name before each row, and no cell above those in the header."""
+    header, *body = rows
+    if not body or any(len(row.cells) != len(header.cells) + 1 for row in body):
+        return False
+    is_quoted = all(lines[row.last_line].startswith('"') for row in rows[:-1])
+    # Without quotes, one comma too many may be a decimal comma, and a lone cell a title.
+    return (
+        (is_quoted or (separator != "," and len(header.cells) > 1))
+        and len({row.cells[0] for row in body}) == len(body)
+        and any(row.cells[-1].strip() for row in body)
+        and bool(numbers_in(body[0]))
+    )

@@ -17,8 +17,11 @@ class ReadOptions:
     decimal: str | None = None  # "." or ","
     date_order: str | None = None  # "day-first" or "month-first"
     na_values: tuple[str, ...] = ()  # in addition to the usual spellings
+    literal: tuple[str, ...] = ()  # categories, though they look like a gap or a total
+    first_year: int | None = None
+    sheet: str | None = None
 
     @property
     def spelling(self) -> Spelling:
         """What is known of every column before any is read."""
-        return Spelling(from_file=True, gaps=self.na_values)
+        return Spelling(from_file=True, gaps=self.na_values, first_year=self.first_year)

@@ -1,13 +1,15 @@
-"""A CSV or Parquet file as pandas frames, whole or in chunks."""
+"""A table in any format as pandas frames, whole or in chunks."""
 
 from __future__ import annotations
 
 import difflib
 import os
+import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,13 +17,14 @@ import pandas as pd
 
 from gpuvar.data.kinds import infer_kind
 from gpuvar.data.labels import LabelIndex, loose
-from gpuvar.data.spelling import Spelling
+from gpuvar.data.spelling import PLAIN, Spelling
 from gpuvar.data.values import Kind, tidy
 from gpuvar.files.cells import filled_cells, quoted
-from gpuvar.files.columns import ColumnReader, distinct_cells
-from gpuvar.files.csv_source import CsvSource
+from gpuvar.files.columns import ColumnReader
+from gpuvar.files.formats import open_source
 from gpuvar.files.options import ReadOptions
-from gpuvar.files.parquet_source import ParquetSource
+from gpuvar.files.source import InputFile, Need
+from gpuvar.files.totals import without_totals
 from gpuvar.memory import require_memory
 
 _CHUNK_CELLS = 2**20
@@ -29,6 +32,8 @@ _MIN_CHUNK_ROWS = 1000
 _CELLS_TO_JUDGE = 1000
 _THREADS = min(4, os.cpu_count() or 1)
 _BYTES_PER_CELL = 16  # a float64 in its chunk, and again when the chunks are joined
+# What pandas and R's readr call a column without a name, when they write the table again.
+_NO_NAME = re.compile(r"Unnamed: \d+(\.\d+)*|\.\.\.\d+")
 
 
 class Wanted(NamedTuple):
@@ -37,6 +42,7 @@ class Wanted(NamedTuple):
     name: str
     kind: Kind | None = None
     levels: Sequence[Any] = ()  # a model's categories, which may be padded or be called "NA"
+    spelling: Spelling = PLAIN  # how the training table wrote it
 
 
 class Rows(NamedTuple):
@@ -45,20 +51,29 @@ class Rows(NamedTuple):
     values: pd.DataFrame
     kept: pd.DataFrame  # untouched: text from a CSV file, the stored type from a Parquet file
     spellings: dict[str, Spelling]  # how each column of `values` was written, so far
+    gap_words: dict[str, set[str]]  # text such as "NA" that stood for a missing category
 
 
 class TableFile:
     """Opening checks the encoding and finds the header; the rows are read on request."""
 
-    def __init__(self, path: str | os.PathLike[str], options: ReadOptions | None = None) -> None:
-        self.path = Path(path)
+    def __init__(
+        self, path: str | os.PathLike[str] | InputFile, options: ReadOptions | None = None
+    ) -> None:
+        self._file = path if isinstance(path, InputFile) else InputFile(Path(path), str(path))
         self._options = options or ReadOptions()
-        self._source = _open_source(self.path, self._options)
+        self._source = open_source(self._file, self._options)
+        self.name = self._file.name
         names = [tidy(name) for name in self._source.names]
         self.names = [name or f"Unnamed: {position}" for position, name in enumerate(names)]
-        self.unnamed = [self.names[position] for position, name in enumerate(names) if not name]
+        self.unnamed = {name for name in self.names if _NO_NAME.fullmatch(name)}
         self.max_rows = self._source.max_rows
         self._index = LabelIndex(self.names)
+
+    @property
+    def shows_decimal_mark(self) -> bool:
+        """False where a decimal point is no more than the convention of comma-separated files."""
+        return bool(self._options.decimal or self._source.proved_marks)
 
     def find(self, name: str) -> str:
         """The file's spelling of a column name. Padding and letter case need not match."""
@@ -73,15 +88,16 @@ class TableFile:
             columns = [Wanted(name) for name in self.names if name not in self.unnamed]
         require_memory(
             self.max_rows * (len(columns) + len(keep)) * _BYTES_PER_CELL,
-            f"Reading the {self.max_rows:,} rows of {self.path}",
+            f"Reading the {self.max_rows:,} rows of {self.name}",
             "Use fewer rows, or leave columns out with --drop.",
         )
         positions = {column.name: self._position(column.name) for column in columns}
         kinds = {c.name: c.kind or self._source.kind(positions[c.name]) for c in columns}
+        marks = self._decimal_marks(columns)
         # Numbers are converted as they come. Text waits, so that all of it decides its kind.
-        numbers = {c.name: self._reader(c, "number") for c in columns if kinds[c.name] == "number"}
+        numbers = self._readers([c for c in columns if kinds[c.name] == "number"], kinds, marks)
         pieces, kept = defaultdict(list), []
-        for chunk, kept_chunk in self._raw_chunks(kinds, keep, at_once=True):
+        for chunk, kept_chunk in self._raw_chunks(columns, kinds, marks, keep, at_once=True):
             kept.append(kept_chunk)
             for name, position in positions.items():
                 raw = chunk[position]
@@ -93,38 +109,36 @@ class TableFile:
             whole = _joined(pieces.pop(column.name), all_kept.index)
             if column.name in numbers:
                 return whole
-            readers[column.name] = self._reader(column, kinds[column.name] or self._infer(whole))
+            kind = kinds[column.name] or self._infer(whole)
+            readers[column.name] = self._reader(column, kind, marks[column.name])
             return readers[column.name](whole)
 
         # Finding a column's distinct cells releases the interpreter lock.
         with ThreadPoolExecutor(_THREADS) as pool:
             values = dict(zip(positions, pool.map(finish, columns), strict=True))
-        return Rows(
-            pd.DataFrame(values, index=all_kept.index, copy=False), all_kept, _spellings(readers)
-        )
+        for name in positions:
+            readers[name].warn_of_guesses()
+        return _rows(values, all_kept, readers)
 
     def chunks(
         self, columns: Sequence[Wanted], keep: Sequence[str] = (), rows: int | None = None
     ) -> Iterator[Rows]:
         """Stream the rows. Every column needs a kind, so that all chunks are read alike."""
         positions = {column.name: self._position(column.name) for column in columns}
-        readers = {}
-        for column in columns:
-            if column.kind is None:
-                raise TypeError(f"Column {column.name!r} needs a kind to be read in chunks.")
-            readers[column.name] = self._reader(column, column.kind)
         kinds = {column.name: column.kind for column in columns}
-        for chunk, kept in self._raw_chunks(kinds, keep, rows):
+        marks = self._decimal_marks(columns)
+        readers = self._readers(columns, kinds, marks)
+        for chunk, kept in self._raw_chunks(columns, kinds, marks, keep, rows):
             values = {name: reader(chunk[positions[name]]) for name, reader in readers.items()}
-            yield Rows(
-                pd.DataFrame(values, index=chunk.index, copy=False), kept, _spellings(readers)
-            )
+            yield _rows(values, kept, readers)
+        for reader in readers.values():
+            reader.warn_of_guesses()
 
     def _position(self, name: str) -> int:
         matches = self._index.matches(name)
         if len(matches) > 1:
             raise ValueError(
-                f"{self.path}: columns {matches[0] + 1} and {matches[1] + 1} are both named "
+                f"{self.name}: columns {matches[0] + 1} and {matches[1] + 1} are both named "
                 f"{quoted(name)}. Rename one of them."
             )
         if not matches:
@@ -135,49 +149,104 @@ class TableFile:
             else:
                 more = f" and {len(self.names) - 12} more" if len(self.names) > 12 else ""
                 hint = f"It has {', '.join(map(quoted, self.names[:12]))}{more}."
-            raise ValueError(f"{self.path} has no column {quoted(name)}. {hint}")
+            raise ValueError(f"{self.name} has no column {quoted(name)}. {hint}")
         return matches[0]
 
     def _raw_chunks(
         self,
+        columns: Sequence[Wanted],
         kinds: Mapping[str, Kind | None],
+        marks: Mapping[str, str | None],
         keep: Sequence[str],
         rows: int | None = None,
         at_once: bool = False,
     ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         kept = {self.find(name): self._position(name) for name in keep}
-        needed = {self._position(name): kind for name, kind in kinds.items()}
-        needed |= dict.fromkeys(kept.values(), "category")
+        needs = {self._position(name): Need(kind, marks[name]) for name, kind in kinds.items()}
+        needs |= {at: needs.get(at, Need())._replace(kept=True) for at in kept.values()}
+        chunks = self._source.chunks(needs, rows or self._chunk_rows(), at_once)
+        if self._source.is_sheet:
+            levels = (level for c in columns for level in c.levels if isinstance(level, str))
+            categories = {*self._options.literal, *map(tidy, levels)}
+            chunks = without_totals(chunks, self._file, categories)
         empty = True
-        for chunk in self._source.chunks(needed, rows or self._chunk_rows(), at_once):
+        for chunk in chunks:
             if len(chunk):
                 empty = False
-                yield chunk, chunk[list(kept.values())].set_axis(list(kept), axis=1)
+                copied = self._source.as_kept(chunk[list(kept.values())])
+                yield chunk, copied.set_axis(list(kept), axis=1)
         if empty:
-            raise ValueError(f"{self.path} has column names but no rows.")
+            raise ValueError(f"{self.name} has column names but no rows.")
 
     def _chunk_rows(self) -> int:
         return max(_MIN_CHUNK_ROWS, _CHUNK_CELLS // max(len(self.names), 16))
 
-    def _reader(self, column: Wanted, kind: Kind) -> ColumnReader:
-        position = self._position(column.name)
+    def _decimal_marks(self, columns: Sequence[Wanted]) -> dict[str, str | None]:
+        """The flag comes first, then the training table, then what this file shows."""
+        trained = {self._position(column.name): column.spelling.decimal for column in columns}
+        proved = self._source.proved_marks
+        surprises = {mark for position, mark in proved.items() if mark != trained.get(position)}
 
-        def whole_column() -> Iterator[list[str]]:
-            for chunk in self._source.chunks({position: "category"}, self._chunk_rows()):
-                yield distinct_cells(chunk[position])[1]
+        def mark_of(position: int) -> str | None:
+            mark = trained[position]
+            if mark is None or self._options.decimal:
+                return self._source.decimal_mark(position)
+            # Where the rest of the file has the other mark, 3.500 is in doubt again.
+            return None if position not in proved and surprises - {mark} else mark
 
-        spelling = replace(
-            self._options.spelling,
-            decimal=self._source.decimal_mark(position) if kind == "number" else None,
-            date_order=self._options.date_order if kind == "date" else None,
+        return {column.name: mark_of(self._position(column.name)) for column in columns}
+
+    def _readers(
+        self,
+        columns: Sequence[Wanted],
+        kinds: Mapping[str, Kind | None],
+        marks: Mapping[str, str | None],
+    ) -> dict[str, ColumnReader]:
+        """Readers that get a chunk at a time. One extra pass serves all that need to look ahead."""
+        readers: dict[str, ColumnReader] = {}
+
+        @cache
+        def look_ahead() -> None:
+            waiting = {self._position(name): r for name, r in readers.items() if r.is_unsettled}
+            for chunk in self._source.chunks(dict.fromkeys(waiting, Need()), self._chunk_rows()):
+                for position, reader in waiting.items():
+                    reader.settle(chunk[position])
+                waiting = {at: reader for at, reader in waiting.items() if reader.is_unsettled}
+                if not waiting:
+                    return
+
+        for column in columns:
+            kind = kinds[column.name]
+            if kind is None:
+                raise TypeError(f"Column {column.name!r} needs a kind to be read in chunks.")
+            readers[column.name] = self._reader(column, kind, marks[column.name], look_ahead)
+        return readers
+
+    def _reader(
+        self,
+        column: Wanted,
+        kind: Kind,
+        mark: str | None,
+        look_ahead: Callable[[], None] = lambda: None,
+    ) -> ColumnReader:
+        options, trained = self._options, column.spelling
+        spelling = Spelling(
+            from_file=True, gaps=tuple(dict.fromkeys(trained.gaps + options.na_values))
         )
+        if kind == "number":
+            spelling = replace(spelling, decimal=mark, currency=trained.currency)
+        elif kind == "date":
+            order = options.date_order or trained.date_order
+            first_year = options.first_year or trained.first_year
+            spelling = replace(spelling, date_order=order, first_year=first_year)
         return ColumnReader(
-            str(self.path),
-            self.names[position],
+            self.name,
+            self.find(column.name),
             kind,
             spelling,
-            whole_column=whole_column,
-            levels=column.levels,
+            look_ahead=look_ahead,
+            trained=trained,
+            levels=[*options.literal, *column.levels],
             inferred=column.kind is None,
         )
 
@@ -191,23 +260,16 @@ class TableFile:
         return infer_kind(cells, spelling)
 
 
-def _spellings(readers: Mapping[str, ColumnReader]) -> dict[str, Spelling]:
-    return {name: reader.spelling for name, reader in readers.items()}
+def _rows(
+    values: Mapping[str, pd.Series], kept: pd.DataFrame, readers: Mapping[str, ColumnReader]
+) -> Rows:
+    return Rows(
+        pd.DataFrame(values, index=kept.index, copy=False),
+        kept,
+        {name: reader.spelling for name, reader in readers.items()},
+        {name: reader.gap_words for name, reader in readers.items()},
+    )
 
 
 def _joined(pieces: list[pd.Series], index: pd.Index) -> pd.Series:
     return pieces[0] if len(pieces) == 1 else pd.concat(pieces, ignore_index=True).set_axis(index)
-
-
-def _open_source(path: Path, options: ReadOptions) -> CsvSource | ParquetSource:
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist.")
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give one CSV or Parquet file.")
-    if not path.is_file():
-        raise ValueError(f"{path} is a pipe or a device. Save the table to a file first.")
-    with path.open("rb") as file:
-        start = file.read(5)
-    # "PAR1" could also begin a column name, but then the fifth byte would be printable.
-    parquet = start.startswith(b"PAR1") and start[4:] < b" " and start[4:] not in b"\t\r\n"
-    return ParquetSource(path, options) if parquet else CsvSource(path, options)

@@ -8,16 +8,16 @@ import io
 import re
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO, NamedTuple, cast
 
 import numpy as np
 
+from gpuvar.files.source import FORMATS, InputFile
 from gpuvar.warn import warn
 
 MAX_LINE_BYTES = 4 * 2**20
 
-_BLOCK_BYTES = 2**18  # stays in the processor's cache
+BLOCK_BYTES = 2**18  # stays in the processor's cache
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -26,8 +26,14 @@ _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark starts with that o
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive, such as an Excel workbook or a saved model",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"PK\x03\x04": "a zip archive, such as a saved model",
+    b"$FL2": "an SPSS file",
+    b"$FL3": "an SPSS file",
+    bytes(12) + b"\xc2\xea\x81\x60": "a SAS file",
+    b"HEADER RECORD*": "a SAS file",
+    b"X\n\0\0\0": "an R file",
+    b"RDX3\n": "an R file",
+    b"SQLite format": "an SQLite database",
     b"BZh91AY": "compressed with bzip2",
     b"\xfd7zXZ": "compressed with xz",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
@@ -46,17 +52,17 @@ class TextSurvey(NamedTuple):
     line_count: int
 
 
-def is_gzipped(path: Path) -> bool:
-    with path.open("rb") as file:
+def is_gzipped(path: InputFile) -> bool:
+    with path.open() as file:
         return file.read(2) == b"\x1f\x8b"
 
 
-def open_text(path: Path, encoding: str) -> io.TextIOWrapper:
+def open_text(path: InputFile, encoding: str) -> io.TextIOWrapper:
     """Open for reading, with every style of line end turned into a line feed."""
-    return io.TextIOWrapper(_open_bytes(path), encoding=encoding)
+    return io.TextIOWrapper(open_bytes(path), encoding=encoding)
 
 
-def survey_text(path: Path, encoding: str | None) -> TextSurvey:
+def survey_text(path: InputFile, encoding: str | None) -> TextSurvey:
     """Find the encoding and count the lines, in one quick pass over the bytes.
 
     Going through the whole file first means that a bad byte or a cut-off download is found
@@ -88,14 +94,14 @@ class _UndecodableError(Exception):
         self.line = line
 
 
-def _open_bytes(path: Path) -> IO[bytes]:
-    return cast(IO[bytes], gzip.open(path)) if is_gzipped(path) else path.open("rb")
+def open_bytes(path: InputFile) -> IO[bytes]:
+    return cast(IO[bytes], gzip.open(path.path)) if is_gzipped(path) else path.open()
 
 
-def _blocks(path: Path) -> Iterator[bytes]:
+def _blocks(path: InputFile) -> Iterator[bytes]:
     try:
-        with _open_bytes(path) as file:
-            while block := file.read(_BLOCK_BYTES):
+        with open_bytes(path) as file:
+            while block := file.read(BLOCK_BYTES):
                 yield block
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ValueError(f"{path} is a damaged or incomplete gzip file ({error}).") from error
@@ -113,16 +119,16 @@ def _marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def _refuse_other_formats(path: Path, start: bytes) -> None:
+def _refuse_other_formats(path: InputFile, start: bytes) -> None:
     found = next((name for magic, name in _OTHER_FORMATS.items() if start.startswith(magic)), None)
     sample = start[:4096]
     if len(_CONTROL_BYTES.findall(sample)) > len(sample) / 50 or b"\0" in sample[:8]:
         found = found or "a binary file"
     if found:
-        raise ValueError(f"{path} is {found}. Give a CSV, gzipped CSV or Parquet file.")
+        raise ValueError(f"{path} is {found}. Give {FORMATS}.")
 
 
-def _count_lines(path: Path, encoding: str) -> int:
+def _count_lines(path: InputFile, encoding: str) -> int:
     decoder = codecs.getincrementaldecoder(encoding)()
     lines, unbroken, block = 1, 0, b""
     for block in _blocks(path):
@@ -132,11 +138,16 @@ def _count_lines(path: Path, encoding: str) -> int:
         if unbroken > MAX_LINE_BYTES:
             raise ValueError(f"{path}, line {lines}: longer than the limit of 4 MiB a line.")
         try:
-            surely_valid = encoding == "utf-8" and block.isascii() and not decoder.getstate()[0]
-            if not surely_valid:
-                decoder.decode(block)
-        except UnicodeDecodeError as error:
-            raise _UndecodableError(lines + block.count(b"\n", 0, error.start)) from error
+            is_clean = (
+                encoding == "utf-8" and as_array.view(np.int8).min() > 0
+            )  # ASCII, with no zero
+            text = "" if is_clean and not decoder.getstate()[0] else decoder.decode(block)
+        except UnicodeError as error:
+            before = block.count(b"\n", 0, getattr(error, "start", 0))
+            raise _UndecodableError(lines + before) from error
+        if "\0" in text:  # some versions of pandas end the cell there, and others keep it
+            line = lines + text.count("\n", 0, text.index("\0"))
+            raise ValueError(f"{path}, line {line}: a zero byte. The file is damaged, or not text.")
         lines += int(ends)
     try:
         decoder.decode(b"", final=True)

@@ -9,7 +9,7 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -17,39 +17,61 @@ from gpuvar.files.atomic import atomic_path, check_writable
 from gpuvar.files.parquet_source import require_pyarrow
 
 _PARQUET_SUFFIXES = (".parquet", ".pq")
-_UNSUPPORTED_SUFFIXES = (".xlsx", ".xls", ".json", ".jsonl", ".feather", ".zip", ".bz2", ".xz")
-# A signed number is no formula, and neither is the "-1_estimate" of a class labelled -1.
-_FORMULA = re.compile(r"(?![+-][\d.,]*([eE][+-]?\d+)?(_[a-z]+)?\Z)\s*[=+\-@]")
+# Names that promise a format which is not written. Any other name gets CSV.
+_OTHER_FORMATS = (
+    "7z arrow avro bz2 db docx dta duckdb feather gpuvar h5 hdf hdf5 htm html ipc json jsonl lz4 "
+    "mat ndjson npy npz numbers ods orc parquet pdf pickle pkl por pq rda rdata rds sas7bdat sav "
+    "sqlite tar tgz xls xlsb xlsm xlsx xml xpt xz yaml zip zsav zst"
+)
+_DESCRIPTOR = re.compile(r"/dev/std(out|err)|(/dev|/proc/self)/fd/\d+")
+_STANDARD_OUTPUT = ("/dev/stdout", "/dev/fd/1", "/proc/self/fd/1")
+# A spreadsheet shows -5 and a lone dash as they are, but drops the plus of +447946000000.
+_FORMULA = re.compile(
+    r"(?!-((?!0\d)\d+([.,]\d+)*|[.,]\d+)([eE][+-]?\d+)?\Z|-\Z)\s*[=+\-@\uff1d\uff0b\uff0d\uff20]"
+)
 
 
 def check_table_path(path: Path) -> None:
     """Raise now whatever `write_table` would raise about the path after the work is done."""
-    check_writable(path)
-    suffix = path.suffix.lower()
-    if suffix in _PARQUET_SUFFIXES:
+    if not is_stream(path):
+        check_writable(path)
+    name = path.name.lower()
+    if name.endswith(_PARQUET_SUFFIXES):
         require_pyarrow(path)
-    elif suffix in _UNSUPPORTED_SUFFIXES:
+    elif Path(name.removesuffix(".gz") or name).suffix[1:] in _OTHER_FORMATS.split():
         raise ValueError(f"Cannot write {path}: end the name in .csv, .tsv, .csv.gz or .parquet.")
+
+
+def is_stream(path: Path) -> bool:
+    """A pipe, a device or a file that the shell opened: written to, and never replaced."""
+    return bool(_DESCRIPTOR.fullmatch(str(path))) or path.is_fifo() or path.is_char_device()
 
 
 def write_table(chunks: Iterable[pd.DataFrame], path: Path | None) -> None:
     """Write frames that share their columns, without the index. None means standard output."""
-    if path is None:
+    if path is None or str(path) in _STANDARD_OUTPUT:
         _write_to_standard_output(_as_csv(chunks, ","))
         return
     check_table_path(path)
-    name = path.name.lower()
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        if name.endswith(_PARQUET_SUFFIXES):
-            _write_parquet(iter(chunks), file)
-            return
-        pieces = _as_csv(chunks, "\t" if name.endswith((".tsv", ".tsv.gz")) else ",")
-        if name.endswith(".gz"):
-            # No time stamp, so the same result gives the same bytes.
-            with gzip.GzipFile(path.name, "wb", 6, file, mtime=0) as compressed:
-                compressed.writelines(piece.encode() for piece in pieces)
-        else:
-            file.writelines(piece.encode() for piece in pieces)
+    if is_stream(path):
+        with path.open("ab") as file:
+            _write(chunks, file, path.name)
+    else:
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
+            _write(chunks, file, path.name)
+
+
+def _write(chunks: Iterable[pd.DataFrame], file: IO[bytes], name: str) -> None:
+    if name.lower().endswith(_PARQUET_SUFFIXES):
+        _write_parquet(iter(chunks), file)
+        return
+    pieces = _as_csv(chunks, "\t" if name.lower().endswith((".tsv", ".tsv.gz")) else ",")
+    if name.lower().endswith(".gz"):
+        # No time stamp, so the same result gives the same bytes.
+        with gzip.GzipFile(name, "wb", 6, file, mtime=0) as compressed:
+            compressed.writelines(piece.encode() for piece in pieces)
+    else:
+        file.writelines(piece.encode() for piece in pieces)
 
 
 def _write_to_standard_output(pieces: Iterator[str]) -> None:

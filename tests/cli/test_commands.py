@@ -240,3 +240,16 @@ def test_honesty_and_class_weights():
         main(["fit", "train.csv", "-o", "model", "--target", "area", "--class-weight", "balanced"])
         == 1
     )
+
+
+def test_a_parquet_folder_and_a_workbook_need_no_cluster(tables, gpuvar_command, tmp_path):
+    train, new = tables
+    flags = f"{SMALL} --target price {ONLY_FEATURES}"
+    (tmp_path / "parts").mkdir()
+    train[:50].to_parquet("parts/9.parquet")
+    train[50:].to_parquet("parts/10.parquet")
+    new.to_excel("new.xlsx", index=False)
+    pd.testing.assert_frame_equal(
+        gpuvar_command(f"run parts new.xlsx {flags}")[0],
+        gpuvar_command(f"run train.csv new.csv {flags}")[0],
+    )

@@ -69,6 +69,7 @@ def test_a_malformed_schema_is_refused(record):
 
 
 SPELLING = {"from_file": True, "decimal": ",", "date_order": None, "currency": "€", "gaps": ["-9"]}
+SPELLING |= {"first_year": 1930}
 
 
 def with_spelling(spelling):
@@ -93,6 +94,8 @@ def test_a_spelling_is_stored():
         {"currency": 1},
         {"gaps": [1]},
         {"from_file": 1},
+        {"first_year": 0},
+        {"first_year": True},
         {"x": 1},
     ],
 )

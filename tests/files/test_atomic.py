@@ -1,5 +1,8 @@
 import os
+import signal
 import stat
+import subprocess
+import sys
 
 import pytest
 
@@ -58,3 +61,27 @@ def test_an_impossible_path_is_explained(tmp_path, name, message):
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(OSError, match=message), atomic_path(tmp_path / name):
         pass
+
+
+@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_to_end_leaves_nothing(tmp_path, ending):
+    script = (
+        "import signal, sys; from gpuvar.files.atomic import atomic_path\n"
+        f"signal.signal({ending.value}, signal.SIG_DFL)\n"
+        f"with atomic_path(sys.argv[1]): signal.raise_signal({ending.value})"
+    )
+    done = subprocess.run([sys.executable, "-c", script, tmp_path / "out"], check=False)
+    assert done.returncode == -ending
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_programs_own_signal_handler_is_left_alone(tmp_path):
+    earlier = signal.signal(signal.SIGTERM, print)
+    try:
+        with atomic_path(tmp_path / "out"):
+            assert signal.getsignal(signal.SIGTERM) is print
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+    with atomic_path(tmp_path / "out"):
+        pass
+    assert signal.getsignal(signal.SIGTERM) == earlier

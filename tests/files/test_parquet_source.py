@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from gpuvar.data import learn_schema
+from gpuvar.files.options import ReadOptions
 from gpuvar.files.table import TableFile, Wanted
 
 
@@ -56,6 +57,35 @@ def test_a_nested_column_matters_only_if_it_is_used(path):
     assert TableFile(path).read([Wanted("a")]).values["a"].tolist() == [1]
     with pytest.raises(ValueError, match=r"'tags' holds list.*--drop"):
         TableFile(path).read()
+
+
+def test_a_number_marks_gaps_in_every_type(path):
+    columns = {"i": [-999, 1], "f": pa.array([-99.9, 1], pa.float32()), "t": ["-999.0", "a"]}
+    pq.write_table(pa.table(columns), path)
+    frame = TableFile(path, ReadOptions(na_values=("-999", "-99.9"))).read().values
+    assert frame.isna().to_numpy().tolist() == [[True] * 3, [False] * 3]
+
+
+def test_a_folder_is_its_files_in_order(tmp_path):
+    for part in range(12):
+        folder = tmp_path / f"year={2020 + part // 11}"
+        folder.mkdir(exist_ok=True)
+        values = {"n": [part if part else 0.0], "note": ["a" if part else None]}
+        pq.write_table(pa.table(values), folder / f"part.{part}.parquet")
+    (tmp_path / "_SUCCESS").touch()
+    frame = TableFile(tmp_path).read().values
+    assert frame["n"].tolist() == list(range(12))
+    assert frame["year"].tolist() == [2020] * 11 + [2021]
+    assert frame["note"].count() == 11
+
+
+def test_a_folder_of_different_tables_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="no Parquet files"):
+        TableFile(tmp_path)
+    pq.write_table(pa.table({"a": [1]}), tmp_path / "new.parquet")
+    pq.write_table(pa.table({"a": [1], "y": [2]}), tmp_path / "train.parquet")
+    with pytest.raises(ValueError, match=r"only one of new\.parquet and train\.parquet has.*'y'"):
+        TableFile(tmp_path)
 
 
 def test_a_cut_off_file_is_explained(path):

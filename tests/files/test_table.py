@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import signal
 import unicodedata
 import warnings
@@ -62,6 +63,20 @@ SAVED_AS = {
     "grouped header": "Size,,Place,Sale,\n" + CLEAN,
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n\n\n,,,,\n  \n"),
     "totals": CLEAN + "Total,6,,,\n",
+    "totals in another column": CLEAN + "99,6,Grand total:,,\n",
+    "totals and notes": CLEAN + "Summe,6,,,\nAverage,2,,,\n\nSource: land register\n",
+    "totals on top": CLEAN.replace("garden\n", "garden\n99,6,TOTAL,,\n"),
+    "units": CLEAN.replace("garden\n", "garden\nm²,-,,yyyy-mm-dd,\n"),
+    "units in brackets": CLEAN.replace("garden\n", "garden\n[acres],[n],[name],,\n"),
+    "R": re.sub(r"\n(?=.)", lambda at: f'\n"{at.start()}"\t', csv_text("\t")),
+    "R without quotes": re.sub(r"\n(?=.)", lambda at: f"\nr{at.start()};", csv_text(";")),
+    "R with spaces": re.sub(
+        r"\n(?=.)",
+        lambda at: f'\n"{at.start()}" ',
+        '"' + csv_text('" "').replace("\n", '"\n"')[:-1],
+    ),
+    "currency code": csv_text(area=["CHF 1'234.50", "CHF 80.25", "CHF -3.00", "CHF 2'500'000.-"]),
+    "stata dates": csv_text(sold=["01feb2024", "04mar2024", ".", "31dec2023"]),
     "header case": CLEAN.replace("area,rooms", " AREA ,Rooms "),
     "decimal comma": csv_text(";", area=["1234,5", "80,25", "-3", "2,5e6"]),
     "quoted decimal comma": csv_text(area=['"1234,5"', '"80,25"', "-3", "2500000"]),
@@ -109,9 +124,13 @@ def test_every_way_of_saving_gives_the_same_table(table_of, way):
         ("windows-1252", "read as Windows-1252"),
         ("title", "row 3 is taken as the header"),
         ("totals", "'Total', is skipped"),
+        ("totals and notes", "row 6, 'Summe', is skipped as a total, and so are the rows below"),
+        ("units", "row 2 holds units, such as 'm²'"),
+        ("month first", "two-digit years are read as 2023 to 2024.*--first-year"),
         ("blank rows", "the first is row 3"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*(blank rows|only 1 of)")
 def test_a_guess_is_announced(table_of, way, message):
     with pytest.warns(UserWarning, match=message):
         table_of(SAVED_AS[way]).read()
@@ -238,6 +257,50 @@ def test_total_can_be_a_category(table_of):
     assert len(table_of("sex,n\nMale,1\nTotal,2\nMale,3\nTotal,4\n").read().values) == 4
 
 
+def test_a_last_total_is_data_if_the_model_or_the_user_says_so(table_of):
+    text = "brand,n\nShell,1\nTotal,2\n"
+    assert len(table_of(text, literal=("Total",)).read().values) == 2
+    assert len(table_of(text).read([Wanted("brand", "category", ["Total"])]).values) == 2
+
+
+@pytest.mark.parametrize("before", [0, 250, 30_000])
+@pytest.mark.parametrize("short", ["7,x", '7,"x,y"'])
+def test_a_short_row_is_reported_wherever_it_is(table_of, before, short):
+    rows = '1,"a,\nb",\n' * before
+    table = table_of(f"a,b,c\n{rows}{short}\n1,z,3\n")
+    with pytest.warns(UserWarning, match=f"row {before + 2}: only 2 of 3 cells"):
+        table.read()
+
+
+@pytest.mark.parametrize("before", [1, 40_000])
+@pytest.mark.parametrize("later", ['pipe 5",b,3', '"pipe",b,3'])
+def test_a_quotation_mark_that_swallows_rows_is_reported(table_of, before, later):
+    text = "item,town,n\n" + "nut,a,1\n" * before + f'"Big bolt,a,2\nscrew,a,2\n{later}\nsaw,a,4\n'
+    with pytest.raises(ValueError, match=f"row {before + 2}: a quotation mark joins 3 lines"):
+        table_of(text).read()
+    with pytest.raises(ValueError, match=f"row {before + 2}: a quotation mark joins 3 lines"):
+        list(table_of(text).chunks([Wanted("n", "number")]))
+
+
+def test_an_address_that_only_might_be_two_rows_is_read(table_of):
+    with pytest.warns(UserWarning, match="row 2: a quotation mark joins 2 lines"):
+        frame = table_of('id,home,n\n1,"Main St, 5\nBern, CH",7\n').read().values
+    assert frame.iloc[0].tolist() == [1, "Main St, 5 Bern, CH", 7]
+
+
+@pytest.mark.parametrize("keep", [[], ["n"]])
+@pytest.mark.parametrize("mark", ["-999", "-999.0", "-999,00"])
+def test_a_number_marks_a_gap_however_it_is_spelt(table_of, mark, keep):
+    text = "n;c;d\n-999;-999;-999\n-999,0;-999.0;-999.0\n-9,99e2;-999,0;\n0,5;x;2024-01-01\n"
+    frame = table_of(text, na_values=(mark,)).read(keep=keep).values
+    assert frame.isna().sum().tolist() == [3, 3, 3]
+
+
+def test_a_gap_mark_is_read_with_the_files_decimal_mark(table_of):
+    frame = table_of("a;b\n1;0,5\n1000;1\n", na_values=("1.000",)).read().values
+    assert as_lists(frame)["a"] == [1, None]
+
+
 @pytest.mark.parametrize("surplus", [",9", ",9,9,9"])
 @pytest.mark.parametrize("before", [1, 299, 300, 301])
 def test_surplus_cells_are_refused_wherever_a_chunk_starts(table_of, before, surplus):
@@ -259,6 +322,11 @@ def test_surplus_cells_are_refused_wherever_a_chunk_starts(table_of, before, sur
         ('a,b\n1,x\n2,"y\n3,z\n', "row 3: a quotation mark"),
         ("a,b\né,1\n".encode() + b"\xe9,2\n", "line 3: the text is not valid UTF-8"),
         (gzip.compress(CLEAN.encode())[:-9], "incomplete gzip"),
+        ("a,b\n1,2\n12\x0034,5\n", "line 3: a zero byte"),
+        ("a,b\n1,2\n" + "9" * 100_000 + ",3\n4,5\n", "row 3, column 'a'"),
+        ("a,b\n1,2\n" + "9" * 100_000 + "x,3\n4,5\n", "row 3, column 'a'"),
+        ("id,price\n1,2,5\n2,3,75\n", "row 2: more cells"),
+        (b"$FL2@(#) IBM", "an SPSS file"),
         (b"PK\x03\x04 and so on", "Excel workbook"),
         (np.random.default_rng(0).bytes(4000), "binary file"),
         (gzip.compress(b"x" * 5 * 2**20, 1), "limit of 4 MiB"),

@@ -1,5 +1,7 @@
 import csv
 import io
+import os
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -26,11 +28,12 @@ def test_chunks_come_back_exactly(tmp_path, name):
 
 
 def test_no_text_can_run_as_a_formula(capsys):
-    formulas = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", "-1\n+A1"]
-    harmless = ["-5", "+4.5e3", "a=b", "007", "-"]
+    formulas = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", "-1\n+A1", "+447946000000", "-,"]
+    formulas += ["\uff1d1+1", "-007", "+1_a"]
+    harmless = ["-5", "-4.5e3", "-0,5", "a=b", "007", "-"]
     write_table([pd.DataFrame({"=name": formulas + harmless, "-1_std": -1.5})], None)
     header, *rows = csv.reader(io.StringIO(capsys.readouterr().out))
-    assert header == ["'=name", "-1_std"]
+    assert header == ["'=name", "'-1_std"]
     assert [row[0] for row in rows] == [f"'{text}" for text in formulas] + harmless
     assert {row[1] for row in rows} == {"-1.5"}
 
@@ -49,6 +52,23 @@ def test_a_failure_midway_leaves_no_file(tmp_path, name):
     with pytest.raises(ValueError, match="bad row"):
         write_table(failing(), tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    reading = os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)
+    write_table([pd.DataFrame({"a": [1]})], tmp_path / "pipe")
+    assert os.read(reading, 99) == b"a\n1\n"
+    os.close(reading)
+
+
+def test_a_file_that_the_shell_opened_keeps_what_it_has(tmp_path, capsys):
+    with (tmp_path / "log").open("a") as log:
+        print("earlier", file=log, flush=True)
+        write_table([pd.DataFrame({"a": [1]})], Path(f"/dev/fd/{log.fileno()}"))
+    assert (tmp_path / "log").read_text() == "earlier\na\n1\n"
+    write_table([pd.DataFrame({"a": [1]})], Path("/dev/stdout"))
+    assert capsys.readouterr().out == "a\n1\n"
 
 
 def test_csv_is_not_written_under_another_formats_name(tmp_path):

@@ -1,0 +1,85 @@
+"""`predict` and `run` read new rows the way the training table was read."""
+
+import io
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from gpuvar.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
+
+FOREST = "--target y --n-estimators 20 --random-state 0 --n-jobs 1"
+
+
+@pytest.fixture(params=["predict", "run"])
+def estimates(request, tmp_path, monkeypatch, capsys):
+    """Learn y = 0 for the cell `low` and 100 for `high`; return the estimates or the error."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(low, high, new, flags="", separator=";"):
+        rows = f"{low}{separator}0\n{high}{separator}100\n" * 20
+        Path("train.csv").write_text(f"x{separator}y\n{rows}", encoding="utf-8")
+        Path("new.csv").write_text(new, encoding="utf-8")
+        if request.param == "predict":
+            assert main(f"fit train.csv -o model {FOREST} {flags}".split()) == 0
+            status = main(["predict", "model", "new.csv"])
+        else:
+            status = main(f"run train.csv new.csv {FOREST} {flags}".split())
+        out, err = capsys.readouterr()
+        return err if status else pd.read_csv(io.StringIO(out))["estimate"].round().tolist()
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "new", "flags"),
+    [
+        ("3,5", "3.500,5", "x\n3.500\n", ""),
+        ("3.5", "3,500.5", 'x\n"3,500"\n', ""),
+        ("13/01/2024", "13/06/2024", "x\n01/06/2024\n", ""),
+        ("01/13/2024", "06/13/2024", "x\n06/01/2024\n", ""),
+        ("6/15/80", "6/15/40", "x\n6/15/45\n", "--first-year 1930"),
+        ("5", "-999", "x\n-999.0\n", "--na-values=-999"),
+        ("5", "refused", "x\nrefused\n", "--na-values refused"),
+        ("EU", "NA", "x\nNA\n", "--literal NA"),
+        ("Shell", "Total", "x\nTotal\n", ""),
+        ("2023Q4", "2024Q1", "x\n2025Q1\n", ""),
+    ],
+)
+def test_training_settles_what_new_rows_leave_open(estimates, low, high, new, flags):
+    assert estimates(low, high, new, flags) == [100]
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "new", "message"),
+    [
+        ("3,5", "3.500,5", "x\n3.5\n", "training table was read. Correct it, or pass --decimal po"),
+        ("3,5", "3.500,5", "x;z\n3.500;0.5\n", "could be 3.5 or 3500"),
+        ("13/01/2024", "13/06/2024", "x\n06/13/2024\n", "pass --date-order month-first"),
+        ("CHF 1", "CHF 2", "x\nEUR 2\n", "is in EUR, the training table in CHF"),
+    ],
+)
+def test_a_contradiction_is_an_error(estimates, low, high, new, message):
+    assert message in estimates(low, high, new)
+
+
+def test_whole_numbers_leave_the_decimal_mark_open(estimates):
+    assert estimates("1", "9", "x;z\n8,5;a\n", separator=",") == [100]
+
+
+def test_a_flag_overrules_the_model_for_rows_from_standard_input(tmp_path, monkeypatch, capsys):
+    def pipe(text):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    pipe("x;y\n" + "3,5;0\n3.500,5;100\n" * 20)
+    assert main(f"fit - -o model {FOREST}".split()) == 0
+    assert "40 rows of standard input" in capsys.readouterr().err
+    pipe("x\n3.500\n")
+    assert main(["predict", "model", "-", "--decimal", "point"]) == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out))["estimate"].round().tolist() == [0]
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]

@@ -1,0 +1,86 @@
+"""What `gpuvar fit` says about its table and its forest."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpuvar
+from gpuvar.cli import main
+
+ROWS = np.arange(30)
+
+
+@pytest.fixture
+def fit(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def call(columns, flags=""):
+        pd.DataFrame(columns).to_csv("t.csv", sep=";", index=False)
+        command = f"fit t.csv --target y -o m --n-estimators 20 --random-state 0 {flags}"
+        assert main(command.split()) == 0
+        out, err = capsys.readouterr()
+        assert not out
+        return err
+
+    return call
+
+
+def test_each_column_the_rows_the_trees_and_the_score(fit):
+    columns = {
+        "rent": [f"1.{row:03},5 €" for row in ROWS],
+        "sold": [f"{row + 1:02}/01/2024" for row in ROWS],
+        "town": ["Bern", "Bern", "Chur", "Bern", ""] * 6,
+        "lift": ROWS < 7,
+        "note": None,
+        "y": ["", "", *ROWS[2:]],
+    }
+    assert fit(columns).splitlines()[-9:] == [
+        "gpuvar: Read 28 rows of t.csv, 2 more dropped for an empty target:",
+        "  y (target)  number, 2 to 29, decimal comma",
+        "  rent        number, 1002.5 to 1029.5, decimal comma, in €",
+        "  sold        date, 2024-01-03 to 2024-01-30, day-first",
+        "  town        category, 2 values ('Bern', 'Chur'), 6 missing",
+        "  lift        boolean, 18% true",
+        "  note        empty",
+        "gpuvar: Saved 20 trees, fitted on 28 rows and 5 features, to m.",
+        f"gpuvar: Out-of-bag R²: {gpuvar.load('m').oob_score_:.3f}.",
+    ]
+
+
+def test_a_wide_table_is_summed_up_by_kind(fit):
+    report = fit({f"x{i}": ROWS for i in range(40)} | {"town": "a", "y": ROWS > 9})
+    assert "'x9' and 30 more\n  category    'town'\n" in report
+    assert "Out-of-bag accuracy: " in report
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [("--n-estimators 4 --max-samples 0.9", "leaves out"), ("--no-store-trees", "to save time")],
+)
+def test_the_model_is_saved_without_a_full_score(fit, flags, message):
+    assert message in fit({"x": ROWS, "y": ROWS}, flags)
+    assert Path("m").exists()
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"Unnamed: 0": ROWS}, "column 2 has no name and is left out"),
+        ({"...1": ROWS}, "column 2 has no name and is left out"),
+        ({"index": ROWS}, "'index': it counts the rows"),
+        ({"y": ["Yes", "yes", "no"] * 10}, "'Yes' and 'yes' count as different"),
+        ({"y": ["EU", "NA", "APAC"] * 10}, "if it is a class, pass --literal NA"),
+        ({"land": ["DE", "NA", "FR"] * 10}, "If it is a code, pass --literal NA"),
+        ({"town": ["a"] * 9 + ["Subtotal"] + ["b"] * 20}, "row 11 is labelled 'Subtotal'"),
+        ({"y": [*ROWS[:-1], sum(ROWS[:-1])]}, "row 31: its 'y' is the sum of all the others"),
+    ],
+)
+def test_what_may_be_a_mistake_is_pointed_out(fit, columns, message):
+    assert message in fit({"x": ROWS} | columns | {"y": columns.get("y", ROWS)})
+
+
+def test_the_class_na_can_be_kept(fit):
+    fit({"x": ROWS, "y": ["EU", "NA", "APAC"] * 10}, "--literal NA")
+    assert gpuvar.load("m").classes_.tolist() == ["APAC", "EU", "NA"]
