@@ -25,6 +25,7 @@ from gpuvar.cli.inputs import (
 )
 from gpuvar.cli.parser import FOREST_PARAMETERS, RUNNING_PARAMETERS
 from gpuvar.cli.report import report_fit
+from gpuvar.cli.tasks import PREDICTION, task_of_model
 from gpuvar.estimators.lazy import flat_frame
 from gpuvar.files.atomic import check_writable
 from gpuvar.files.formats import STANDARD_INPUT
@@ -40,15 +41,8 @@ def fit(args: argparse.Namespace) -> None:
     _refuse_overwriting(args.output, args.train)
     with open_table(args.train, args) as table:
         training = read_training(table, args)
-    forest = _new_forest(training, args)
     with _connect(args.scheduler) as client:
-        forest.fit(
-            training.features,
-            training.target,
-            sample_weight=training.weights,
-            clusters=training.clusters,
-            client=client,
-        )
+        forest = _fitted_forest(training, args, client)
     forest.schema_ = forest.schema_.spelled(training.spellings)
     forest.save(args.output)
     report_fit(table.name, training, forest, args.output)
@@ -94,39 +88,57 @@ def run(args: argparse.Namespace) -> None:
             _refuse_name_clash(keep, _FIELDS)
         new = new_table.read(columns_like(training), keep)
     with _connect(args.scheduler) as client:
-        intervals = _new_forest(training, args).fit_predict_interval(
-            training.features,
-            training.target,
-            new.values,
-            level=args.level,
-            method=args.method,
-            kind=args.kind,
-            sample_weight=training.weights,
-            clusters=training.clusters,
-            client=client,
-        )
-    write_table([_results(new.kept, flat_frame(intervals))], args.output)
+        results = _fit_and_predict(training, new.values, args, client)
+    write_table([_results(new.kept, results)], args.output)
+
+
+def _fitted_forest(training: Training, args: argparse.Namespace, client: Any) -> Any:
+    return _new_forest(training, args).fit(
+        training.features,
+        training.target,
+        sample_weight=training.weights,
+        clusters=training.clusters,
+        client=client,
+    )
+
+
+def _fit_and_predict(
+    training: Training, new: pd.DataFrame, args: argparse.Namespace, client: Any
+) -> pd.DataFrame:
+    if training.task is not PREDICTION:
+        return training.task.results(_fitted_forest(training, args, client), new, args)
+    intervals = _new_forest(training, args).fit_predict_interval(
+        training.features,
+        training.target,
+        new,
+        level=args.level,
+        method=args.method,
+        kind=args.kind,
+        sample_weight=training.weights,
+        clusters=training.clusters,
+        client=client,
+    )
+    return flat_frame(intervals)
 
 
 def _predict_chunks(
     forest: Any, chunks: Iterator[Rows], args: argparse.Namespace, progress: tqdm
 ) -> Iterator[pd.DataFrame]:
+    task = task_of_model(forest, args)
     topics: set[str] = set()
     for rows in chunks:
         features = rows.values
         if forest.schema_.names is None:
             features = features.set_axis(range(features.shape[1]), axis=1)
         with warnings.catch_warnings(record=True) as caught:
-            intervals = forest.predict_interval(
-                features, level=args.level, method=args.method, kind=args.kind
-            )
+            results = task.results(forest, features, args)
         # Each chunk would repeat a warning with its own counts and examples.
         for warning in caught:
             topic = "".join(filter(str.isalpha, str(warning.message)))[:24]
             if topic not in topics:
                 topics.add(topic)
                 warnings.warn(warning.message, stacklevel=1)
-        yield _results(rows.kept, flat_frame(intervals))
+        yield _results(rows.kept, results)
         progress.update(len(features))
 
 
@@ -147,6 +159,8 @@ def _given(args: argparse.Namespace, parameters: dict[str, Any]) -> dict[str, An
 
 def _new_forest(training: Training, args: argparse.Namespace) -> Any:
     parameters = _given(args, FOREST_PARAMETERS | RUNNING_PARAMETERS)
+    if training.task is not PREDICTION:
+        return getattr(gpuvar, training.task.estimator)(**parameters)
     class_weight = parameters.pop("class_weight", None)
     if isinstance(class_weight, dict) and training.classify:
         labels = {str(label).lower(): label for label in training.target.unique().tolist()}

@@ -14,6 +14,7 @@ import pandas as pd
 
 from gpuvar.cli.inputs import Training, column_roles, named_columns
 from gpuvar.cli.messages import counted, say
+from gpuvar.cli.tasks import PREDICTION, task_of_flags
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.estimators.lazy import map_intervals
 from gpuvar.files.cells import quoted
@@ -24,6 +25,11 @@ from gpuvar.files.temporary import temporary_beside
 
 
 def check_folder_run(args: argparse.Namespace) -> None:
+    if (task := task_of_flags(args)) is not PREDICTION:
+        raise ValueError(
+            f"With --scheduler, run cannot read folders for {task.description}. Use fit, and then "
+            "predict."
+        )
     if given := [field.name for field in fields(ReadOptions) if getattr(args, field.name)]:
         flag = given[0].replace("_", "-")
         raise ValueError(

@@ -15,10 +15,11 @@ import pandas as pd
 
 from gpuvar.cli.messages import counted, say
 from gpuvar.cli.suspects import warn_of_column, warn_of_unlabelled_total
+from gpuvar.cli.tasks import PREDICTION, SURVIVAL, Task, task_of_flags
 from gpuvar.data import Schema
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.data.spelling import Spelling
-from gpuvar.data.values import tidy
+from gpuvar.data.values import Kind, tidy
 from gpuvar.files.cells import quoted
 from gpuvar.files.formats import on_disk
 from gpuvar.files.options import ReadOptions
@@ -27,6 +28,10 @@ from gpuvar.warn import warn
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
 _FEW_CLASSES = 20
+_EVENT_FLAGS = {
+    **dict.fromkeys(["1", "1.0", "true", "yes"], True),
+    **dict.fromkeys(["0", "0.0", "false", "no"], False),
+}
 
 
 class Training(NamedTuple):
@@ -37,6 +42,7 @@ class Training(NamedTuple):
     classify: bool
     spellings: dict[str, Spelling]
     n_dropped: int = 0
+    task: Task = PREDICTION
 
 
 @contextmanager
@@ -75,7 +81,8 @@ class Roles(NamedTuple):
 
 
 def column_roles(table: TableFile, args: argparse.Namespace) -> Roles:
-    targets = named_columns(table, args.target)
+    outcomes = _outcome_columns(table, args)
+    targets = list(outcomes)
     weights = table.find(args.weights) if args.weights is not None else None
     clusters = table.find(args.clusters) if args.clusters is not None else None
     dropped = named_columns(table, args.drop)
@@ -86,9 +93,9 @@ def column_roles(table: TableFile, args: argparse.Namespace) -> Roles:
     }
     for flag, names in roles.items():
         if clash := [target for target in targets if target in names]:
-            raise ValueError(f"Column {quoted(clash[0])} is given to both --target and {flag}.")
+            raise _given_twice(clash[0], outcomes[clash[0]], flag)
     if weights is not None and weights == clusters:
-        raise ValueError(f"Column {quoted(weights)} is given to both --weights and --clusters.")
+        raise _given_twice(weights, "--weights", "--clusters")
 
     categorical = named_columns(table, args.categorical) + (targets if args.classify else [])
     others = {*targets, *dropped, weights, clusters}
@@ -96,9 +103,29 @@ def column_roles(table: TableFile, args: argparse.Namespace) -> Roles:
     return Roles(features, targets, weights, clusters, categorical)
 
 
+def _outcome_columns(table: TableFile, args: argparse.Namespace) -> dict[str, str]:
+    """Each with the flag that names it."""
+    outcomes: dict[str, str] = {}
+    for flag in task_of_flags(args).columns:
+        value = getattr(args, flag)
+        for name in named_columns(table, value) if flag == "target" else [table.find(value)]:
+            if name in outcomes:
+                raise _given_twice(name, outcomes[name], f"--{flag}")
+            outcomes[name] = f"--{flag}"
+    return outcomes
+
+
+def _given_twice(name: str, flag: str, other_flag: str) -> ValueError:
+    return ValueError(f"Column {quoted(name)} is given to both {flag} and {other_flag}.")
+
+
 def read_training(table: TableFile, args: argparse.Namespace) -> Training:
     features, targets, weights, clusters, categorical = column_roles(table, args)
-    wanted = [Wanted(n, "category" if n in categorical else None) for n in features + targets]
+    task = task_of_flags(args)
+    kinds: dict[str, Kind] = dict.fromkeys(categorical, "category")
+    if task is SURVIVAL:
+        kinds[table.find(args.time)] = "number"
+    wanted = [Wanted(name, kinds.get(name)) for name in features + targets]
     wanted += [Wanted(weights, "number")] if weights else []
     wanted += [Wanted(clusters, "category")] if clusters else []
     rows = table.read(wanted)
@@ -115,11 +142,13 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
     if clusters is not None:
         advice = _literal_advice(rows.gap_words[clusters], "cluster")
         _require(table, frame[clusters].notna(), f"every row needs a cluster.{advice}")
-    classify = _is_classification(frame, targets, args.classify)
+    if task is SURVIVAL:
+        frame = _as_survival(table, frame, *targets)
+    classify = task is PREDICTION and _is_classification(frame, targets, args.classify)
     for name in features + targets:
         gap_words = set() if name in targets else rows.gap_words[name]
         warn_of_column(table.name, frame[name], gap_words, args.literal)
-    if not classify:
+    if task is PREDICTION and not classify:
         warn_of_unlabelled_total(table.name, frame[targets[0]])
     target = frame[targets] if len(targets) > 1 else frame[targets[0]]
     return Training(
@@ -130,6 +159,7 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
         classify,
         {name: _as_shown(table, each, frame[name]) for name, each in rows.spellings.items()},
         len(rows.values) - len(frame),
+        task,
     )
 
 
@@ -204,6 +234,14 @@ def _without_unnamed(table: TableFile, frame: pd.DataFrame, features: list[str])
 def _require(table: TableFile, valid: pd.Series, rule: str) -> None:
     if not valid.all():
         raise ValueError(f"{table.name}, row {valid.idxmin()}, column {valid.name!r}: {rule}")
+
+
+def _as_survival(table: TableFile, frame: pd.DataFrame, event: str, time: str) -> pd.DataFrame:
+    flags = frame[event].astype(str).str.lower().map(_EVENT_FLAGS)
+    rule = "an event must be 1, true or yes, and a censored time 0, false or no."
+    _require(table, flags.notna(), rule)
+    _require(table, frame[time] >= 0, "a time cannot be negative.")
+    return frame.assign(**{event: flags.astype(bool)})
 
 
 def _is_classification(frame: pd.DataFrame, targets: list[str], asked: bool) -> bool:

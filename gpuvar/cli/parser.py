@@ -53,6 +53,13 @@ def _level(text: str) -> float:
     return level
 
 
+def _times(text: str) -> list[float]:
+    try:
+        return list(dict.fromkeys(map(float, text.split(","))))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers such as 1,2,5, got {text!r}") from None
+
+
 def _row_number(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a row number from 1, got {text!r}")
@@ -118,6 +125,7 @@ FOREST_PARAMETERS: dict[str, dict[str, Any]] = {
         "metavar": "WEIGHTS",
         "help": "balanced, balanced_subsample, or pairs such as yes=10,no=1",
     },
+    "max_periods": {"type": int, "help": "periods that a survival forest cuts follow-up into"},
 }
 RUNNING_PARAMETERS: dict[str, dict[str, Any]] = {
     "engine": {"choices": ["auto", "cpu", "cuml", "cuda"], "help": "where trees are computed"},
@@ -196,7 +204,10 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "columns", "For several COLS, repeat the flag or put commas between them."
     )
-    _add_columns(group, "--target", "what to predict", required=True)
+    outcome = group.add_mutually_exclusive_group(required=True)
+    _add_columns(outcome, "--target", "what to predict")
+    outcome.add_argument("--time", metavar="COL", help="for survival: time to event or censoring")
+    group.add_argument("--event", metavar="COL", help="with --time: 1 for an event, 0 if censored")
     _add_columns(group, "--drop", "do not learn from these")
     _add_columns(group, "--categorical", "treat these as categories, even if they hold numbers")
     group.add_argument("--clusters", metavar="COL", help="rows that share its value stay together")
@@ -227,6 +238,18 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         choices=["confidence", "prediction"],
         default="confidence",
         help="cover the forest's expected prediction (default), or a new observation",
+    )
+    group = parser.add_argument_group("results of a survival forest")
+    group.add_argument(
+        "--times",
+        type=_times,
+        action="extend",
+        metavar="T,T",
+        help="give the chance of outliving these times; by default, three typical ones",
+    )
+    group.add_argument("--simultaneous", action="store_true", help="cover all the times at once")
+    group.add_argument(
+        "--horizon", type=float, metavar="T", help="give the restricted mean up to T"
     )
 
 

@@ -11,6 +11,7 @@ from sklearn.base import is_classifier
 
 from gpuvar.cli.inputs import Training
 from gpuvar.cli.messages import counted, say, say_table
+from gpuvar.cli.tasks import PREDICTION
 from gpuvar.data.labels import listed
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.data.spelling import Spelling
@@ -23,13 +24,15 @@ _MOST_PREDICTIONS = 40_000_000  # rows times trees: a few seconds on one core
 
 def report_fit(source: str, training: Training, forest: Any, saved_to: Path) -> None:
     rows, features = training.features.shape
-    score = _out_of_bag_line(forest, rows)  # first, so that its warnings do not split the report
+    # First, so that its warnings do not split the report.
+    score = _out_of_bag_line(forest, rows) if training.task is PREDICTION else None
     _report_columns(source, training)
     say(
         f"Saved {counted(forest.n_estimators_, 'tree')}, fitted on {counted(rows, 'row')} and "
         f"{counted(features, 'feature')}, to {saved_to}."
     )
-    say(score)
+    if score is not None:
+        say(score)
 
 
 def _out_of_bag_line(forest: Any, n_rows: int) -> str:

@@ -65,8 +65,12 @@ def assert_same(results, intervals):
 
 def test_every_parameter_has_a_flag():
     flags = {*FOREST_PARAMETERS, *RUNNING_PARAMETERS}
-    assert flags == set(gpuvar.MatchedForestClassifier().get_params())
-    assert flags == set(gpuvar.MatchedForestClassifier().get_params())
+    forests = (
+        gpuvar.MatchedForestRegressor,
+        gpuvar.MatchedForestClassifier,
+        gpuvar.MatchedSurvivalForest,
+    )
+    assert flags == {name for forest in forests for name in forest().get_params()}
 
 
 def test_fit_then_predict_and_run_match_the_library(tables, gpuvar_command):
