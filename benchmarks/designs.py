@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.signal import lfilter
 from scipy.special import expit, softmax
 from sklearn.datasets import load_diabetes
 
@@ -18,14 +19,14 @@ Population = Callable[[np.random.Generator, int], Sample]
 PAPER_TREES = {"max_features": 3, "min_samples_split": 9}
 
 
-def _mars_mean(X: np.ndarray) -> np.ndarray:
+def mars_mean(X: np.ndarray) -> np.ndarray:
     wave = 10 * np.sin(np.pi * X[:, 0] * X[:, 1])
     return wave + 20 * (X[:, 2] - 0.05) ** 2 + 10 * X[:, 3] + 5 * X[:, 4]
 
 
 def mars(rng: np.random.Generator, n: int, p: int = 6) -> Sample:
     X = rng.random((n, p))
-    return X, _mars_mean(X) + rng.normal(size=n)
+    return X, mars_mean(X) + rng.normal(size=n)
 
 
 def mlr(rng: np.random.Generator, n: int) -> Sample:
@@ -64,6 +65,12 @@ def curve(rng: np.random.Generator, n: int, p: int = 1) -> Sample:
     return X, np.sin(6 * X[:, 0]) + X[:, -1] + rng.normal(size=n) / 2
 
 
+def staircase(rng: np.random.Generator, n: int) -> Sample:
+    """One column, with jumps and skewed noise."""
+    X = rng.normal(size=(n, 1))
+    return X, np.floor(X[:, 0]) + rng.gamma(4, 0.4, n)
+
+
 def discrete(rng: np.random.Generator, n: int) -> Sample:
     X = rng.integers(0, 4, (n, 4)).astype(float)
     return X, X[:, 0] * X[:, 1] / 2 + X[:, 2] + rng.normal(size=n)
@@ -71,7 +78,7 @@ def discrete(rng: np.random.Generator, n: int) -> Sample:
 
 def two_classes(rng: np.random.Generator, n: int) -> Sample:
     X = rng.random((n, 6))
-    return X, (rng.random(n) < expit((_mars_mean(X) - 18) / 2.5)).astype(int)
+    return X, (rng.random(n) < expit((mars_mean(X) - 18) / 2.5)).astype(int)
 
 
 def three_classes(rng: np.random.Generator, n: int) -> Sample:
@@ -84,6 +91,14 @@ def households(rng: np.random.Generator, n: int) -> Sample:
     """Runs of five rows that share most of their features and noise."""
     X, y = (np.repeat(array, 5, axis=0) for array in mlr(rng, n // 5))
     return X + rng.normal(0, 0.02, X.shape), y + rng.normal(0, 0.3, n)
+
+
+def daily(rng: np.random.Generator, n: int) -> Sample:
+    """Days in order, with columns and errors that each carry over from the day before."""
+    shocks = rng.normal(size=(n + 100, 4))
+    series = lfilter([0.6], [1, -0.8], shocks, axis=0)[100:]
+    X = series[:, :3]
+    return X, X[:, 0] + np.sin(X[:, 1]) + series[:, 3]
 
 
 def uneven_weights(rng: np.random.Generator, n: int) -> Sample:

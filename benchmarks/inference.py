@@ -84,6 +84,47 @@ def clustered(setting: Setting, repetition: int) -> Record:
     }
 
 
+def serial(setting: Setting, repetition: int) -> Record:
+    X, y = setting.training(repetition)
+    points = setting.population(setting.rng(0), 20 * setting.n_points)[0][::20]
+    forest = MatchedForestRegressor(1000, n_jobs=1, random_state=repetition)
+    labels = {"average, months as clusters": np.arange(setting.n) // 30, "average, days": None}
+    return {
+        name: packed(
+            forest.fit(X, y, clusters=months).average(points, points[:, 0] > 0, level=LEVEL)
+        )
+        for name, months in labels.items()
+    }
+
+
+def importance(setting: Setting, repetition: int) -> Record:
+    forest = MatchedForestRegressor(200, **setting.parameters(repetition))
+    found = forest.fit(*setting.training(repetition)).permutation_importance(level=LEVEL)
+    return {"importance out of bag": packed(found)}
+
+
+def debiased(setting: Setting, repetition: int) -> Record:
+    """Against the true function. The MARS design's is known."""
+    forest = MatchedForestRegressor("auto", debias=True, n_jobs=1, random_state=repetition)
+    forest.fit(*setting.training(repetition))
+    points, grid, truth = setting.points()[0], np.linspace(0.05, 0.95, 10), designs.mars_mean
+    others, side = np.roll(points, 1, axis=0), points[:, 0] > 0.5
+    curve = [truth(np.c_[np.full(len(points), at), points[:, 1:]]).mean() for at in grid]
+    results = {
+        "contrast": (forest.contrast(points, others, LEVEL), truth(points) - truth(others)),
+        "average": (
+            forest.average(points, side, level=LEVEL),
+            [truth(points[side == flag]).mean() for flag in (False, True)],
+        ),
+        "partial dependence": (forest.partial_dependence(points, 0, grid, level=LEVEL), curve),
+        "out of bag": (forest.oob_interval(LEVEL), truth(setting.training(repetition)[0])),
+    }
+    return {
+        f"debias: true {name}": np.stack([values, found.lower, found.upper])
+        for name, (found, values) in results.items()
+    }
+
+
 STUDIES: list[tuple[str, Callable[[Setting, int], Record], Setting, int]] = [
     ("classes", classes, Setting("Two classes", designs.two_classes, 1000, 500), 300),
     ("classes", classes, Setting("Three classes", designs.three_classes, 400, 200), 300),
@@ -95,11 +136,15 @@ STUDIES: list[tuple[str, Callable[[Setting, int], Record], Setting, int]] = [
     ("neighbours", partial(bagged, "bagged 5 neighbours", KNeighborsRegressor()), MARS, 200),
     ("clusters", clustered, Setting("50 households", designs.households, 250, 125), 400),
     ("clusters", clustered, Setting("200 households", designs.households, 1000, 500), 200),
+    ("serial", serial, Setting("Autocorrelated days", designs.daily, 720, 360), 200),
+    ("importance", importance, MARS, 400),
+    ("importance", importance, Setting("Skewed, uneven noise", designs.skewed, 500, 250), 200),
+    ("debias", debiased, Setting("MARS", designs.mars, 500, 250), 50),
 ]
 
 
 def scores(name: str, runs: np.ndarray) -> list[str]:
-    if name == "new observation":
+    if name == "new observation" or name.startswith("debias"):
         observed, lower, upper = runs.transpose(1, 0, 2)
         covered = (lower <= observed) & (observed <= upper)
         return [percent(covered), "", f"{np.mean(upper - lower):.3g}"]
