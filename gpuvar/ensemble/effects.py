@@ -5,11 +5,14 @@ from scipy.special import ndtr
 
 from gpuvar.arrays import Array, to_host
 from gpuvar.ensemble import scoring
-from gpuvar.ensemble.functionals import Differences, PartialDependence, PermutationLoss, Predictions
+from gpuvar.ensemble.functionals import (
+    Differences,
+    GroupMeans,
+    PartialDependence,
+    Predictions,
+)
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.execution.protocol import RunSettings
-from gpuvar.sampling.design import shuffle
-from gpuvar.sampling.generator import U, derive
 from gpuvar.variance.covariance import with_diagonal
 from gpuvar.variance.estimate import Estimate
 
@@ -21,8 +24,10 @@ def covariance(ensemble: Ensemble, points: Array, method: str, settings: RunSett
     variance = ensemble.variance(settings)
     moments, matrices = scoring.covariances(ensemble, Predictions(points), len(points), settings)
     if method == "ms":
+        ensemble.require_plain(f"{method=}")
         return variance.ms_matrix(matrices)
-    return with_diagonal(matrices.own.spread, variance.at_points(moments).variance)
+    forest = with_diagonal(matrices.own.spread, variance.at_points(moments).variance)
+    return ensemble.whole_covariance(forest, Predictions(points))
 
 
 def contrast(
@@ -34,7 +39,16 @@ def contrast(
         moments.select(np.s_[:, at * width : (at + 1) * width]) for at in range(3)
     )
     variance = ensemble.variance(settings)
-    return variance.ms(difference) if method == "ms" else variance.of_difference(difference, *terms)
+    if method == "ms":
+        ensemble.require_plain(f"{method=}")
+        return variance.ms(difference)
+    forest = variance.of_difference(difference, *terms)
+    return ensemble.whole_estimate(forest, Differences(first, second), is_level=False)
+
+
+def average(ensemble: Ensemble, means: GroupMeans, settings: RunSettings) -> Estimate:
+    moments = scoring.functional_moments(ensemble, [means], settings)
+    return ensemble.whole_estimate(ensemble.variance(settings).of_average(moments), means)
 
 
 def partial_dependence(
@@ -48,29 +62,11 @@ def partial_dependence(
     """The curve and, if asked, the pointwise level at which its band is simultaneous."""
     curve, variance = PartialDependence(rows, column, grid), ensemble.variance(settings)
     moments, matrices = scoring.covariances(ensemble, curve, len(grid), settings)
-    estimate = variance.as_shares(variance.unpooled(moments))
+    estimate = ensemble.whole_estimate(variance.as_shares(variance.unpooled(moments)), curve)
     if simultaneous_level is None:
         return estimate, None
-    return estimate, _pointwise_level(to_host(variance.ms_matrix(matrices)), simultaneous_level)
-
-
-def permutation_importance(
-    ensemble: Ensemble,
-    rows: Array,
-    response: Array,
-    n_repeats: int,
-    seed: int,
-    settings: RunSettings,
-) -> Estimate:
-    keys = derive(np.array([seed], U), np.arange(n_repeats, dtype=U))
-    losses = PermutationLoss(rows, response, shuffle(keys, len(rows), len(rows)))
-    moments = scoring.functional_moments(ensemble, [losses], settings, of_single_trees=True)
-    estimate = ensemble.variance(settings).unpooled(moments)
-    # Outputs were summed, so a growth factor for each has only made copies.
-    return estimate._replace(
-        variance=estimate.variance.mean(axis=1, keepdims=True),
-        variance_error=estimate.variance_error.mean(axis=1, keepdims=True),
-    )
+    covariances = ensemble.whole_covariance(variance.ms_matrix(matrices), curve)
+    return estimate, _pointwise_level(to_host(covariances), simultaneous_level)
 
 
 def _pointwise_level(covariances: np.ndarray, level: float) -> float:

@@ -6,13 +6,14 @@ import numpy as np
 
 from gpuvar.arrays import Array, move, to_host
 from gpuvar.ensemble import scoring
+from gpuvar.ensemble.functionals import Predictions
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.plan import NEIGHBOURS
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.memory import require_memory
 from gpuvar.variance.estimate import Estimate
 from gpuvar.variance.forest import ForestMoments
-from gpuvar.variance.matched import Moments
+from gpuvar.variance.matched import Moments, join
 from gpuvar.variance.smoothing import N_NEIGHBOURS, neighbourhoods
 
 METHODS = ("pooled", "ms", "ms-smooth")
@@ -20,15 +21,29 @@ CONVERGENCE_STEPS = 100
 
 
 def at_points(ensemble: Ensemble, points: Array, method: str, settings: RunSettings) -> Estimate:
+    if method != "pooled":
+        ensemble.require_plain(f"{method=}")
     if method == "ms-smooth":
         return _smoothed(ensemble, points, settings)
     variance = ensemble.variance(settings)
     moments = scoring.point_moments(ensemble, points, settings)
-    return variance.at_points(moments) if method == "pooled" else variance.ms(moments)
+    if method == "ms":
+        return variance.ms(moments)
+    return ensemble.whole_estimate(variance.at_points(moments), Predictions(points))
 
 
 def out_of_bag(ensemble: Ensemble, settings: RunSettings) -> Estimate:
-    return ensemble.variance(settings).out_of_bag(scoring.out_of_bag_moments(ensemble, settings))
+    forest = ensemble.variance(settings).out_of_bag(scoring.out_of_bag_moments(ensemble, settings))
+    if ensemble.debiasing is None:
+        return forest
+    batches = [
+        ensemble.whole_estimate(own, Predictions(rows), out_of_bag=True)
+        for batch, rows in ensemble.training.feature_batches()
+        for own in [Estimate(*(each[batch] for each in forest[:3]))]
+    ]
+    # The values are the model's already, each from the spline that never saw its row.
+    variance, error = (join([each[at] for each in batches]) for at in (1, 2))
+    return batches[0]._replace(value=forest.value, variance=variance, variance_error=error)
 
 
 class RunningEstimates(NamedTuple):

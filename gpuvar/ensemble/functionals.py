@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 from gpuvar.arrays import Array, namespace
-from gpuvar.execution.protocol import Scorer
+from gpuvar.execution.protocol import Tiling
 
 Values: TypeAlias = Callable[[int, slice], Array]
 
@@ -22,7 +22,7 @@ class Predictions(NamedTuple):
     def points(self, at: int, part: slice) -> Array:
         return self.rows[part]
 
-    def tiles(self, values: Values, scorer: Scorer) -> Iterator[Array]:
+    def tiles(self, values: Values, scorer: Tiling) -> Iterator[Array]:
         for part in scorer.tiles(len(self.rows)):
             yield values(0, part)
 
@@ -40,10 +40,36 @@ class Differences(NamedTuple):
     def points(self, at: int, part: slice) -> Array:
         return (self.others if at else self.rows)[part]
 
-    def tiles(self, values: Values, scorer: Scorer) -> Iterator[Array]:
+    def tiles(self, values: Values, scorer: Tiling) -> Iterator[Array]:
         for part in scorer.tiles(len(self.rows)):
             first, second = values(0, part), values(1, part)
             yield namespace(first).concatenate([first - second, first, second], axis=2)
+
+
+class GroupMeans(NamedTuple):
+    """Weighted mean predictions over successive runs of rows."""
+
+    rows: Array
+    shares: Array
+    ends_group: Array
+
+    @property
+    def n_sets(self) -> int:
+        return 1
+
+    def points(self, at: int, part: slice) -> Array:
+        return self.rows[part]
+
+    def tiles(self, values: Values, scorer: Tiling) -> Iterator[Array]:
+        xp = namespace(self.rows)
+        unfinished: Array = 0.0
+        for part in scorer.tiles(len(self.rows)):
+            sums = unfinished + xp.cumsum(values(0, part) * self.shares[part, None], axis=1)
+            unfinished = sums[:, -1:]
+            if len(ends := xp.flatnonzero(self.ends_group[part])):
+                totals = sums[:, ends]
+                unfinished = unfinished - totals[:, -1:]
+                yield xp.concatenate([totals[:, :1], totals[:, 1:] - totals[:, :-1]], axis=1)
 
 
 class PartialDependence(NamedTuple):
@@ -62,7 +88,7 @@ class PartialDependence(NamedTuple):
         altered[:, self.column] = self.grid[at]
         return altered
 
-    def tiles(self, values: Values, scorer: Scorer) -> Iterator[Array]:
+    def tiles(self, values: Values, scorer: Tiling) -> Iterator[Array]:
         for at in range(self.n_sets):
             total: Array = 0.0
             for part in scorer.tiles(len(self.rows)):
@@ -93,13 +119,17 @@ class PermutationLoss(NamedTuple):
         altered[:, column] = self.rows[self.shuffles[repeat, part], column]
         return altered
 
-    def tiles(self, values: Values, scorer: Scorer) -> Iterator[Array]:
-        totals: list[Array] = [0.0] * self.rows.shape[1]
+    def rises(self, values: Values, part: slice) -> Iterator[Array]:
+        """For each column in turn, (trees, rows)."""
+        intact, repeats = values(0, part), len(self.shuffles)
+        twice_error = 2 * (intact - self.response[part])
+        for first in range(1, self.n_sets, repeats):
+            changes = (values(at, part) - intact for at in range(first, first + repeats))
+            yield sum((change * (change + twice_error)).sum(axis=2) for change in changes) / repeats
+
+    def tiles(self, values: Values, scorer: Tiling) -> Iterator[Array]:
+        total: Array = 0.0
         for part in scorer.tiles(len(self.rows)):
-            intact = values(0, part)
-            twice_error = 2 * (intact - self.response[part])
-            for at in range(1, self.n_sets):
-                change, column = values(at, part) - intact, (at - 1) // len(self.shuffles)
-                rise = (change * (change + twice_error)).sum(axis=(1, 2), keepdims=True)
-                totals[column] = totals[column] + rise
-        yield namespace(self.rows).concatenate(totals, axis=1) / self.shuffles.size
+            sums = [rise.sum(axis=1, keepdims=True) for rise in self.rises(values, part)]
+            total = total + namespace(self.rows).stack(sums, axis=1)
+        yield total / len(self.rows)

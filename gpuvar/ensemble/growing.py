@@ -1,5 +1,6 @@
 """Making an ensemble: by growing it, or from its stored state."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from gpuvar.engines.protocol import Engine
 from gpuvar.engines.residence import KeptBlocks
 from gpuvar.engines.select import engine_for_scoring
+from gpuvar.ensemble.debiasing import Debiasing
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.pilot import calibrate
 from gpuvar.ensemble.plan import Plan
@@ -41,6 +43,7 @@ class EnsembleState(NamedTuple):
     forests: list[Blocks] | None
     """None if the trees are regrown for each call."""
     cpu_can_regrow: bool = True
+    debiasing: Debiasing | None = None
 
 
 def grow_ensemble(
@@ -83,6 +86,7 @@ def state_of(ensemble: Ensemble) -> EnsembleState:
         ensemble.pilot.value,
         gathered or None,
         engine.can.grows_cpu_trees,
+        ensemble.debiasing,
     )
 
 
@@ -94,7 +98,10 @@ def restore_ensemble(state: EnsembleState) -> Ensemble:
     runner = None
     if state.forests is None or state.calibration is None:
         assert state.rules is not None
-        runner = LocalRunner(Job(engine, state.training, state.rules, state.estimand))
+        training = state.training
+        if state.debiasing is not None:
+            training = replace(training, response=state.debiasing.target)
+        runner = LocalRunner(Job(engine, training, state.rules, state.estimand))
     forests: list[Forest]
     if state.forests is not None:
         pairs = zip(state.plan.designs, state.forests, strict=True)
@@ -112,5 +119,13 @@ def restore_ensemble(state: EnsembleState) -> Ensemble:
             )
     pilot = Once(state.calibration)
     return Ensemble(
-        scoring, grown_by, state.training, state.rules, state.plan, tuple(forests), runner, pilot
+        scoring,
+        grown_by,
+        state.training,
+        state.rules,
+        state.plan,
+        tuple(forests),
+        runner,
+        pilot,
+        debiasing=state.debiasing,
     )

@@ -14,7 +14,7 @@ from gpuvar.arrays import move_all, ratio, to_host
 from gpuvar.ensemble.functionals import Predictions
 from gpuvar.ensemble.plan import ANCHORS, PILOTS, Plan
 from gpuvar.ensemble.statistics import PointSummaries
-from gpuvar.execution.protocol import Request, Runner, RunSettings
+from gpuvar.execution.protocol import Job, Request, Runner, RunSettings
 from gpuvar.sampling.design import Design, shuffle
 from gpuvar.sampling.generator import U, substream
 from gpuvar.trees.training import TrainingSet
@@ -34,6 +34,7 @@ HELD_OUT_SHARE = 10
 ENOUGH_ANCHORS = 400
 MOST_ANCHORS = 10_000
 SLICES = 16
+FEWEST_LEAF_ROWS = 2.0
 LARGE_TABLE = 50_000
 SIZING_HELD_OUT_SHARE = 5
 MOST_SIZING_ANCHORS = 40_000
@@ -75,10 +76,20 @@ def calibrate(
     if for_sizing and n >= LARGE_TABLE:
         held_out = min(n // SIZING_HELD_OUT_SHARE, MOST_SIZING_ANCHORS)
         groups = min(groups, SIZING_CELLS // held_out)
-    first = _calibrate(runner, plan, settings, groups, held_out)
-    if relative_error(matched, first) > SECOND_TRY_ERROR and is_cheap(matched, groups):
-        return _calibrate(runner, plan, settings, SECOND_TRY_SIZE * groups, held_out)
-    return first
+    found = _calibrate(runner, plan, settings, groups, held_out)
+    if relative_error(matched, found) > SECOND_TRY_ERROR and is_cheap(matched, groups):
+        found = _calibrate(runner, plan, settings, SECOND_TRY_SIZE * groups, held_out)
+    return found._replace(leaf_rows=_leaf_rows(runner.job, plan.forest))
+
+
+def _leaf_rows(job: Job, design: Design) -> float:
+    """What the rules allow. With clusters it counts those, since their rows may be near-copies."""
+    if not job.engine.can.grows_trees:
+        return 0.0
+    rules, rows = job.rules, job.rows_per_tree(design) / (1 + job.rules.honest)
+    deepest = rows / 2 ** min(rules.max_depth, 31)
+    size = min(max(1.3 * rules.min_samples_leaf, rules.min_samples_split / 2, deepest), rows)
+    return max(size * design.k / job.rows_per_tree(design), FEWEST_LEAF_ROWS)
 
 
 def _calibrate(

@@ -20,8 +20,7 @@ from gpuvar.ensemble.scoring import at_points
 from gpuvar.ensemble.statistics import MatchedMoments, OutOfBagMoments
 from gpuvar.execution.local import LocalRunner
 from gpuvar.execution.protocol import Forest, Job, RunSettings, Statistic
-from gpuvar.sampling.design import Design, Units, shuffle
-from gpuvar.sampling.generator import U
+from gpuvar.sampling.design import Design, Units
 from gpuvar.trees.binning import MOST_BINS
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 from gpuvar.variance.estimate import Limits
@@ -73,6 +72,7 @@ def prediction_limits(
     models = ensemble.noise.get(fit_in_the_same_pass)
     tiles = tiles or ensemble.forest.reduce(statistics, settings)
     moments = join([tile.moments() for tile in tiles])
+    moments = moments._replace(mean=ensemble.whole_mean(moments.mean, points))
     each = [
         model.limits(
             _covariates(ensemble, points, moments, at, model.response_range),
@@ -83,18 +83,12 @@ def prediction_limits(
         for at, model in enumerate(models)
     ]
     xp = namespace(moments.mean)
-    return Limits(*(xp.stack(arrays, axis=1) for arrays in zip(*each, strict=True)))
+    limits = Limits(*(xp.stack(arrays, axis=1) for arrays in zip(*each, strict=True)))
+    return limits.within(ensemble.extremes().shared)
 
 
 def noise_models(ensemble: Ensemble, settings: RunSettings) -> list[NoiseModel]:
     return ensemble.noise.get(lambda: _fit_noise(ensemble, [], settings)[0])
-
-
-def _calibration_rows(ensemble: Ensemble) -> np.ndarray:
-    units = ensemble.training.units
-    key = np.array([ensemble.plan.seed(RESIDUALS)], U)
-    picks = np.sort(shuffle(key, min(MOST_ROWS, units.n_rows), units.n_rows)[0])
-    return picks if units.rows is None else units.rows[picks]
 
 
 def _covariates(
@@ -118,11 +112,13 @@ def _fit_noise(
     ensemble: Ensemble, others: Sequence[Statistic], settings: RunSettings
 ) -> tuple[list[NoiseModel], list[Any]]:
     """Also the results of `others`, which share its pass over the forest."""
-    training, xp, rows = ensemble.training, ensemble.forest.xp, _calibration_rows(ensemble)
+    training, xp = ensemble.training, ensemble.forest.xp
+    rows = training.units.sample_of_rows(MOST_ROWS, ensemble.plan.seed(RESIDUALS))
     units, features = training.units.of_rows(training.n_rows)[rows], training.features_at(rows)
     statistics = [*others, OutOfBagMoments(Predictions(features), units)]
     *results, oob = ensemble.forest.reduce(statistics, settings)
     oob.require_two_trees()
+    oob = oob._replace(mean=ensemble.whole_mean(oob.mean, features, rows))
     residuals = move(training.response[move(rows, namespace(training.response))], xp) - oob.mean
     engine: Engine = CpuEngine() if xp is np else ensemble.scoring.engine
     sampled = Units.of(len(rows), None, None if training.units.starts is None else units)

@@ -30,7 +30,8 @@ def at_points(ensemble: Ensemble, points: Array) -> list[Statistic]:
 
 
 def predict(ensemble: Ensemble, points: Array, settings: RunSettings) -> Array:
-    return join(ensemble.forest.reduce(at_points(ensemble, points), settings)).mean
+    summaries = ensemble.forest.reduce(at_points(ensemble, points), settings)
+    return ensemble.whole_mean(join(summaries).mean, points)
 
 
 def point_moments(ensemble: Ensemble, points: Array, settings: RunSettings) -> ForestMoments:
@@ -63,6 +64,7 @@ def functional_moments(
 
 def tree_values(ensemble: Ensemble, forest: Forest, points: Array, settings: RunSettings) -> Array:
     """(trees, points, outputs)."""
+    ensemble.require_plain("Looking at single trees")
     n_trees = forest.design.n_trees
     require_memory(
         2 * 8 * n_trees * len(points) * ensemble.n_outputs,
@@ -96,7 +98,8 @@ def out_of_bag_moments(ensemble: Ensemble, settings: RunSettings) -> PartialMome
     for batch, rows in ensemble.training.feature_batches():
         units, runs = all_units[batch], parts(ensemble, len(rows))
         statistics = [OutOfBagMoments(Predictions(rows[part]), units[part]) for part in runs]
-        tiles += ensemble.forest.reduce(statistics, settings)
+        found = join(ensemble.forest.reduce(statistics, settings))
+        tiles.append(found._replace(mean=ensemble.whole_mean(found.mean, rows, batch)))
     return join(tiles)
 
 

@@ -24,6 +24,7 @@ from gpuvar.ensemble.growing import grow_ensemble
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.pilot import calibrate
 from gpuvar.ensemble.plan import AUTO, Plan, plan_ensemble
+from gpuvar.ensemble.repeats import copied_share
 from gpuvar.estimands import Estimand, Mean
 from gpuvar.estimators.parameters import check_parameters, resolve_settings
 from gpuvar.estimators.persistence import PortablePickle
@@ -76,6 +77,8 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
     n_outputs_: int
     n_groups_: int
     _training_index: Any
+    _covers = "confidence"
+    """The `Intervals.kind` of its confidence intervals."""
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None, client: Any = None
@@ -177,10 +180,17 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
         response = move(response, namespace(features))
         training = TrainingSet(features, response, schema.n_levels, weights, units)
         _require_squarable(training.sampled(response))
+        rules = self._resolve_rules(n_columns, plan.forest.k, units)
+        if clusters is None and (share := copied_share(training)):
+            warn(
+                f"About {share:.0%} of the rows are copies of other rows. Each counts as an "
+                "observation of its own, so intervals will be too short. Drop the copies, or give "
+                "them one label in clusters=."
+            )
         return Fit(
             training,
             plan,
-            self._resolve_rules(n_columns, plan.forest.k, units),
+            rules,
             {"schema_": schema, "_training_index": index, **attributes},
         )
 
@@ -220,6 +230,7 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
         self.group_size_ = design.group_size
         self.subsample_size_ = design.k
         self.engine_ = ensemble.grown_by
+        self._covers = "confidence" if ensemble.debiasing is None else "function"
         self._ensemble = ensemble
 
     def _fitted(self) -> Ensemble:
@@ -238,6 +249,8 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
         return resolve_settings(self.n_jobs, self.verbose)._replace(may_shrink=may_shrink)
 
     def _warn_if_too_few_trees(self, ensemble: Ensemble) -> None:
+        if ensemble.debiasing is not None:
+            return  # The trees' noise is then a small part of the width.
         if short := shortfall(ensemble.plan, ensemble.calibration(self._settings())):
             warn(
                 f"{ensemble.plan.forest.n_trees:,} trees are too few for narrow intervals: these "

@@ -73,6 +73,7 @@ class ImpurityImportances(ComputedOnFirstUse):
         It favours features with many values; `permutation_importance` does not, and has intervals.
         It is computed on first use.
         """
+        self._fitted().require_plain("feature_importances_", AttributeError)
         return self._on_first_use(
             "feature_importances_", lambda fitted: impurity_importances(fitted, self._settings())
         ).copy()

@@ -30,6 +30,7 @@ class ExportMethods(MatchedEstimator):
             probability of the second.
         """
         ensemble = self._fitted()
+        ensemble.require_plain("to_treelite")
         if ensemble.scoring.estimand.needs_averages and not ratio:
             warn(
                 "This export does not give `predict`: a weighted forest predicts a ratio, which "
@@ -55,6 +56,7 @@ class ExportMethods(MatchedEstimator):
             Give the explainer `schema_.encode(X)`, of shape (points, features), and not X itself.
         """
         ensemble = self._fitted()
+        ensemble.require_plain("to_shap")
         if ensemble.scoring.estimand.needs_averages and not ratio:
             raise ValueError(
                 "SHAP values cannot add up to this forest's prediction: with weights it is a ratio "

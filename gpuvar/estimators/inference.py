@@ -9,12 +9,16 @@ import pandas as pd
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.data import check_response, row_labels
 from gpuvar.data.collections import computed_together
-from gpuvar.ensemble import effects
+from gpuvar.ensemble import effects, importance
 from gpuvar.ensemble.estimates import METHODS
+from gpuvar.ensemble.functionals import GroupMeans
+from gpuvar.ensemble.repeats import are_training_rows
+from gpuvar.estimators.grouping import Grouping
 from gpuvar.estimators.parameters import check_choice, check_level
 from gpuvar.estimators.prediction import PredictionMethods, library_of, warn_if_negative
 from gpuvar.intervals import Intervals
 from gpuvar.sampling.sizes import check_integer, resolve_seed
+from gpuvar.warn import warn
 
 GRID_QUANTILES = (0.05, 0.95)
 
@@ -29,8 +33,9 @@ class InferenceMethods(PredictionMethods):
             Where to predict.
         method : {"pooled", "ms"}, default="pooled"
             "pooled" is positive semi-definite and has `predict_variance` on its diagonal. It takes
-            its correlations from single trees, which understates them for points close together;
-            `contrast` is sharper for a difference. "ms" is the raw unbiased estimate.
+            its correlations from single trees, which understates them for points close together.
+            So do not add up its entries: use `average` for a mean, and `contrast` for a
+            difference. "ms" is the raw unbiased estimate.
 
         Returns
         -------
@@ -70,6 +75,39 @@ class InferenceMethods(PredictionMethods):
         if method == "pooled":
             self._warn_if_too_few_trees(ensemble)
         return self._intervals(estimate.limits(level), level, "change", library_of(X_a), index)
+
+    def average(
+        self, X: Any, by: Any = None, weights: Any = None, level: float = 0.95
+    ) -> Intervals:
+        """The mean prediction over the rows of X, or over each group of them.
+
+        The rows are held fixed: the interval allows for another training set, not for another X.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (rows, features)
+            The rows to average over. A frame may have more columns than the model uses.
+        by : str, list of str, or array of shape (rows,), optional
+            Columns of X to group by, or a label for each row. Missing labels form a group.
+        weights : str or array of shape (rows,), optional
+            How much each row counts in its group, or the column of X that says so.
+        level : float, default=0.95
+            The nominal coverage.
+
+        Returns
+        -------
+        Intervals
+            Its arrays have shape (groups,) or (groups, outputs), and its index is the labels.
+        """
+        check_level(level)
+        ensemble, (table, by, weights) = self._fitted(), computed_together(X, by, weights)
+        rows = self._encode(table)
+        labels, order, *groups = Grouping.of(table, len(rows), by, weights)
+        means = GroupMeans(rows[move(order, namespace(rows))], *groups)
+        estimate = effects.average(ensemble, means, self._settings())
+        self._warn_if_too_few_trees(ensemble)
+        limits = self._confidence_limits(estimate, level)
+        return self._intervals(limits, level, "level", library_of(X), labels)
 
     def partial_dependence(
         self,
@@ -127,23 +165,26 @@ class InferenceMethods(PredictionMethods):
 
     def permutation_importance(
         self,
-        X_test: Any,
-        y_test: Any,
+        X_test: Any = None,
+        y_test: Any = None,
         n_repeats: int = 3,
         level: float = 0.95,
         random_state: Any = 0,
     ) -> Intervals:
-        """How much a tree's squared error on held-out rows rises when a feature is shuffled.
+        """How much a tree's squared error on unseen rows rises when a feature is shuffled.
 
-        Several outputs are summed; for classes it is the Brier score. The intervals cover the
-        expected importance over training sets, with the rows and the shuffles held fixed. It is a
-        mean over single trees, so in a weighted forest it uses each leaf's own weighted mean.
+        With no rows given, each tree is tested on the training rows that it never saw (up to 5,000
+        of them), and the intervals cover the importance in the population. Test rows and their
+        shuffles are held fixed instead.
+
+        Several outputs are summed; for classes it is the Brier score. It is a mean over single
+        trees, so in a weighted forest it uses each leaf's own weighted mean.
 
         Parameters
         ----------
-        X_test : array or data frame of shape (rows, features)
+        X_test : array or data frame of shape (rows, features), optional
             Rows that the ensemble was not fitted on.
-        y_test : array of shape (rows,) or (rows, outputs)
+        y_test : array of shape (rows,) or (rows, outputs), optional
             Their responses.
         n_repeats : int, default=3
             Shuffles of each feature.
@@ -159,20 +200,35 @@ class InferenceMethods(PredictionMethods):
         """
         check_level(level)
         check_integer("n_repeats", n_repeats, 1)
-        ensemble, (table, y_test) = self._fitted(), computed_together(X_test, y_test)
-        rows = self._encode(table)
-        if len(rows) < 2:
-            raise ValueError("X_test needs at least 2 rows to shuffle; got 1.")
-        response = self._encode_targets(y_test, len(rows))
-        estimate = effects.permutation_importance(
-            ensemble, rows, response, n_repeats, resolve_seed(random_state), self._settings()
-        )
+        if (X_test is None) != (y_test is None):
+            raise ValueError("Give both X_test and y_test, or neither to test out of bag.")
+        ensemble = self._fitted()
+        ensemble.require_plain("permutation_importance")
+        options = n_repeats, resolve_seed(random_state), self._settings()
+        if X_test is None:
+            estimate = importance.out_of_bag(ensemble, *options)
+        else:
+            rows, response = self._test_rows(X_test, y_test)
+            estimate = importance.on_held_out_rows(ensemble, rows, response, *options)
         self._warn_if_too_few_trees(ensemble)
         value, std, lower, upper = (
             move(array[:, 0], library_of(X_test)) for array in estimate.limits(level)
         )
         index = pd.Index([column.name for column in self.schema_.columns], name="feature")
         return Intervals(value, std, lower, upper, float(level), index=index)
+
+    def _test_rows(self, X_test: Any, y_test: Any) -> tuple[Array, Array]:
+        table, y_test = computed_together(X_test, y_test)
+        rows = self._encode(table)
+        if len(rows) < 2:
+            raise ValueError("X_test needs at least 2 rows to shuffle; got 1.")
+        response = self._encode_targets(y_test, len(rows))
+        if are_training_rows(self._fitted().training, rows, response):
+            warn(
+                "These are training rows, on which even pure noise looks important. Call "
+                "permutation_importance() with no rows, which tests each tree out of bag."
+            )
+        return rows, response
 
     def _encode_targets(self, y: Any, n_rows: int) -> Array:
         values = check_response(y, n_rows).values

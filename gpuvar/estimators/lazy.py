@@ -11,6 +11,7 @@ from gpuvar.arrays import Array, namespace
 from gpuvar.data.collections import is_partitioned, partitions_of
 from gpuvar.data.series import is_from
 from gpuvar.data.tables import InputTable
+from gpuvar.ensemble.extremes import Extremes
 from gpuvar.ensemble.growing import EnsembleState, restore_ensemble
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.residuals import noise_models
@@ -65,6 +66,7 @@ class _PartitionScorer:
     shell: Any
     state: EnsembleState
     noise: list[Any] | None
+    extremes: Extremes
     groups_per_block: list[int]
     options: tuple[float, str, str]
     columns: list[str]
@@ -78,7 +80,9 @@ class _PartitionScorer:
         else:
             blocks = ([block for shard in each for block in shard.value] for each in forests)
             state = self.state._replace(forests=list(map(Blocks, blocks, self.groups_per_block)))
-            ensemble = replace(restore_ensemble(state), noise=Once(self.noise))
+            ensemble = replace(
+                restore_ensemble(state), noise=Once(self.noise), known_extremes=Once(self.extremes)
+            )
             limits = self.shell._limits_at(ensemble, self.shell._encode(part), *self.options)
             level, _, kind = self.options
             frame = flat_frame(self.shell._intervals_for(part, limits, level, kind))
@@ -115,6 +119,7 @@ def map_intervals(
         _shell_of(model),
         _without_table(ensemble)._replace(calibration=calibration),
         noise,
+        ensemble.extremes(),
         list(groups_per_block),
         (level, method, kind),
         columns,
@@ -156,4 +161,5 @@ def _without_table(ensemble: Ensemble) -> EnsembleState:
     )
     no_rows = TrainingSet(features, response, training.n_levels, None, Units(0))
     named = ensemble.grown_by if engine.can.grows_trees else engine
-    return EnsembleState(named, no_rows, None, estimand, ensemble.plan, None, None)
+    stage = ensemble.debiasing and ensemble.debiasing.without_rows()
+    return EnsembleState(named, no_rows, None, estimand, ensemble.plan, None, None, debiasing=stage)

@@ -18,6 +18,7 @@ from gpuvar.sampling.sizes import check_integer, is_fraction, is_integer, share_
 from gpuvar.trees.arithmetic import MOST_COLUMNS
 from gpuvar.trees.binning import MOST_BINS
 from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
+from gpuvar.warn import warn
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
@@ -61,6 +62,7 @@ CONSTRAINTS: dict[str, Callable[[str, Any], Any]] = {
     "n_jobs": _check_jobs,
     "verbose": _check_verbose,
     "honest": _check_flag,
+    "debias": _check_flag,
     "store_trees": _check_flag,
 }
 """Checked before the table is read. The other parameters are checked against the table."""
@@ -100,7 +102,7 @@ def resolve_rules(forest: Any, n_columns: int, k: int, units: Units) -> TreeRule
             f"max_samples={forest.max_samples!r} gives it {k}."
         )
     n_rows = units.rows_in(k // 2 if forest.honest else k)
-    return TreeRules(
+    rules = TreeRules(
         _resolve_max_features(forest.max_features, n_columns),
         _resolve_rows("min_samples_split", forest.min_samples_split, 2, n_rows),
         _resolve_rows("min_samples_leaf", forest.min_samples_leaf, 1, n_rows),
@@ -108,6 +110,13 @@ def resolve_rules(forest: Any, n_columns: int, k: int, units: Units) -> TreeRule
         int(forest.max_bins),
         bool(forest.honest),
     )
+    if n_rows < max(rules.min_samples_split, 2 * rules.min_samples_leaf):
+        warn(
+            f"No tree can split, so the forest predicts one value everywhere: each has {n_rows} "
+            f"row(s) to split, with min_samples_split={forest.min_samples_split!r} and "
+            f"min_samples_leaf={forest.min_samples_leaf!r}. Lower those, or use more rows."
+        )
+    return rules
 
 
 def _resolve_max_features(value: Any, n_columns: int) -> int:

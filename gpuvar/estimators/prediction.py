@@ -268,7 +268,7 @@ class PredictionMethods(MatchedEstimator):
             here.maximum(lower, upper),
         )
         estimate, std, lower, upper = (move(array, xp) for array in arrays)
-        outputs = self._output_names()
+        outputs, kind = self._output_names(), self._covers if kind == "confidence" else kind
         return Intervals(
             estimate, std, lower, upper, float(level), index=index, outputs=outputs, kind=kind
         )

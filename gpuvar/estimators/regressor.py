@@ -1,5 +1,12 @@
 """The regression forest."""
 
+from dataclasses import replace
+from typing import Any
+
+from gpuvar.arrays import move, namespace
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.staging import debiased, fit_first_stage
+from gpuvar.estimators.core import Fit
 from gpuvar.estimators.forest import MatchedForest
 from gpuvar.estimators.regression import MatchedRegression
 
@@ -9,7 +16,7 @@ class MatchedForestRegressor(MatchedRegression, MatchedForest):
 
     Trees grow on groups of disjoint subsamples, from which the forest's variance can be estimated
     (Xu, Zhu and Shao). The intervals cover the forest's expected prediction over training sets,
-    not the true regression function and not a new observation.
+    and not a new observation. With `debias=True` they aim at the true regression function.
 
     Parameters
     ----------
@@ -48,6 +55,9 @@ class MatchedForestRegressor(MatchedRegression, MatchedForest):
     store_trees : bool, default=True
         False keeps only the table and the seed, and regrows what each call needs, with the same
         results.
+    debias : bool, default=False
+        Fit a spline model first, and let the trees correct it as far as they help on held-out
+        rows. Confidence intervals then allow for bias too. This rests on simulation, not on proof.
 
     Attributes
     ----------
@@ -72,3 +82,51 @@ class MatchedForestRegressor(MatchedRegression, MatchedForest):
     """
 
     _task = "regression"
+
+    def __init__(
+        self,
+        n_estimators: int | str = 2000,
+        *,
+        max_samples: float = 0.5,
+        group_size: int | None = None,
+        large_subsample: str = "scaled",
+        max_features: float | str | None = 0.5,
+        min_samples_split: float = 6,
+        min_samples_leaf: float = 1,
+        max_depth: int | None = None,
+        max_bins: int = 256,
+        engine: str = "auto",
+        n_jobs: int | None = -1,
+        random_state: Any = None,
+        verbose: bool | str = "auto",
+        honest: bool = False,
+        store_trees: bool = True,
+        debias: bool = False,
+    ) -> None:
+        super().__init__(
+            n_estimators,
+            max_samples=max_samples,
+            group_size=group_size,
+            large_subsample=large_subsample,
+            max_features=max_features,
+            min_samples_split=min_samples_split,
+            min_samples_leaf=min_samples_leaf,
+            max_depth=max_depth,
+            max_bins=max_bins,
+            engine=engine,
+            n_jobs=n_jobs,
+            random_state=random_state,
+            verbose=verbose,
+            honest=honest,
+            store_trees=store_trees,
+        )
+        self.debias = debias
+
+    def _grow(self, fit: Fit, client: Any, keep: bool) -> Ensemble:
+        if not self.debias:
+            return super()._grow(fit, client, keep)
+        training, settings = fit.training, self._settings()
+        stage = fit_first_stage(training, fit.rules, fit.plan, settings)
+        staged = replace(training, response=move(stage.target, namespace(training.response)))
+        ensemble = super()._grow(fit._replace(training=staged), client, keep)
+        return debiased(ensemble, training, stage, settings)

@@ -108,6 +108,11 @@ class Scorer(NamedTuple):
             yield slice(start, start + self.tile)
 
 
+class Tiling(Protocol):
+    def tiles(self, count: int) -> Iterable[slice]:
+        """The runs in which to take this many points."""
+
+
 class Functional(Protocol):
     """A quantity that each tree has a value of, made from its values at `n_sets` sets of points.
 
@@ -123,7 +128,7 @@ class Functional(Protocol):
     def points(self, at: int, part: slice) -> Array:
         """A run of the points of set number `at`."""
 
-    def tiles(self, values: Callable[[int, slice], Array], scorer: Scorer) -> Iterator[Array]:
+    def tiles(self, values: Callable[[int, slice], Array], scorer: Tiling) -> Iterator[Array]:
         """(trees, items, outputs) tiles in the order of its items, from the trees' `values` at
         `points(at, part)`."""
 

@@ -66,6 +66,11 @@ class Units:
             picks = xp.cumsum(steps)
         return (picks if self.rows is None else move(self.rows, xp)[picks]), offsets
 
+    def sample_of_rows(self, most: int, seed: int) -> np.ndarray:
+        """Up to `most` of the rows, unit by unit."""
+        picks = np.sort(shuffle(np.array([seed], U), min(most, self.n_rows), self.n_rows)[0])
+        return picks if self.rows is None else self.rows[picks]
+
     def first_rows(self, n_rows: int) -> np.ndarray | None:
         """Flags the first row of each cluster. None without clusters."""
         if self.rows is None or self.starts is None:

@@ -18,6 +18,7 @@ from gpuvar.storage.training import (
     write_calibration,
     write_training,
 )
+from gpuvar.storage.trends import trends_from_plain, trends_to_plain
 from gpuvar.trees.binning import MOST_BINS
 from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
 
@@ -33,6 +34,9 @@ def write_ensemble(writer: Writer, state: EnsembleState) -> dict[str, Any]:
         "companion": None,
     }
     write_calibration(writer, state.calibration)
+    if state.calibration.leaf_rows:
+        # The first release ignores it, so it needs no new version.
+        record["leaf_rows"] = float(state.calibration.leaf_rows)
     for at, design in enumerate(state.plan.designs):
         record[FORESTS[at]] = describe_design(design)
         if state.forests is not None:
@@ -44,6 +48,10 @@ def write_ensemble(writer: Writer, state: EnsembleState) -> dict[str, Any]:
     if state.forests is None:
         assert state.rules is not None
         record["regrow"] = {**state.rules._asdict(), "on_cpu": state.cpu_can_regrow}
+    if state.debiasing is not None:
+        record["debias"], arrays = trends_to_plain(state.debiasing)
+        for name, array in arrays.items():
+            writer.array(name, array, array.dtype)
     return record
 
 
@@ -54,16 +62,23 @@ def read_ensemble(
     require(engine in ENGINES, f"the engine {engine!r:.60} is unknown")
     estimand, n_responses = _read_estimand(manifest, n_outputs)
     training = read_training(reader, field(manifest, "training", dict), schema, n_responses)
-    calibration = read_calibration(reader, n_outputs)
+    calibration = read_calibration(reader, manifest, n_outputs)
     plan = read_plan(
         field(manifest, "forest", dict),
         field(manifest, "companion", dict, NoneType),
         training.units.count,
     )
+    stage = None
+    if "debias" in manifest:
+        sizes = training.response.shape, len(schema.columns)
+        stage = trends_from_plain(field(manifest, "debias", list), reader.array, *sizes)
+    state = EnsembleState(
+        engine, training, None, estimand, plan, calibration, None, debiasing=stage
+    )
     if "regrow" in manifest:
         record = field(manifest, "regrow", dict)
         rules, on_cpu = _read_rules(record, len(schema.columns)), field(record, "on_cpu", bool)
-        return EnsembleState(engine, training, rules, estimand, plan, calibration, None, on_cpu)
+        return state._replace(rules=rules, cpu_can_regrow=on_cpu)
     width = estimand.leaf_width(n_responses)
     forests = [
         read_blocks(reader, name, manifest[name], design, training.n_levels, width)
@@ -71,7 +86,7 @@ def read_ensemble(
     ]
     for block in (block for each in forests for block in each.blocks):
         estimand.check_leaves(block.leaf_values)
-    return EnsembleState(engine, training, None, estimand, plan, calibration, forests)
+    return state._replace(forests=forests)
 
 
 def _read_estimand(manifest: dict[str, Any], n_outputs: int) -> tuple[Estimand, int]:

@@ -89,7 +89,7 @@ def _fits_version_1(manifest: dict[str, Any]) -> bool:
         manifest["task"] in FIRST_TASKS
         and parameters.keys() == set(FIRST_PARAMETERS)
         and parameters["n_estimators"] != "auto"
-        and manifest.keys().isdisjoint({"estimand", "regrow"})
+        and manifest.keys().isdisjoint({"estimand", "regrow", "debias"})
         and all(len(column) == FIRST_COLUMN_FIELDS for column in manifest["schema"]["columns"])
     )
 

@@ -12,6 +12,7 @@ from gpuvar.ensemble.plan import Plan
 from gpuvar.estimands import ESTIMANDS
 from gpuvar.execution.protocol import Blocks
 from gpuvar.sampling.design import Design, Units
+from gpuvar.storage.trends import trends_from_plain, trends_to_plain
 from gpuvar.trees.format import Trees
 from gpuvar.trees.training import TrainingSet, TreeRules
 from gpuvar.variance.calibration import Calibration
@@ -45,6 +46,7 @@ def ensemble_to_plain(state: EnsembleState) -> dict[str, Any]:
         "calibration": state.calibration and state.calibration._asdict(),
         "forests": forests or None,
         "cpu_can_regrow": state.cpu_can_regrow,
+        "debias": state.debiasing and trends_to_plain(state.debiasing),
     }
 
 
@@ -58,6 +60,11 @@ def ensemble_from_plain(record: dict[str, Any], schema: Any) -> EnsembleState:
         Blocks([block_type(**block) for block in each["blocks"]], each["groups_per_block"])
         for each in record["forests"]
     ]
+    stage = None
+    if record["debias"] is not None:
+        trends, arrays = record["debias"]
+        sizes = training["response"].shape, len(training["n_levels"])
+        stage = trends_from_plain(trends, lambda name, *_: arrays[name], *sizes)
     return EnsembleState(
         engine,
         TrainingSet(**{**training, "units": Units(**training["units"])}),
@@ -67,4 +74,5 @@ def ensemble_from_plain(record: dict[str, Any], schema: Any) -> EnsembleState:
         record["calibration"] and Calibration(**record["calibration"]),
         forests,
         record["cpu_can_regrow"],
+        stage,
     )

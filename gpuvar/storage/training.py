@@ -62,7 +62,7 @@ def write_calibration(writer: Writer, calibration: Calibration) -> None:
     writer.array("calibration/balance", calibration.balance, np.float64)
 
 
-def read_calibration(reader: Reader, n_outputs: int) -> Calibration:
+def read_calibration(reader: Reader, manifest: dict[str, Any], n_outputs: int) -> Calibration:
     def read(name: str, least: float = 0.0) -> np.ndarray:
         values = reader.array(f"calibration/{name}", np.float64, (n_outputs,))
         require(
@@ -70,6 +70,8 @@ def read_calibration(reader: Reader, n_outputs: int) -> Calibration:
         )
         return values
 
+    leaf_rows = field(manifest, "leaf_rows", float) if "leaf_rows" in manifest else 0.0
+    require(leaf_rows == 0 or 1 <= leaf_rows <= MAX_UNITS, "leaf_rows is out of range")
     return Calibration(
         correlation=read("correlation"),
         correlation_error=read("correlation_error"),
@@ -78,6 +80,7 @@ def read_calibration(reader: Reader, n_outputs: int) -> Calibration:
         low=read("low", -np.inf),
         span=read("span"),
         balance=read("balance", -np.inf),
+        leaf_rows=leaf_rows,
     )
 
 

@@ -9,6 +9,23 @@ from scipy.special import ndtri, stdtrit
 from gpuvar.arrays import Array, move, namespace, ratio
 
 FEWEST_DEGREES = 3
+MOST_SKEWNESS = 1.5
+BEND = 0.47
+"""Of the limits, for each unit of skewness."""
+MOST_BEND = 2.5
+SKEWNESS_NOISE = 0.1
+"""Times the squared skewness, it adds to 1/df: a long tail makes the variance less certain too."""
+
+
+class Bounds(NamedTuple):
+    """With one value an output."""
+
+    low: Array
+    high: Array
+
+    def clip(self, values: Array) -> Array:
+        xp = namespace(values)
+        return xp.minimum(xp.maximum(values, move(self.low, xp)), move(self.high, xp))
 
 
 class Limits(NamedTuple):
@@ -16,6 +33,14 @@ class Limits(NamedTuple):
     std: Array
     lower: Array
     upper: Array
+
+    def within(self, bounds: Bounds) -> "Limits":
+        """The limits still hold the estimate, wherever that is."""
+        xp = namespace(self.estimate)
+        return self._replace(
+            lower=xp.minimum(bounds.clip(self.lower), self.estimate),
+            upper=xp.maximum(bounds.clip(self.upper), self.estimate),
+        )
 
 
 class Shares(NamedTuple):
@@ -40,12 +65,17 @@ class Estimate(NamedTuple):
     """One over the degrees of freedom of `variance`. None asks for a normal quantile."""
     shares: Shares | None = None
     n_trees: int = 1
+    skewness: Array | None = None
+    """Of `value`, over training sets. None asks for symmetric limits."""
+    bounds: Bounds | None = None
 
     def limits(self, level: float) -> Limits:
         xp = namespace(self.value)
         std = xp.sqrt(xp.maximum(self.variance, 0.0))
-        quantile = two_sided_quantile(level, self.inverse_df)
-        lower, upper = self.value - quantile * std, self.value + quantile * std
+        below = above = quantile = two_sided_quantile(level, self.inverse_df)
+        if self.skewness is not None:
+            below, above = _skewed_reach(level, self.inverse_df, self.skewness)
+        lower, upper = self.value - below * std, self.value + above * std
         if self.shares is not None:
             low, span = self.shares
             least, most = _wilson(
@@ -53,7 +83,24 @@ class Estimate(NamedTuple):
             )
             lower = xp.where(span > 0, xp.minimum(low + span * least, self.value), lower)
             upper = xp.where(span > 0, xp.maximum(low + span * most, self.value), upper)
-        return Limits(self.value, std, lower, upper)
+        limits = Limits(self.value, std, lower, upper)
+        return limits if self.bounds is None else limits.within(self.bounds)
+
+
+def _skewed_reach(level: float, inverse_df: Array, skewness: Array) -> tuple[Array, Array]:
+    """Standard errors below and above: |exp(-+ a t) - 1| / |a|, where a is the bend.
+
+    Under a long right tail a low estimate comes with a low variance, so the truth is more often
+    far above it than far below.
+    """
+    xp = namespace(skewness)
+    skewness = xp.clip(skewness, -MOST_SKEWNESS, MOST_SKEWNESS)
+    quantile = two_sided_quantile(level, inverse_df + SKEWNESS_NOISE * skewness * skewness)
+    # Far in the tails the exponential would outrun anything that three moments can support.
+    bend = xp.clip(BEND * skewness * quantile, -MOST_BEND, MOST_BEND)
+    size = xp.abs(bend)
+    below, above = (quantile * ratio(xp.abs(xp.expm1(each)), size, 1.0) for each in (-bend, bend))
+    return below, above
 
 
 def _wilson(share: Array, std: Array, quantile: Array, n_trees: int) -> tuple[Array, Array]:

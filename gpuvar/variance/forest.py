@@ -9,8 +9,8 @@ import numpy as np
 from gpuvar.arrays import Array, move, move_all, namespace, ratio
 from gpuvar.variance import pooled
 from gpuvar.variance.calibration import Calibration
-from gpuvar.variance.estimate import Estimate, Shares
-from gpuvar.variance.matched import Moments
+from gpuvar.variance.estimate import Bounds, Estimate, Shares
+from gpuvar.variance.matched import Moments, skewness
 from gpuvar.variance.out_of_bag import PartialMoments
 
 Source = Literal["own", "scaled", "bootstrap"]
@@ -33,6 +33,8 @@ class ForestVariance(NamedTuple):
     group_size: int
     calibration: Callable[[], Calibration]
     """Called only by the estimators that need it, since it may have to grow a pilot."""
+    bounds: Bounds | None = None
+    """Of a prediction, where it is an average of responses."""
 
     def ms(self, moments: ForestMoments) -> Estimate:
         return self._apply(pooled.plain, moments)
@@ -47,6 +49,16 @@ class ForestVariance(NamedTuple):
     def at_points(self, moments: ForestMoments) -> Estimate:
         """The pooled variance of predictions."""
         return self.as_shares(self._pooled(moments, self._share_factor(moments.own.mean)))
+
+    def of_average(self, moments: ForestMoments) -> Estimate:
+        """The variance of a mean of predictions."""
+        if self.source == "bootstrap":
+            return self.as_shares(self.unpooled(moments))
+        fitted = self.calibration()
+        correlation = move(fitted.correlation, namespace(moments.own.mean))
+        # The growth from n/2 to k is a point's. A mean over all points would have none.
+        slower = self._replace(calibration=lambda: fitted._replace(growth=np.sqrt(fitted.growth)))
+        return self.as_shares(slower._apply(lambda m: pooled.of_average(m, correlation), moments))
 
     def of_difference(
         self, difference: ForestMoments, first: ForestMoments, second: ForestMoments
@@ -72,13 +84,16 @@ class ForestVariance(NamedTuple):
         r = infinite_ratio + 1 / moments.n_trees
         pilot_error = ratio(fitted.correlation_error, fitted.correlation) * infinite_ratio
         monte_carlo = (pilot_error / r) ** 2 + 2 / moments.n_trees
-        sampling = pooled.sampling_noise(fitted.correlation * factor, max(2, self.group_size))
+        size = max(2, self.group_size)
+        sampling = pooled.noise_for_quantile(fitted.correlation * factor, size, fitted.leaf_rows)
         variance = r * moments.spread
         error = variance * xp.sqrt(monte_carlo)
-        return self.as_shares(Estimate(moments.mean, variance, error, (monte_carlo + sampling) / 2))
+        inverse_df, skew = (monte_carlo + sampling) / 2, skewness(moments) * xp.sqrt(r)
+        return self.as_shares(Estimate(moments.mean, variance, error, inverse_df, skewness=skew))
 
     def as_shares(self, estimate: Estimate) -> Estimate:
-        """Mark the outputs that are shares, whose limits are Wilson's."""
+        """For a prediction: mark its bounds, and the outputs whose limits are Wilson's."""
+        estimate = estimate._replace(bounds=self.bounds)
         if not self.calibration().span.any():
             return estimate
         return estimate._replace(shares=self._shares(estimate.value), n_trees=self.n_trees)
@@ -91,7 +106,9 @@ class ForestVariance(NamedTuple):
         fitted = move_all(self.calibration(), xp)
         correlation = xp.minimum(fitted.correlation * factor, 1 / moments.companion.group_size)
         error = fitted.correlation_error * factor
-        return self._apply(lambda matched: pooled.pooled(matched, correlation, error), moments)
+        return self._apply(
+            lambda m: pooled.pooled(m, correlation, error, fitted.leaf_rows), moments
+        )
 
     def _matched(self, moments: ForestMoments) -> Moments:
         own, companion = moments

@@ -28,6 +28,8 @@ class Moments(NamedTuple):
     """The sum of the groups' sample variances."""
     within_norm: Array
     """The root of the sum of their squares, which tells how well Vh is known."""
+    lean: Array
+    """The trees' sum of cubed deviations over their sum of squares. Cubes alone would overflow."""
 
     @classmethod
     def of(cls, values: Array) -> "Moments":
@@ -40,16 +42,27 @@ class Moments(NamedTuple):
         deviations = flat - origin
         group_means = deviations.sum(axis=1) / size
         deviations -= group_means[:, None]
-        deviations *= deviations
-        variances = deviations.sum(axis=1) / max(size - 1, 1)
+        squares = deviations * deviations
+        variances = squares.sum(axis=1) / max(size - 1, 1)
         within = variances.sum(axis=0)
-        variances *= ratio(1.0, within)
-        variances *= variances
         mean = group_means.sum(axis=0) / n_groups
         group_means -= mean
-        group_means *= group_means
+        group_squares = group_means * group_means
+        between = group_squares.sum(axis=0)
+
+        # A group adds M m^3 + 3 m sum(d^2) + sum(d^3) to the cubes. In a pair the last is zero.
+        scale = ratio(1.0, size * between + (size - 1) * within)
+        group_squares *= size * scale
+        group_squares += variances * (3 * (size - 1) * scale)
+        group_squares *= group_means
+        if size > 2:
+            squares *= scale
+            squares *= deviations
+            group_squares += squares.sum(axis=1)
+        variances *= ratio(1.0, within)
+        variances *= variances
         norm = within * xp.sqrt(variances.sum(axis=0))
-        fields = (origin + mean, group_means.sum(axis=0), within, norm)
+        fields = (origin + mean, between, within, norm, group_squares.sum(axis=0))
         return cls(n_groups, size, *(field[:width].reshape(shape) for field in fields))
 
     def merge(self, other: "Moments") -> "Moments":
@@ -63,6 +76,7 @@ class Moments(NamedTuple):
             self.between + other.between + gap * gap * (self.n_groups * share),
             self.within + other.within,
             namespace(gap).hypot(self.within_norm, other.within_norm),
+            joint_lean(self, other, self.n_trees / (self.n_trees + other.n_trees), gap),
         )
 
     def moments(self, whole: Any = None) -> "Moments":
@@ -82,14 +96,34 @@ class Moments(NamedTuple):
         return self.within / self.n_groups
 
     @property
+    def squares(self) -> Array:
+        return (self.group_size - 1) * self.within + self.group_size * self.between
+
+    @property
     def spread(self) -> Array:
         """Vs: the sample variance of all trees."""
-        squares = (self.group_size - 1) * self.within + self.group_size * self.between
-        return squares / (self.n_trees - 1)
+        return self.squares / (self.n_trees - 1)
 
     @property
     def matched_variance(self) -> Array:
         return (self.within / self.group_size - self.between) / self.n_groups
+
+
+def joint_lean(first: Any, second: Any, first_share: Array, gap: Array) -> Array:
+    """The `lean` of two sets of trees together, where the second's mean is higher by `gap`."""
+    second_share = 1 - first_share
+    mine, theirs, apart = first.squares, second.squares, gap * gap * (first.n_trees * second_share)
+    scale = ratio(1.0, mine + theirs + apart)
+    return (
+        mine * scale * (first.lean - 3 * second_share * gap)
+        + theirs * scale * (second.lean + 3 * first_share * gap)
+        + apart * scale * (first_share - second_share) * gap
+    )
+
+
+def skewness(moments: Any) -> Array:
+    """Of the trees' values."""
+    return ratio(moments.lean, namespace(moments.lean).sqrt(moments.spread))
 
 
 def as_columns(values: Array) -> Array:

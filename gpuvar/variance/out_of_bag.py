@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvar.arrays import Array, namespace, ratio
+from gpuvar.variance.matched import joint_lean
 
 
 class PartialMoments(NamedTuple):
@@ -12,6 +13,8 @@ class PartialMoments(NamedTuple):
     """(points, 1)."""
     mean: Array
     squares: Array
+    lean: Array
+    """As in `Moments`."""
 
     @classmethod
     def of(cls, values: Array, included: Array) -> "PartialMoments":
@@ -23,13 +26,18 @@ class PartialMoments(NamedTuple):
         deviations = (values - origin) * weights
         mean = ratio(deviations.sum(axis=0), count)
         deviations -= mean * weights
-        return cls(count, (origin + mean) * (count > 0), (deviations * deviations).sum(axis=0))
+        powers = deviations * deviations
+        squares = powers.sum(axis=0)
+        powers *= ratio(1.0, squares)
+        powers *= deviations
+        return cls(count, (origin + mean) * (count > 0), squares, powers.sum(axis=0))
 
     def merge(self, other: "PartialMoments") -> "PartialMoments":
         count = self.n_trees + other.n_trees
         share, gap = ratio(other.n_trees, count), other.mean - self.mean
         squares = self.squares + other.squares + gap * gap * self.n_trees * share
-        return PartialMoments(count, self.mean + gap * share, squares)
+        lean = joint_lean(self, other, 1 - share, gap)
+        return PartialMoments(count, self.mean + gap * share, squares, lean)
 
     def moments(self) -> "PartialMoments":
         """What `PartialRatioSums` has to work out."""

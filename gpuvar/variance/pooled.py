@@ -9,12 +9,17 @@ import numpy as np
 
 from gpuvar.arrays import Array, namespace, ratio
 from gpuvar.variance.estimate import Estimate
-from gpuvar.variance.matched import Moments
+from gpuvar.variance.matched import Moments, skewness
 
 MOST_STANDARD_ERRORS = 2.0
 """How far below a point's own ratio the blend may stay. It guards points unlike any anchor."""
 AVERAGE_SAMPLING_SHARE = 0.5
 """An average over many points rests on more rows than a prediction, so its Vh is steadier."""
+AVERAGE_CORRELATION, AVERAGE_CORRELATION_SPREAD = 1.4, 0.65
+"""The trees' correlation for an average over that at a point: its median, and its log's sd."""
+UNSKEWED_NOISE_SHARE = 0.25
+"""Of `sampling_noise`. The rest goes with the trees' skewness, which the limits allow for."""
+FEW_ROWS_NOISE = 2.7
 QUADRATURE_NODES = 48
 QUADRATURE_REACH = 6.0
 
@@ -26,7 +31,9 @@ def plain(moments: Moments) -> Estimate:
     return Estimate(moments.mean, moments.matched_variance, error)
 
 
-def pooled(moments: Moments, correlation: Array, correlation_error: Array) -> Estimate:
+def pooled(
+    moments: Moments, correlation: Array, correlation_error: Array, leaf_rows: float = 0.0
+) -> Estimate:
     """Blend each point's own ratio with the one that the pooled tree `correlation` implies."""
     xp = namespace(moments.mean)
     prior = variance_ratio(correlation, moments.n_groups, moments.group_size)
@@ -38,7 +45,7 @@ def pooled(moments: Moments, correlation: Array, correlation_error: Array) -> Es
     blend = xp.maximum(blend, own - MOST_STANDARD_ERRORS * xp.sqrt(own_noise + local))
     blend = xp.maximum(blend, 1 / moments.n_trees)
     noise = (1 - weight) ** 2 * prior_noise + weight**2 * own_noise
-    sampling = sampling_noise(xp.maximum(blend, prior), moments.group_size)
+    sampling = noise_for_quantile(xp.maximum(blend, prior), moments.group_size, leaf_rows)
     return _from_ratio(moments, blend, noise, sampling)
 
 
@@ -48,6 +55,29 @@ def unpooled(moments: Moments) -> Estimate:
     own, low = _own_ratio(moments), 1 / moments.n_trees
     error = xp.sqrt(_own_noise(moments, xp.maximum(own, low)))
     mean, noise = bounded_mean(own, error, low, 1 / moments.group_size)
+    sampling = AVERAGE_SAMPLING_SHARE * sampling_noise(mean, moments.group_size)
+    return _from_ratio(moments, mean, noise, sampling)
+
+
+def of_average(moments: Moments, correlation: Array) -> Estimate:
+    """For a mean of predictions: its own ratio, with a log-normal prior about that of a point."""
+    xp, low, high = namespace(moments.mean), 1 / moments.n_trees, 1 / moments.group_size
+    typical = variance_ratio(
+        AVERAGE_CORRELATION * correlation, moments.n_groups, moments.group_size
+    )
+    own = _own_ratio(moments)
+    nearest = xp.clip(own, low, high)
+    error = xp.sqrt(_own_noise(moments, nearest))
+    start = xp.maximum(nearest - QUADRATURE_REACH * error, low)
+    span = xp.log(xp.minimum(nearest + QUADRATURE_REACH * error, high) / start)
+    mass = first = second = 0.0
+    for node in range(QUADRATURE_NODES):
+        r = start * xp.exp(span * ((node + 0.5) / QUADRATURE_NODES))
+        misfit = ratio((r - nearest) * (r + nearest - 2 * own), error * error)
+        density = xp.exp(-(misfit + (xp.log(r / typical) / AVERAGE_CORRELATION_SPREAD) ** 2) / 2)
+        mass, first, second = mass + density, first + density * r, second + density * r * r
+    mean = ratio(first, mass, nearest)
+    noise = xp.maximum(ratio(second, mass) - mean * mean, 0.0)
     sampling = AVERAGE_SAMPLING_SHARE * sampling_noise(mean, moments.group_size)
     return _from_ratio(moments, mean, noise, sampling)
 
@@ -64,6 +94,18 @@ def sampling_noise(r: Array, group_size: int) -> Array:
     additive share M r of the tree variance is spread over many rows and adds little.
     """
     return 2 * r * namespace(r).maximum(1 - group_size * r, 0.0)
+
+
+def noise_for_quantile(r: Array, group_size: int, leaf_rows: float) -> Array:
+    """The part of Vh's error that the t quantile has to pay for. `leaf_rows` is 0 if not known.
+
+    The additive share M r of the tree variance rests on about leaf_rows / r rows, which are few
+    where leaves are small and the trees alike, as with a single column.
+    """
+    if not leaf_rows:
+        return sampling_noise(r, group_size)
+    few_rows = namespace(r).minimum(group_size * r, 1.0) ** 2 * 2 * r / leaf_rows
+    return UNSKEWED_NOISE_SHARE * sampling_noise(r, group_size) + FEW_ROWS_NOISE * few_rows
 
 
 def bounded_mean(value: Array, error: Array, low: float, high: float) -> tuple[Array, Array]:
@@ -100,7 +142,8 @@ def _from_ratio(moments: Moments, r: Array, noise: Array, sampling: Array) -> Es
     monte_carlo = noise / (r * r) + xp.maximum(unevenness, 0.0)
     variance = r * tree_variance
     inverse_df = (monte_carlo + sampling) / 2
-    return Estimate(moments.mean, variance, variance * xp.sqrt(monte_carlo), inverse_df)
+    error, skew = variance * xp.sqrt(monte_carlo), skewness(moments) * xp.sqrt(r)
+    return Estimate(moments.mean, variance, error, inverse_df, skewness=skew)
 
 
 def balance(share: Array) -> Array:

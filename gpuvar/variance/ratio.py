@@ -13,6 +13,9 @@ from gpuvar.arrays import Array, namespace, ratio
 from gpuvar.variance.matched import Moments, as_columns
 from gpuvar.variance.out_of_bag import PartialMoments
 
+WEIGHT_PULL = 2.0
+"""The second-order expansion gives 1. Weights that depend on y needed more, in simulation."""
+
 
 class RatioSums(NamedTuple):
     """The arrays are (points, outputs). A polynomial has a further axis, lowest power first."""
@@ -31,6 +34,8 @@ class RatioSums(NamedTuple):
     """The sum of the groups' sample variances."""
     within_squares: Array
     """The sum of their squares."""
+    cubes: Array
+    """The sum of the cubes of z."""
 
     @classmethod
     def of(cls, ratios: Array, weights: Array) -> "RatioSums":
@@ -53,9 +58,12 @@ class RatioSums(NamedTuple):
         deviations = _square(z - group_z[:, None], share - group_share[:, None])
         a, b, c = (term.sum(axis=1) / max(size - 1, 1) for term in deviations)
         squares = (a * a, 2 * a * b, 2 * a * c + b * b, 2 * b * c, c * c)
+        zz, ss = z * z, share * share
+        powers = ((1, zz, z), (-3, zz, share), (3, ss, z), (-1, ss, share))
+        cubes = [factor * (square * third).sum(axis=1) for factor, square, third in powers]
         polynomials = (
             xp.stack([term.sum(axis=0) for term in terms], axis=1)
-            for terms in (between, (a, b, c), squares)
+            for terms in (between, (a, b, c), squares, cubes)
         )
         fields = (origin + shift, weight, unit, *polynomials)
         count = int(np.prod(shape))
@@ -77,12 +85,20 @@ class RatioSums(NamedTuple):
         return RatioSums(n_groups, self.group_size, mean, weight, unit, *(a + b for a, b in pairs))
 
     def moments(self, whole: "RatioSums | None" = None) -> Moments:
-        """Of R + z, where R and D are those of the `whole` that these trees are part of."""
+        """Of R + z, where R and D are those of the `whole` that these trees are part of.
+
+        Heavy trees pull R towards themselves and so shrink their own z. That takes a multiple
+        of mean(z d / D) off the `lean`, which is about the whole's R.
+        """
         xp, whole = namespace(self.mean), self if whole is None else whole
-        sums = self._about(whole.mean, whole.weight, whole.unit)
+        *sums, cubes = self._about(whole.mean, whole.weight, whole.unit)
         between, within, squares = (xp.maximum(each[..., 0], 0.0) for each in sums)
         offset = (self.mean - whole.mean) * ratio(self.weight, whole.weight)
-        scale = whole.unit * whole.unit
+        scale, size = whole.unit * whole.unit, self.group_size
+        total = (size - 1) * sums[1] + size * sums[0]
+        lean = ratio(cubes[..., 0], total[..., 0]) + WEIGHT_PULL * total[..., 1] / (
+            self.n_groups * size
+        )
         return Moments(
             self.n_groups,
             self.group_size,
@@ -90,6 +106,7 @@ class RatioSums(NamedTuple):
             xp.maximum(between * scale - self.n_groups * offset * offset, 0.0),
             within * scale,
             xp.sqrt(squares) * scale,
+            lean * whole.unit,
         )
 
     @property
@@ -100,7 +117,7 @@ class RatioSums(NamedTuple):
     def _about(self, mean: Array, weight: Array, unit: Array) -> list[Array]:
         scale, shrink = ratio(self.weight, weight), ratio(self.unit, unit)
         shift = ratio((mean - self.mean) * (self.weight > 0), unit)
-        polynomials = (self.between, self.within, self.within_squares)
+        polynomials = (self.between, self.within, self.within_squares, self.cubes)
         return [_moved(each, scale, shrink, shift) for each in polynomials]
 
 
@@ -140,5 +157,6 @@ class PartialRatioSums(NamedTuple):
 
     def moments(self) -> PartialMoments:
         # D was a mean over all the trees, and should be one over those included.
-        squares = self.sums.moments().between * (self.n_trees / self.sums.n_groups) ** 2
-        return PartialMoments(self.n_trees, self.sums.mean, squares)
+        moments, share = self.sums.moments(), self.n_trees / self.sums.n_groups
+        squares = moments.between * share**2
+        return PartialMoments(self.n_trees, self.sums.mean, squares, moments.lean * share)

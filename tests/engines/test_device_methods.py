@@ -50,6 +50,8 @@ CALLS = {
     "dependence": lambda f, X, y: f.partial_dependence(X, 3, grid_resolution=3),
     "band": lambda f, X, y: f.partial_dependence(X, 0, grid=X[:3, 0], simultaneous=True),
     "importance": lambda f, X, y: f.permutation_importance(X, y, n_repeats=1),
+    "importance out of bag": lambda f, X, y: f.permutation_importance(n_repeats=1),
+    "average": lambda f, X, y: f.average(X, by=X[:, 0] > 0.5, weights=X[:, 1]),
 }
 REGRESSOR_CALLS = {
     "std": lambda f, X, y: f.predict(X, return_std=True),
@@ -115,6 +117,23 @@ def test_results_follow_the_input_and_not_the_engine(cupy, engine, on_device):
     theirs = fit("regression", "cpu", np)
     for name, call in (CALLS | REGRESSOR_CALLS).items():
         assert_same(call(*ours), call(*theirs), on_device, name)
+
+
+def test_a_debiased_forest(cupy):
+    ours, theirs = (
+        (
+            MatchedForestRegressor(12, engine=engine, debias=True, **ONE_RIGHT_TREE).fit(
+                xp.asarray(X[20:]), xp.asarray(np.where(X[20:, :3].min(axis=1) > 0.3, 20, Y[20:]))
+            ),
+            xp.asarray(X[:20]),
+            None,
+        )
+        for engine, xp in (("cuml", cupy), ("cpu", np))
+    )
+    for name in ("predict", "interval", "out of bag", "band", "average", "new observation"):
+        call = (CALLS | REGRESSOR_CALLS)[name]
+        assert_same(call(*ours), call(*theirs), True, name)
+    assert_same(*(f.contrast(points, points[:1]) for f, points, _ in (ours, theirs)), True)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "ms-smooth"}, {"kind": "prediction"}])

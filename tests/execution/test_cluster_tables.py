@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from dask.utils import key_split
 from distributed import stealing
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
@@ -51,10 +51,22 @@ def test_every_method_equals_the_local_one(client, monkeypatch):
         lambda each, table: fields(each.predict_interval(table, kind="prediction")),
         lambda each, table: fields(each.oob_interval()),
         lambda each, table: [each.oob_score_, *each.feature_importances_],
+        lambda each, table: fields(each.average(table, by="town")),
+        lambda each, table: fields(each.permutation_importance(n_repeats=1)),
         lambda each, table: each.predict_variance(X[:3], "ms-smooth"),
         lambda each, table: fields(pickle.loads(pickle.dumps(each)).oob_interval()),
     ):
         assert_array_equal(call(model, rows), call(local, X))
+
+
+def test_a_debiased_forest_equals_the_local_one(client):
+    rows, model = partitioned(TABLE), forest(60, debias=True)
+    local = clone(model).fit(X, y)
+    model.fit(rows[list(X)], rows["y"], client=client)
+    assert_allclose(fields(model.oob_interval()), fields(local.oob_interval()), rtol=1e-9)
+    for kind in ("confidence", "prediction"):
+        lazily = client.compute(model.map_intervals(rows, kind=kind)).result()
+        assert_frame_equal(lazily, local.predict_interval(X, kind=kind).to_frame(), rtol=1e-9)
 
 
 def test_the_client_gets_only_anchors_and_workers_hold_a_byte_a_cell(client, monkeypatch):

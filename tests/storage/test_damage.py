@@ -46,6 +46,24 @@ def load(tmp_path):
     return load_members
 
 
+def test_a_damaged_first_stage_is_refused(load, tmp_path):
+    X = np.random.default_rng(0).random((80, 2))
+    gpuvar.MatchedForestRegressor(8, debias=True).fit(X, X[:, 0] ** 2).save(tmp_path / "model")
+    manifest, arrays = members_of(tmp_path / "model")
+    assert load(manifest, arrays).debias
+    for name, edit in {
+        "debias/folds": lambda array: array + np.int8(5),
+        "debias/target": lambda array: array[1:],
+        "debias/0/1/curves": lambda array: -array,
+        "debias/0/2/error_root": lambda array: array * np.nan,
+    }.items():
+        with pytest.raises(ValueError, match="damaged"):
+            load(manifest, {**arrays, name: edit(arrays[name])})
+    manifest["debias"][0]["splines"][0][0][0]["column"] = 2
+    with pytest.raises(ValueError, match="damaged"):
+        load(manifest, arrays)
+
+
 def test_the_unedited_members_load(load):
     assert load(*members_of(WHOLE)).n_estimators_ == gpuvar.load(WHOLE).n_estimators_
 
