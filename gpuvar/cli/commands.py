@@ -159,6 +159,7 @@ def _given(args: argparse.Namespace, parameters: dict[str, Any]) -> dict[str, An
 
 def _new_forest(training: Training, args: argparse.Namespace) -> Any:
     parameters = _given(args, FOREST_PARAMETERS | RUNNING_PARAMETERS)
+    debias = parameters.pop("debias", False)
     if training.task is not PREDICTION:
         return getattr(gpuvar, training.task.estimator)(**parameters)
     class_weight = parameters.pop("class_weight", None)
@@ -166,11 +167,13 @@ def _new_forest(training: Training, args: argparse.Namespace) -> Any:
         labels = {str(label).lower(): label for label in training.target.unique().tolist()}
         labels |= {str(label): label for label in training.target.unique().tolist()}
         class_weight = {labels.get(text, text): weight for text, weight in class_weight.items()}
+    if training.classify and debias:
+        raise ValueError("--debias is for a target that is a number, and not for classes.")
     if training.classify:
         return gpuvar.MatchedForestClassifier(**parameters, class_weight=class_weight)
     if class_weight is not None:
         raise ValueError("--class-weight is for classes. Add --classify, or use --weights.")
-    return gpuvar.MatchedForestRegressor(**parameters)
+    return gpuvar.MatchedForestRegressor(**parameters, debias=debias)
 
 
 def _check_results_path(output: Path | None, *inputs: Path) -> None:

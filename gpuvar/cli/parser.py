@@ -120,6 +120,10 @@ FOREST_PARAMETERS: dict[str, dict[str, Any]] = {
         "action": argparse.BooleanOptionalAction,
         "help": "keep the trees in the model, or regrow them for each prediction",
     },
+    "debias": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "fit splines first, so that intervals aim at the true function",
+    },
     "class_weight": {
         "type": _class_weight,
         "metavar": "WEIGHTS",

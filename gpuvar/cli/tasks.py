@@ -52,7 +52,7 @@ PREDICTION = Task(
     "a forest fitted with --target",
     "MatchedForestRegressor",
     ("target",),
-    ("classify", "class_weight", "method", "kind"),
+    ("classify", "class_weight", "debias", "method", "kind"),
     _intervals,
 )
 SURVIVAL = Task(

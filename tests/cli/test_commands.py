@@ -73,6 +73,17 @@ def test_every_parameter_has_a_flag():
     assert flags == {name for forest in forests for name in forest().get_params()}
 
 
+def test_debias(tables, gpuvar_command, capsys):
+    train, new = tables
+    forest = gpuvar.MatchedForestRegressor(**SETTINGS, debias=True)
+    expected = forest.fit(train[FEATURES], train["price"]).predict_interval(new[FEATURES])
+    fit = f"fit train.csv --target price {ONLY_FEATURES} {SMALL} --debias -o m.gpuvar"
+    assert f"R²: {forest.oob_score_:.3f}" in gpuvar_command(fit)[1]
+    assert_same(gpuvar_command("predict m.gpuvar new.csv")[0], expected)
+    assert main([*fit.split(), "--classify"]) == 1
+    assert "--debias is for a target that is a number" in capsys.readouterr().err
+
+
 def test_fit_then_predict_and_run_match_the_library(tables, gpuvar_command):
     train, new = tables
     forest = gpuvar.MatchedForestRegressor(**SETTINGS).fit(train[FEATURES], train["price"])
