@@ -39,7 +39,9 @@ for ax, (title, found) in zip(axes, panels.items(), strict=True):
     ax.set(title=title, xlabel="One of eight features, the others held fixed")
 axes[2].plot(along, observed, ".", color="C1", ms=4, label="New observations")
 axes[0].set_ylabel("y")
-figure.legend(*axes[2].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+figure.legend(
+    *axes[2].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+)
 
 with atomic_path(Path(__file__).with_suffix(".png")) as temporary:
     figure.savefig(temporary, format="png", dpi=130)

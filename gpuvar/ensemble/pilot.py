@@ -79,7 +79,10 @@ def calibrate(
     found = _calibrate(runner, plan, settings, groups, held_out)
     if relative_error(matched, found) > SECOND_TRY_ERROR and is_cheap(matched, groups):
         found = _calibrate(runner, plan, settings, SECOND_TRY_SIZE * groups, held_out)
-    return found._replace(leaf_rows=_leaf_rows(runner.job, plan.forest))
+    # Wilson's limits have no bend, so their quantile pays for all of the sampling noise.
+    return (
+        found if found.span.all() else found._replace(leaf_rows=_leaf_rows(runner.job, plan.forest))
+    )
 
 
 def _leaf_rows(job: Job, design: Design) -> float:

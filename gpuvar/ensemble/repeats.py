@@ -12,8 +12,8 @@ FEWEST_DISTINCT = 30
 REPEATED_SHARE = 0.25
 
 
-def fingerprints(values: Array) -> np.ndarray:
-    """A host integer for each row, equal for equal rows."""
+def fingerprints(values: Array) -> Array:
+    """An integer for each row, equal for equal rows."""
     xp, width = namespace(values), values.shape[1]
     factors = move(derive(np.ones(1, U), np.arange(width, dtype=U)) | U(1), xp)
     step, found = max(1, CELLS_AT_ONCE // width), []
@@ -24,13 +24,13 @@ def fingerprints(values: Array) -> np.ndarray:
         mixed ^= bits
         mixed *= factors
         found.append(mixed.sum(axis=1))
-    return to_host(xp.concatenate(found))
+    return xp.concatenate(found)
 
 
 def _row_keys(features: Array, response: Array) -> tuple[np.ndarray, np.ndarray]:
     """Of the features alone, and of the whole row."""
-    keys = fingerprints(features)
-    return keys, derive(keys, fingerprints(response))
+    keys = to_host(fingerprints(features))
+    return keys, derive(keys, to_host(fingerprints(response)))
 
 
 def copied_share(training: TrainingSet) -> float:
@@ -57,14 +57,16 @@ def copied_share(training: TrainingSet) -> float:
 def _rows_that_may_repeat(training: TrainingSet) -> np.ndarray:
     """A sample, or none at all if y alone shows that few rows are copies."""
     is_remote = isinstance(training.features, RemoteFeatures)
-    responses = np.sort(fingerprints(training.response[: MOST_ROWS if is_remote else None]))
-    if np.mean(responses[1:] == responses[:-1]) < REPEATED_SHARE / 2:
+    responses = fingerprints(training.response[: MOST_ROWS if is_remote else None])
+    responses = namespace(responses).sort(responses)
+    if float((responses[1:] == responses[:-1]).mean()) < REPEATED_SHARE / 2:
         return np.arange(0)
     rows = np.arange(len(responses))
     if not is_remote:
         # Chosen by their contents, so that copies stay together.
         limit = U((2**64 - 1) // max(1, len(rows) // MOST_ROWS))
-        rows = np.flatnonzero(derive(fingerprints(training.features), np.zeros(1, U)) <= limit)
+        keys = fingerprints(training.features)
+        rows = to_host(namespace(keys).flatnonzero(derive(keys, keys) <= limit))
     return rows if training.units.rows is None else rows[np.isin(rows, training.units.rows)]
 
 
@@ -75,14 +77,16 @@ def are_training_rows(training: TrainingSet, features: Array, response: Array) -
     """
     _, asked = _row_keys(features, response)
     # Only rows with one of these responses can match, and a few will do to tell.
-    rows = np.flatnonzero(np.isin(fingerprints(training.response), fingerprints(response)))
+    rows = np.flatnonzero(
+        np.isin(*(to_host(fingerprints(y)) for y in (training.response, response)))
+    )
     rows = rows[: max(10 * MOST_ROWS, len(asked))]
     if not len(rows):
         return False
     own = training.response[move(rows, namespace(training.response))]
     _, known = _row_keys(training.features_at(rows), own)
     distinct, counts = np.unique(known, return_counts=True)
-    by_chance = counts[counts > 1].sum() / training.n_rows
+    by_chance = counts[counts > 1].sum() / len(known)
     found = np.isin(asked, distinct).mean()
     whole = len(asked) == training.n_rows and np.array_equal(np.sort(asked), np.sort(known))
-    return whole or found > (1 + by_chance) / 2 + (1 - found) / np.sqrt(len(asked))
+    return whole or found > by_chance + max(0.5, 1.5 / np.sqrt(len(asked)))

@@ -211,9 +211,8 @@ class InferenceMethods(PredictionMethods):
             rows, response = self._test_rows(X_test, y_test)
             estimate = importance.on_held_out_rows(ensemble, rows, response, *options)
         self._warn_if_too_few_trees(ensemble)
-        value, std, lower, upper = (
-            move(array[:, 0], library_of(X_test)) for array in estimate.limits(level)
-        )
+        xp = namespace(ensemble.training.features) if X_test is None else library_of(X_test)
+        value, std, lower, upper = (move(array[:, 0], xp) for array in estimate.limits(level))
         index = pd.Index([column.name for column in self.schema_.columns], name="feature")
         return Intervals(value, std, lower, upper, float(level), index=index)
 

@@ -32,7 +32,7 @@ class Calibration(NamedTuple):
     balance: np.ndarray
     """For shares, the anchors' mean of `pooled.balance`. Otherwise zero."""
     leaf_rows: float = 0.0
-    """One number: the rows in a typical leaf. Zero for bagging, and in older models."""
+    """One number: the rows in a typical leaf. Zero for bagging, shares and older models."""
 
 
 class Squares(NamedTuple):

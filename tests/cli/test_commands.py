@@ -80,6 +80,7 @@ def test_debias(tables, gpuvar_command, capsys):
     fit = f"fit train.csv --target price {ONLY_FEATURES} {SMALL} --debias -o m.gpuvar"
     assert f"R²: {forest.oob_score_:.3f}" in gpuvar_command(fit)[1]
     assert_same(gpuvar_command("predict m.gpuvar new.csv")[0], expected)
+    train.assign(price=train["price"] > train["price"].mean()).to_csv("train.csv", index=False)
     assert main([*fit.split(), "--classify"]) == 1
     assert "--debias is for a target that is a number" in capsys.readouterr().err
 

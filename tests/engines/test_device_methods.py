@@ -208,7 +208,7 @@ def test_only_trees_and_per_point_results_cross_to_the_host(name, monkeypatch):
         xp = importlib.import_module("cupy")
         forest = MatchedForestRegressor(20, max_depth=2, engine="cuml", random_state=0)
         # The table is 1,600,000 bytes, and the index tensors 800,000.
-        bins, trees, pilot_moments = 20 * 256 * 16, 40 * 7 * 32, 10 * 1000 * 4 * 8
+        bins, trees, pilot_moments = 20 * 256 * 16, 40 * 7 * 32, 10 * 1000 * 5 * 8
         assert crossing(forest.fit, xp.asarray(features), xp.asarray(y)) < 1.1 * (
             bins + trees + pilot_moments
         )

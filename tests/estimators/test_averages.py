@@ -36,7 +36,10 @@ def test_its_variance_is_the_matched_one_of_the_trees_means(model):
     found = model.average(NEW, by="garden")
     trees = model.predict_trees(NEW)
     means = np.stack([trees[:, NEW["garden"] == flag].mean(axis=1) for flag in (False, True)], 1)
-    assert_allclose(found.std**2, matched_variance(means.reshape(600, 2, 2)), rtol=0.05)
+    raw = matched_variance(means.reshape(600, 2, 2))
+    monte_carlo_error = 2 / np.sqrt(600) * (means.var(axis=0) / 2 - raw)
+    assert (np.abs(found.std**2 - raw) < monte_carlo_error).all()
+    assert (monte_carlo_error < raw / 2).all()
     assert (found.index.name, found.kind) == ("garden", "confidence")
 
 

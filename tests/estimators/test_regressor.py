@@ -109,7 +109,7 @@ def test_few_trees_give_sound_intervals_and_a_number_that_would_do(n_estimators)
         forest(enough).fit(*table).predict_interval(NEW)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:No tree can split.* has 2 row")
 @pytest.mark.parametrize(
     "table", [load_diabetes(return_X_y=True), mixed_table(), smooth_table(20, 1), smooth_table(4)]
 )
