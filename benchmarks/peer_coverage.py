@@ -1,25 +1,36 @@
 """gpuvar, econml, forestci and ranger at 1,000 trees, each against its own forest's expectation."""
 
 import re
+import time
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from benchmarks import coverage, designs, peers
+from benchmarks import designs, peers
 from benchmarks.designs import Setting
 from benchmarks.study import (
     Record,
     hits,
     normal_intervals,
+    packed,
     percent,
     print_table,
     relative_width,
     repeat,
     study_options,
 )
+from gpuvar import MatchedForestRegressor
 
 SETTINGS = [*designs.paper_settings((100,))[:1], *designs.paper_settings((25,))[1:], designs.SKEWED]
+
+
+def ours(setting: Setting, n_trees: int, repetition: int) -> Record:
+    forest = MatchedForestRegressor(n_trees, **setting.parameters(repetition))
+    table, (points, _) = setting.training(repetition), setting.points()
+    start = time.perf_counter()
+    intervals = forest.fit(*table).predict_interval(points, 0.9)
+    return {"90": packed(intervals), "seconds": np.array(time.perf_counter() - start)}
 
 
 def once(
@@ -42,9 +53,8 @@ def main() -> None:
     rows = []
     others = peers.installed(peers.FOR_COVERAGE)
     for setting in [each for each in SETTINGS if re.search(options.only, each.label)]:
-        label = f"coverage {setting.label}, 1000 trees"
-        ours = repeat(label, partial(coverage.once, setting), count, options)
-        results = {"gpuvar": ours["90"]}
+        own = repeat(f"gpuvar {setting.label}", partial(ours, setting, 1000), count, options)
+        results = {"gpuvar": own["90"]}
         for name, peer in others.items():
             runs = repeat(
                 f"{name} {setting.label}", partial(once, setting, peer, 1000), count, options

@@ -2,7 +2,6 @@
 
 import argparse
 import re
-import time
 from functools import partial
 
 import numpy as np
@@ -10,32 +9,25 @@ import numpy as np
 from benchmarks import peer_coverage, peers
 from benchmarks.designs import Setting
 from benchmarks.study import (
-    Record,
     hits,
     normal_intervals,
-    packed,
     percent,
     print_table,
     repeat,
     study_parser,
 )
-from gpuvar import MatchedForestRegressor
 
 TOLERANCE = 0.02
-
-
-def ours(setting: Setting, n_trees: int, repetition: int) -> Record:
-    forest = MatchedForestRegressor(n_trees, **setting.parameters(repetition))
-    table, (points, _) = setting.training(repetition), setting.points()
-    start = time.perf_counter()
-    intervals = forest.fit(*table).predict_interval(points, 0.9)
-    return {"90": packed(intervals), "seconds": np.array(time.perf_counter() - start)}
 
 
 def climb(setting: Setting, name: str, peer: object, options: argparse.Namespace) -> list[object]:
     """More and more trees, until the intervals cover."""
     for n_trees in options.trees:
-        once = partial(peer_coverage.once, setting, peer) if peer else partial(ours, setting)
+        once = (
+            partial(peer_coverage.once, setting, peer)
+            if peer
+            else partial(peer_coverage.ours, setting)
+        )
         label = f"time {name} {setting.label}, {n_trees} trees"
         runs = repeat(label, partial(once, n_trees), 5 if options.quick else 50, options)
         covered = hits(

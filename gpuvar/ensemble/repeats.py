@@ -1,6 +1,7 @@
 """Noticing rows that are copies of others, which would pass for independent evidence."""
 
 import numpy as np
+import pandas as pd
 
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.sampling.generator import U, derive
@@ -14,6 +15,10 @@ REPEATED_SHARE = 0.25
 
 def fingerprints(values: Array) -> Array:
     """An integer for each row, equal for equal rows."""
+    if values.dtype == object:  # A bagged estimator's table holds the caller's own values.
+        values = pd.util.hash_array(np.array(list(map(repr, values.flat)), object)).reshape(
+            values.shape
+        )
     xp, width = namespace(values), values.shape[1]
     factors = move(derive(np.ones(1, U), np.arange(width, dtype=U)) | U(1), xp)
     step, found = max(1, CELLS_AT_ONCE // width), []
@@ -48,7 +53,7 @@ def copied_share(training: TrainingSet) -> float:
     _, first, counts = np.unique(keys, return_index=True, return_counts=True)
     if len(counts) < FEWEST_DISTINCT or np.mean(counts > 1) < REPEATED_SHARE:
         return 0.0
-    finest = max(len(np.unique(column)) for column in features[first].T)
+    finest = max(len(np.unique(fingerprints(column[:, None]))) for column in features[first].T)
     agree = len(np.unique(feature_keys)) >= 0.95 * len(counts)
     copied = np.gcd.reduce(counts) > 1 or (agree and finest >= len(counts) / 2)
     return 1 - len(counts) / len(keys) if copied else 0.0
@@ -77,9 +82,8 @@ def are_training_rows(training: TrainingSet, features: Array, response: Array) -
     """
     _, asked = _row_keys(features, response)
     # Only rows with one of these responses can match, and a few will do to tell.
-    rows = np.flatnonzero(
-        np.isin(*(to_host(fingerprints(y)) for y in (training.response, response)))
-    )
+    theirs, ours = (to_host(fingerprints(y)) for y in (response, training.response))
+    rows = np.flatnonzero(np.isin(ours, theirs))
     rows = rows[: max(10 * MOST_ROWS, len(asked))]
     if not len(rows):
         return False

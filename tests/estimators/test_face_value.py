@@ -3,12 +3,15 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
+from sklearn.dummy import DummyRegressor
 
+from gpuvar import MatchedBaggingRegressor
 from gpuvar.ensemble import repeats
-from tests.support.tables import forest, smooth_table
+from tests.support.tables import forest, mixed_table, smooth_table
 
 RNG = np.random.default_rng(0)
 X, y = smooth_table(400)
@@ -78,6 +81,13 @@ def test_the_ties_of_a_discrete_table_draw_none():
     ]:
         model = forest(200, max_depth=2).fit(features[:1500], target[:1500])
         assert len(model.permutation_importance(features[1500:], target[1500:], 1))
+
+
+def test_copies_are_noticed_in_a_bagged_table_of_any_values():
+    frame = pd.concat([mixed_table(60)[0].assign(tags=[[at] for at in range(60)])] * 2)
+    bag = MatchedBaggingRegressor(DummyRegressor(), 4, n_jobs=1)
+    with pytest.warns(UserWarning, match="50% of the rows are copies"):
+        bag.fit(frame, np.tile(y[:60], 2))
 
 
 def test_a_discrete_table_three_times_over_is_noticed():
