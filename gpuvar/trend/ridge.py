@@ -1,5 +1,6 @@
 """A ridge regression whose blocks each have the penalty that makes the data most likely."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -54,15 +55,20 @@ class Ridge:
     def __init__(self, rows: Rows) -> None:
         self.rows, self.root = rows, np.sqrt(rows.weights)
         self.target = self.root * rows.response
-        self.design = self.root[None]
+        self.design = self._room = self.root[None].copy()
         self.gram, self.moment = self.design @ self.design.T, self.design @ self.target
         self.block_of = np.zeros(1, np.int64)
+        self._products: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
         self.penalties = len(self.root) * PENALTIES[:1]
         self._refit()
 
-    def offer(self, functions: np.ndarray) -> Offer:
+    def offer(self, functions: np.ndarray, name: Hashable = None) -> Offer:
+        """The products of functions with a `name` are kept, since they take most of the time."""
         design = functions * self.root
-        gram, cross = design @ design.T, self.design @ design.T
+        gram, cross = self._products.get(name) or (design @ design.T, np.empty((0, len(design))))
+        cross = np.vstack([cross, self.design[len(cross) :] @ design.T])
+        if name is not None:
+            self._products[name] = gram, cross
         information, axes = np.linalg.eigh(gram - cross.T @ self.inverse @ cross)
         information = np.maximum(information, 0.0)
         scores = (design @ self.residuals) @ axes
@@ -77,16 +83,24 @@ class Ridge:
     def add(self, offer: Offer) -> None:
         self.gram = np.block([[self.gram, offer.cross], [offer.cross.T, offer.gram]])
         self.moment = np.append(self.moment, offer.design @ self.target)
-        self.design = np.vstack([self.design, offer.design])
+        used, wanted = len(self.design), len(self.gram)
+        if wanted > len(self._room):
+            self._room = np.vstack([self.design, np.empty((2 * wanted - used, len(self.root)))])
+        self._room[used:wanted] = offer.design
+        self.design = self._room[:wanted]
         self.block_of = np.append(self.block_of, np.full(len(offer.gram), len(self.penalties)))
         self.penalties = np.append(self.penalties, offer.penalty)
         self._refit()
 
     def drop(self, block: int) -> None:
         kept = self.block_of != block
-        self.design, self.gram = self.design[kept], self.gram[np.ix_(kept, kept)]
+        self.gram, first = self.gram[np.ix_(kept, kept)], int(kept.argmin())
+        self._room[first : len(self.gram)] = self.design[first + np.sum(~kept) :]
+        self.design = self._room[: len(self.gram)]
         self.moment, self.block_of = self.moment[kept], self.block_of[kept]
         self.block_of -= self.block_of > block
+        for name, (gram, cross) in self._products.items():
+            self._products[name] = gram, cross[kept[: len(cross)]]
         self.penalties = np.delete(self.penalties, block)
         self._refit()
 

@@ -122,7 +122,8 @@ class _Search:
 
     def _offer(self, candidate: Candidate) -> Offer:
         pairs = zip(candidate.factors, self.term(candidate.factors), strict=True)
-        return self.model.offer(products([self._at_rows(f)[: curves.rank] for f, curves in pairs]))
+        functions = products([self._at_rows(factor)[: curves.rank] for factor, curves in pairs])
+        return self.model.offer(functions, candidate.factors)
 
     def _main_effects(self, pull: np.ndarray, used: set[int]) -> Iterator[Candidate]:
         scores = {factor: np.sum((screen @ pull) ** 2) for factor, screen in self.screens.items()}
