@@ -56,7 +56,8 @@ def unpooled(moments: Moments) -> Estimate:
     error = xp.sqrt(_own_noise(moments, xp.maximum(own, low)))
     mean, noise = bounded_mean(own, error, low, 1 / moments.group_size)
     sampling = AVERAGE_SAMPLING_SHARE * sampling_noise(mean, moments.group_size)
-    return _from_ratio(moments, mean, noise, sampling)
+    # Its degrees of freedom are often few, and a bend would magnify that large quantile.
+    return _from_ratio(moments, mean, noise, sampling)._replace(skewness=None)
 
 
 def of_average(moments: Moments, correlation: Array) -> Estimate:
