@@ -34,8 +34,9 @@ def small_pilot(monkeypatch):
 
 @pytest.mark.parametrize("name", ["cpu-engine-on-the-stand-in", *CUML_SETTINGS])
 def test_cupy_in_gives_the_same_numbers_as_cupy_out(patients, name):
-    rng = np.random.default_rng(0)
-    arrays = np.column_stack([patients[0]["age"], rng.random(300)]), patients[1].to_numpy(float)
+    # cuML splits on a random mix of the two scores. Three values end in the same leaves anyway.
+    thirds = patients[0]["age"].to_numpy().argsort().argsort() // 100
+    arrays = 1.0 * thirds[:, None], patients[1].to_numpy(float)
 
     def run(engine, xp):
         X, y, weights = map(xp.asarray, (*arrays, 1 + np.arange(300) % 3))
