@@ -126,19 +126,19 @@ def debiased(setting: Setting, repetition: int) -> Record:
 
 
 STUDIES: list[tuple[str, Callable[[Setting, int], Record], Setting, int]] = [
-    ("classes", classes, Setting("Two classes", designs.two_classes, 1000, 500), 150),
-    ("classes", classes, Setting("Three classes", designs.three_classes, 400, 200), 150),
-    ("effects", effects, MARS, 150),
-    ("effects", effects, Setting("Skewed, uneven noise", designs.skewed, 500, 250), 150),
-    ("out of bag", out_of_bag, MARS, 150),
-    ("out of bag", out_of_bag, Setting("Correlated", designs.correlated, 500, 250), 150),
-    ("least squares", partial(bagged, "bagged least squares", LinearRegression()), MLR, 150),
-    ("neighbours", partial(bagged, "bagged 5 neighbours", KNeighborsRegressor()), MARS, 150),
-    ("clusters", clustered, Setting("50 households", designs.households, 250, 125), 150),
-    ("clusters", clustered, Setting("200 households", designs.households, 1000, 500), 150),
-    ("serial", serial, Setting("Autocorrelated days", designs.daily, 720, 360), 150),
-    ("importance", importance, MARS, 150),
-    ("importance", importance, Setting("Skewed, uneven noise", designs.skewed, 500, 250), 150),
+    ("classes", classes, Setting("Two classes", designs.two_classes, 1000, 500), 300),
+    ("classes", classes, Setting("Three classes", designs.three_classes, 400, 200), 300),
+    ("effects", effects, MARS, 100),
+    ("effects", effects, Setting("Skewed, uneven noise", designs.skewed, 500, 250), 100),
+    ("out of bag", out_of_bag, MARS, 100),
+    ("out of bag", out_of_bag, Setting("Correlated", designs.correlated, 500, 250), 100),
+    ("least squares", partial(bagged, "bagged least squares", LinearRegression()), MLR, 100),
+    ("neighbours", partial(bagged, "bagged 5 neighbours", KNeighborsRegressor()), MARS, 100),
+    ("clusters", clustered, Setting("50 households", designs.households, 250, 125), 100),
+    ("clusters", clustered, Setting("200 households", designs.households, 1000, 500), 100),
+    ("serial", serial, Setting("Autocorrelated days", designs.daily, 720, 360), 100),
+    ("importance", importance, MARS, 100),
+    ("importance", importance, Setting("Skewed, uneven noise", designs.skewed, 500, 250), 100),
     ("debias", debiased, Setting("MARS", designs.mars, 500, 250), 50),
 ]
 
