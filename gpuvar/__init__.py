@@ -7,6 +7,7 @@ from gpuvar._version import __version__
 
 if TYPE_CHECKING:
     from gpuvar.estimators.bagging import MatchedBaggingRegressor
+    from gpuvar.estimators.causal import MatchedCausalForest
     from gpuvar.estimators.classifier import MatchedForestClassifier
     from gpuvar.estimators.loading import load
     from gpuvar.estimators.regressor import MatchedForestRegressor
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Intervals",
     "MatchedBaggingRegressor",
+    "MatchedCausalForest",
     "MatchedForestClassifier",
     "MatchedForestRegressor",
     "MatchedSurvivalForest",
@@ -43,6 +45,7 @@ __all__ = [
 _HOMES = {
     "Intervals": "intervals",
     "MatchedBaggingRegressor": "estimators.bagging",
+    "MatchedCausalForest": "estimators.causal",
     "MatchedForestClassifier": "estimators.classifier",
     "MatchedForestRegressor": "estimators.regressor",
     "MatchedSurvivalForest": "estimators.survival",

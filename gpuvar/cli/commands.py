@@ -99,6 +99,7 @@ def _fitted_forest(training: Training, args: argparse.Namespace, client: Any) ->
         sample_weight=training.weights,
         clusters=training.clusters,
         client=client,
+        **training.assignment,
     )
 
 
@@ -161,7 +162,8 @@ def _new_forest(training: Training, args: argparse.Namespace) -> Any:
     parameters = _given(args, FOREST_PARAMETERS | RUNNING_PARAMETERS)
     debias = parameters.pop("debias", False)
     if training.task is not PREDICTION:
-        return getattr(gpuvar, training.task.estimator)(**parameters)
+        staged = {"debias": True} if debias else {}
+        return getattr(gpuvar, training.task.estimator)(**parameters, **staged)
     class_weight = parameters.pop("class_weight", None)
     if isinstance(class_weight, dict) and training.classify:
         labels = {str(label).lower(): label for label in training.target.unique().tolist()}

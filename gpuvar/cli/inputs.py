@@ -5,10 +5,11 @@ from __future__ import annotations
 import argparse
 import re
 import shlex
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import pandas as pd
@@ -43,6 +44,8 @@ class Training(NamedTuple):
     spellings: dict[str, Spelling]
     n_dropped: int = 0
     task: Task = PREDICTION
+    assignment: Mapping[str, pd.Series] = MappingProxyType({})
+    """Of a causal forest: its `treatment` and perhaps its `propensity`."""
 
 
 @contextmanager
@@ -106,7 +109,7 @@ def column_roles(table: TableFile, args: argparse.Namespace) -> Roles:
 def _outcome_columns(table: TableFile, args: argparse.Namespace) -> dict[str, str]:
     """Each with the flag that names it."""
     outcomes: dict[str, str] = {}
-    for flag in task_of_flags(args).columns:
+    for flag in [*task_of_flags(args).columns, *["propensity"] * (args.propensity is not None)]:
         value = getattr(args, flag)
         for name in named_columns(table, value) if flag == "target" else [table.find(value)]:
             if name in outcomes:
@@ -150,6 +153,12 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
         warn_of_column(table.name, frame[name], gap_words, args.literal)
     if task is PREDICTION and not classify:
         warn_of_unlabelled_total(table.name, frame[targets[0]])
+    assignment = {
+        flag: _as_treatment(table, frame[table.find(getattr(args, flag))])
+        for flag in ("treatment", "propensity")
+        if getattr(args, flag) is not None
+    }
+    targets = targets[: len(targets) - len(assignment)]
     target = frame[targets] if len(targets) > 1 else frame[targets[0]]
     return Training(
         frame[features],
@@ -160,7 +169,16 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
         {name: _as_shown(table, each, frame[name]) for name, each in rows.spellings.items()},
         len(rows.values) - len(frame),
         task,
+        assignment,
     )
+
+
+def _as_treatment(table: TableFile, column: pd.Series) -> pd.Series:
+    if kind_of_dtype(column.dtype) != "category":
+        return column
+    flags = column.astype(str).str.lower().map(_EVENT_FLAGS).rename(column.name)
+    _require(table, flags.notna(), "a treatment must be a number, true or false, or yes or no.")
+    return flags.astype(bool)
 
 
 def columns_like(training: Training) -> list[Wanted]:

@@ -212,6 +212,8 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     _add_columns(outcome, "--target", "what to predict")
     outcome.add_argument("--time", metavar="COL", help="for survival: time to event or censoring")
     group.add_argument("--event", metavar="COL", help="with --time: 1 for an event, 0 if censored")
+    group.add_argument("--treatment", metavar="COL", help="estimate its effect on the target")
+    group.add_argument("--propensity", metavar="COL", help="the known chance of being treated")
     _add_columns(group, "--drop", "do not learn from these")
     _add_columns(group, "--categorical", "treat these as categories, even if they hold numbers")
     group.add_argument("--clusters", metavar="COL", help="rows that share its value stay together")

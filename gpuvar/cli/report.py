@@ -11,7 +11,7 @@ from sklearn.base import is_classifier
 
 from gpuvar.cli.inputs import Training
 from gpuvar.cli.messages import counted, say, say_table
-from gpuvar.cli.tasks import PREDICTION
+from gpuvar.cli.tasks import CAUSAL, SURVIVAL
 from gpuvar.data.labels import listed
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.data.spelling import Spelling
@@ -25,7 +25,7 @@ _MOST_PREDICTIONS = 40_000_000  # rows times trees: a few seconds on one core
 def report_fit(source: str, training: Training, forest: Any, saved_to: Path) -> None:
     rows, features = training.features.shape
     # First, so that its warnings do not split the report.
-    score = _out_of_bag_line(forest, rows) if training.task is PREDICTION else None
+    score = None if training.task is SURVIVAL else _out_of_bag_line(forest, training)
     _report_columns(source, training)
     say(
         f"Saved {counted(forest.n_estimators_, 'tree')}, fitted on {counted(rows, 'row')} and "
@@ -35,14 +35,23 @@ def report_fit(source: str, training: Training, forest: Any, saved_to: Path) -> 
         say(score)
 
 
-def _out_of_bag_line(forest: Any, n_rows: int) -> str:
+def _out_of_bag_line(forest: Any, training: Training) -> str:
     """Never raises: the model is worth more than its score."""
-    if not forest.store_trees or n_rows * forest.n_estimators_ > _MOST_PREDICTIONS:
-        return "The out-of-bag score is left out to save time: see oob_score_ of the loaded model."
+    is_causal = training.task is CAUSAL
+    what, source = (
+        ("average effect", "average_effect()") if is_causal else ("out-of-bag score", "oob_score_")
+    )
+    if not forest.store_trees or len(training.features) * forest.n_estimators_ > _MOST_PREDICTIONS:
+        return f"The {what} is left out to save time: see {source} of the loaded model."
     try:
+        if is_causal:
+            effect, _, lower, upper = forest.average_effect().to_frame().iloc[0]
+            return (
+                f"Average effect: {effect:.4g}, with a 95% interval of {lower:.4g} to {upper:.4g}."
+            )
         score = forest.oob_score_
     except (AttributeError, ValueError, MemoryError) as error:
-        return f"There is no out-of-bag score: {error}"
+        return f"There is no {what}: {error}"
     return f"Out-of-bag {'accuracy' if is_classifier(forest) else 'R²'}: {score:.3f}."
 
 
@@ -53,6 +62,7 @@ def _report_columns(source: str, training: Training) -> None:
     say(f"Read {counted(len(training.features), 'row')} of {source}{dropped}:")
     roles = {
         "target": training.target.astype("category") if training.classify else training.target,
+        **training.assignment,
         "weights": training.weights,
         "clusters": training.clusters,
     }

@@ -62,7 +62,14 @@ SURVIVAL = Task(
     ("max_periods", "times", "simultaneous", "horizon"),
     _survival,
 )
-TASKS = (PREDICTION, SURVIVAL)
+CAUSAL = Task(
+    "a causal forest, fitted with --target and --treatment",
+    "MatchedCausalForest",
+    ("target", "treatment"),
+    ("propensity", "debias", "method"),
+    _intervals,
+)
+TASKS = (PREDICTION, SURVIVAL, CAUSAL)
 _DEFAULTS = {"method": "pooled", "kind": "confidence"}
 
 

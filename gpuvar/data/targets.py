@@ -85,15 +85,18 @@ def check_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
     return classes, ranks[codes]
 
 
+def check_numbers(data: Any, n_rows: int, subject: str, advice: str = "") -> np.ndarray:
+    """A float64 copy of a number for each row, on the host. A single number serves all rows."""
+    if isinstance(data, int | float | np.number):
+        data = np.full(n_rows, data)
+    cells = read_series(_single_column(_read_rows(data, n_rows, subject), subject), subject)
+    return np.array(to_host(as_quantity(cells, "number", subject, advice=advice)))
+
+
 def check_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
-    """A float64 copy of the weights, on the host. A single number weights all rows alike."""
     if sample_weight is None:
         return None
-    if isinstance(sample_weight, int | float | np.number):
-        sample_weight = np.full(n_rows, sample_weight)
-    subject = "sample_weight"
-    series = _single_column(_read_rows(sample_weight, n_rows, subject), subject)
-    weights = np.array(to_host(as_quantity(read_series(series, subject), "number", subject)))
+    weights = check_numbers(sample_weight, n_rows, "sample_weight")
     if (row := first_row(~np.isfinite(weights) | (weights < 0))) is not None:
         raise ValueError(
             f"sample_weight must be finite and non-negative, but is {weights[row]} {at_row(row)}."

@@ -1,6 +1,7 @@
 """Fitting, and the state that every fitted estimator shares."""
 
 from abc import ABCMeta, abstractmethod
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Self
@@ -55,6 +56,8 @@ class Fit(NamedTuple):
     plan: Plan
     rules: TreeRules
     attributes: dict[str, Any]
+    extras: Sequence[Any] = ()
+    """Other arguments with a value for each row, as given but in this process."""
 
 
 def computing_on(client: Any) -> AbstractContextManager[Any]:
@@ -105,7 +108,9 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
         self
             The fitted estimator.
         """
-        fit = self._check_fit(X, y, sample_weight, clusters, client)
+        return self._finish_fit(self._check_fit(X, y, sample_weight, clusters, client), X, client)
+
+    def _finish_fit(self, fit: Fit, X: Any, client: Any) -> Self:
         if not isinstance(fit.training.features, RemoteFeatures):
             # The model keeps its training table, and the caller may go on to change theirs.
             features = owned(fit.training.features, X)
@@ -162,12 +167,14 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
         X, *others = computed_together(X, *others)
         return *self._learn_features(X), others
 
-    def _check_fit(self, X: Any, y: Any, sample_weight: Any, clusters: Any, client: Any) -> Fit:
+    def _check_fit(
+        self, X: Any, y: Any, sample_weight: Any, clusters: Any, client: Any, *extras: Any
+    ) -> Fit:
         check_parameters(vars(self))
         index = row_labels(X)
         with computing_on(client):
-            schema, features, (y, sample_weight, clusters) = self._read(
-                X, [y, sample_weight, clusters], client
+            schema, features, (y, sample_weight, clusters, *others) = self._read(
+                X, [y, sample_weight, clusters, *extras], client
             )
         n_rows, n_columns = features.shape
         response, weights, attributes = self._learn_targets(
@@ -192,6 +199,7 @@ class MatchedEstimator(PortablePickle, metaclass=ABCMeta):
             plan,
             rules,
             {"schema_": schema, "_training_index": index, **attributes},
+            others,
         )
 
     def _runner(self, fit: Fit, client: Any) -> Runner:

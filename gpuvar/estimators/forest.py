@@ -1,16 +1,21 @@
 """What every kind of forest shares: tree parameters, engines and saving."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 import gpuvar
-from gpuvar.arrays import Array, is_device_array
+from gpuvar.arrays import Array, is_device_array, move, namespace
 from gpuvar.data.collections import is_partitioned
 from gpuvar.engines.protocol import Engine
 from gpuvar.engines.select import select_engine
 from gpuvar.ensemble.growing import restore_ensemble, state_of
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.staging import debiased, fit_first_stage
 from gpuvar.estimands import Estimand, Mean, WeightedMean
 from gpuvar.estimators.core import Fit, MatchedEstimator
 from gpuvar.estimators.diagnostics import ImpurityImportances, OutOfBagScore
@@ -30,6 +35,10 @@ class BaseForest(MatchedEstimator):
     """Fitting and saving alone, for a forest that has methods of its own to predict with."""
 
     _task: ClassVar[str]
+    debias: bool = False
+    """A parameter of the forests that can be."""
+    _row_values: Mapping[str, np.ndarray] = MappingProxyType({})
+    """Numbers for each training row that a forest keeps beside its table."""
 
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
@@ -105,6 +114,7 @@ class BaseForest(MatchedEstimator):
             n_outputs=self.n_outputs_,
             classes=getattr(self, "classes_", None),
             ensemble=state_of(ensemble),
+            row_values=self._row_values,
         )
         write_model(state, path)
 
@@ -118,9 +128,20 @@ class BaseForest(MatchedEstimator):
         }
         if state.classes is not None:
             attributes["classes_"] = state.classes
+        if state.row_values:
+            attributes["_row_values"] = state.row_values
         forest = cls(**state.parameters)
         forest._adopt(restore_ensemble(state.ensemble), attributes)
         return forest
+
+    def _grow(self, fit: Fit, client: Any, keep: bool) -> Ensemble:
+        if not self.debias:
+            return super()._grow(fit, client, keep)
+        training, settings = fit.training, self._settings()
+        stage = fit_first_stage(training, fit.rules, fit.plan, settings)
+        staged = replace(training, response=move(stage.target, namespace(training.response)))
+        ensemble = super()._grow(fit._replace(training=staged), client, keep)
+        return debiased(ensemble, training, stage, settings)
 
     def _read(self, X: Any, others: list[Any], client: Any) -> tuple[Any, Array, list[Any]]:
         if client is None or not is_partitioned(X):

@@ -16,6 +16,8 @@ class Grouping(NamedTuple):
     shares: np.ndarray
     """Each one's share of its group, in that order."""
     ends_group: np.ndarray
+    of_rows: np.ndarray
+    """Each row's group, in the table's own order."""
 
     @classmethod
     def of(cls, X: Any, n_rows: int, by: Any, weights: Any) -> "Grouping":
@@ -36,7 +38,7 @@ class Grouping(NamedTuple):
             raise ValueError(f"The weights of group {labels[totals == 0].tolist()[0]!r} are all 0.")
         order = np.argsort(group, kind="stable")
         ends_group = np.append(np.diff(group[order]) > 0, True)
-        return cls(labels, order, (weights / totals[group])[order], ends_group)
+        return cls(labels, order, (weights / totals[group])[order], ends_group, group)
 
 
 def _keys(X: Any, by: Any, n_rows: int) -> list[pd.Series]:

@@ -148,7 +148,7 @@ def _literal(value: Any) -> Any:
 def _shell_of(model: Any) -> Any:
     """Dask runs a partition on each of its threads, so each gets one thread and no bar."""
     shell = object.__new__(type(model))
-    unused = {"_ensemble": None, "_training_index": None, "random_state": None}
+    unused = dict.fromkeys(["_ensemble", "_training_index", "_row_values", "random_state"])
     shell.__dict__.update(vars(model), **unused, n_jobs=1, verbose=False)
     return shell
 

@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from gpuvar.estimators import classifier, regressor, survival  # noqa: F401  They enter FORESTS.
+from gpuvar.estimators import causal, classifier, regressor, survival  # noqa: F401  For FORESTS.
 from gpuvar.estimators.forest import FORESTS, BaseForest
 from gpuvar.storage.model import read_model
 from gpuvar.storage.records import require
@@ -20,7 +20,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    MatchedForestRegressor, MatchedForestClassifier or MatchedSurvivalForest
+    MatchedForestRegressor, MatchedForestClassifier, MatchedSurvivalForest or MatchedCausalForest
         The fitted forest.
 
     Raises

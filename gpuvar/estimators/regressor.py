@@ -1,12 +1,7 @@
 """The regression forest."""
 
-from dataclasses import replace
 from typing import Any
 
-from gpuvar.arrays import move, namespace
-from gpuvar.ensemble.model import Ensemble
-from gpuvar.ensemble.staging import debiased, fit_first_stage
-from gpuvar.estimators.core import Fit
 from gpuvar.estimators.forest import MatchedForest
 from gpuvar.estimators.regression import MatchedRegression
 
@@ -121,12 +116,3 @@ class MatchedForestRegressor(MatchedRegression, MatchedForest):
             store_trees=store_trees,
         )
         self.debias = debias
-
-    def _grow(self, fit: Fit, client: Any, keep: bool) -> Ensemble:
-        if not self.debias:
-            return super()._grow(fit, client, keep)
-        training, settings = fit.training, self._settings()
-        stage = fit_first_stage(training, fit.rules, fit.plan, settings)
-        staged = replace(training, response=move(stage.target, namespace(training.response)))
-        ensemble = super()._grow(fit._replace(training=staged), client, keep)
-        return debiased(ensemble, training, stage, settings)

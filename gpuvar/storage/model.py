@@ -77,6 +77,10 @@ def write_model(state: ModelState, path: str | os.PathLike[str]) -> None:
             "row_labels": None if index is None else write_index(writer, "row_labels", index),
             **write_ensemble(writer, state.ensemble),
         }
+        for name, values in state.row_values.items():
+            writer.array(f"rows/{name}", values, np.float64)
+        if state.row_values:
+            manifest["row_values"] = list(state.row_values)
         version = 1 if _fits_version_1(manifest) else VERSION
         writer.manifest(
             {"format": FORMAT, "version": version, "written_by": __version__, **manifest}
@@ -181,7 +185,13 @@ def _read_state(reader: Reader, manifest: dict[str, Any]) -> ModelState:
         n_rows = field(field(manifest, "training", dict), "n_rows", int)
         require(len(index) == n_rows, f"there are {len(index)} row labels for {n_rows} rows")
     ensemble = read_ensemble(reader, manifest, schema, n_estimates)
-    return ModelState(task, parameters, schema, index, names, n_outputs, classes, ensemble)
+    rows = {
+        name: reader.array(f"rows/{name}", np.float64, (ensemble.training.n_rows,))
+        for name in manifest.get("row_values", ())
+    }
+    for name, values in rows.items():
+        require((np.isfinite(values) & (values >= 0)).all(), f"rows/{name} is out of range")
+    return ModelState(task, parameters, schema, index, names, n_outputs, classes, ensemble, rows)
 
 
 def _read_target_names(manifest: dict[str, Any], n_outputs: int) -> tuple[str, ...] | None:

@@ -1,5 +1,6 @@
 """What is stored of a fitted forest. Storage knows this record, and no estimator."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ class ModelState(NamedTuple):
     n_outputs: int
     classes: np.ndarray | None
     ensemble: EnsembleState
+    row_values: Mapping[str, np.ndarray]
+    """Each has a number from 0 up for every training row."""
 
 
 def warn_if_weights_cancel(ensemble: EnsembleState) -> None:
