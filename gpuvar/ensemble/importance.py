@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, move, move_all, namespace, ratio, to_host
+from gpuvar.arrays import Array, move, move_all, namespace, ratio
 from gpuvar.ensemble import scoring
 from gpuvar.ensemble.functionals import PermutationLoss
 from gpuvar.ensemble.model import Ensemble
@@ -13,6 +13,7 @@ from gpuvar.sampling.design import shuffle
 from gpuvar.sampling.generator import U, derive
 from gpuvar.variance.estimate import Estimate
 from gpuvar.variance.matched import Moments
+from gpuvar.variance.pooled import unpooled
 
 MOST_ROWS = 5000
 
@@ -36,10 +37,10 @@ def on_held_out_rows(
 
 
 def out_of_bag(ensemble: Ensemble, n_repeats: int, seed: int, settings: RunSettings) -> Estimate:
-    """A tree is judged on the rows of the others in its group, so the matched variance does not
-    hold. Instead, a row counts once as a test case and once as training data:
+    """A tree is judged on the rows of the others in its group, so the matched variance is not
+    enough. It misses the noise of the rows, each of which is both a test case and training data:
 
-        V = (1 + the share of rows that are tested) Var(mean over rows) + Var(mean over groups).
+        V = (1 + the share of rows that are tested) Var(mean over rows) + the matched variance.
     """
     training = ensemble.training
     rows = training.units.sample_of_rows(MOST_ROWS, seed)
@@ -57,8 +58,9 @@ def out_of_bag(ensemble: Ensemble, n_repeats: int, seed: int, settings: RunSetti
     np.add.at(pulls, unit, shares[:, None] * (rises - value))
     degrees = max(len(labels) - 1, 1)
     sampling = (pulls * pulls).sum(axis=0) * len(labels) / degrees
-    monte_carlo = to_host(by_tree.between) / (by_tree.n_groups * max(by_tree.n_groups - 1, 1))
-    variance = (1 + len(rows) / training.units.n_rows) * sampling + monte_carlo
+    # Without groups there is only a bound.
+    of_trees = unpooled(by_tree).variance if by_tree.group_size > 1 else by_tree.spread / 2
+    variance = (1 + len(rows) / training.units.n_rows) * sampling + of_trees
     value, variance = value[:, None], variance[:, None]
     return Estimate(value, variance, 0 * variance, np.full(value.shape, 1 / degrees))
 
