@@ -53,7 +53,8 @@ def one_pass(n: int, n_trees: int | str, n_points: int) -> tuple[float, int, np.
 def one_point(n: int, n_trees: int) -> tuple[float, np.ndarray]:
     model, (points, _) = forest(n_trees).fit(*mars(n)), mars(31, 1)
     calls = [timed(lambda at=at: model.predict_interval(points[[at]])) for at in range(31)]
-    return median(seconds for seconds, _ in calls), np.array([(c.estimate, c.std) for _, c in calls])
+    results = np.array([(each.estimate, each.std) for _, each in calls])
+    return median(seconds for seconds, _ in calls), results
 
 
 def workload(task: tuple[Any, ...], method: str) -> tuple[float, np.ndarray]:
