@@ -29,7 +29,7 @@ from gpuvar.warn import warn
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
 _FEW_CLASSES = 20
-_EVENT_FLAGS = {
+_FLAGS = {
     **dict.fromkeys(["1", "1.0", "true", "yes"], True),
     **dict.fromkeys(["0", "0.0", "false", "no"], False),
 }
@@ -176,8 +176,12 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
 def _as_treatment(table: TableFile, column: pd.Series) -> pd.Series:
     if kind_of_dtype(column.dtype) != "category":
         return column
-    flags = column.astype(str).str.lower().map(_EVENT_FLAGS).rename(column.name)
-    _require(table, flags.notna(), "a treatment must be a number, true or false, or yes or no.")
+    return _as_flags(table, column, "a treatment must be a number, true or false, or yes or no.")
+
+
+def _as_flags(table: TableFile, column: pd.Series, rule: str) -> pd.Series:
+    flags = column.astype(str).str.lower().map(_FLAGS)
+    _require(table, flags.notna(), rule)
     return flags.astype(bool)
 
 
@@ -255,11 +259,10 @@ def _require(table: TableFile, valid: pd.Series, rule: str) -> None:
 
 
 def _as_survival(table: TableFile, frame: pd.DataFrame, event: str, time: str) -> pd.DataFrame:
-    flags = frame[event].astype(str).str.lower().map(_EVENT_FLAGS)
     rule = "an event must be 1, true or yes, and a censored time 0, false or no."
-    _require(table, flags.notna(), rule)
+    flags = _as_flags(table, frame[event], rule)
     _require(table, frame[time] >= 0, "a time cannot be negative.")
-    return frame.assign(**{event: flags.astype(bool)})
+    return frame.assign(**{event: flags})
 
 
 def _is_classification(frame: pd.DataFrame, targets: list[str], asked: bool) -> bool:

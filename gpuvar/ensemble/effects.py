@@ -21,10 +21,11 @@ BAND_DRAWS = 20_000
 
 def covariance(ensemble: Ensemble, points: Array, method: str, settings: RunSettings) -> Array:
     """(points, points, outputs)."""
+    if method == "ms":
+        ensemble.require_plain(f"{method=}")
     variance = ensemble.variance(settings)
     moments, matrices = scoring.covariances(ensemble, Predictions(points), len(points), settings)
     if method == "ms":
-        ensemble.require_plain(f"{method=}")
         return variance.ms_matrix(matrices)
     forest = with_diagonal(matrices.own.spread, variance.at_points(moments).variance)
     return ensemble.whole_covariance(forest, Predictions(points))
@@ -33,6 +34,8 @@ def covariance(ensemble: Ensemble, points: Array, method: str, settings: RunSett
 def contrast(
     ensemble: Ensemble, first: Array, second: Array, method: str, settings: RunSettings
 ) -> Estimate:
+    if method == "ms":
+        ensemble.require_plain(f"{method=}")
     pairs = [Differences(first[part], second[part]) for part in scoring.parts(ensemble, len(first))]
     moments, width = scoring.functional_moments(ensemble, pairs, settings), ensemble.n_outputs
     difference, *terms = (
@@ -40,7 +43,6 @@ def contrast(
     )
     variance = ensemble.variance(settings)
     if method == "ms":
-        ensemble.require_plain(f"{method=}")
         return variance.ms(difference)
     forest = variance.of_difference(difference, *terms)
     return ensemble.whole_estimate(forest, Differences(first, second), is_level=False)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from gpuvar.arrays import ratio
-from gpuvar.variance.estimate import Limits
+from gpuvar.variance.estimate import Limits, wilson_limits
 
 LEAST_NOISE = 0.5
 """Of the whole curve's. Where a point's neighbours have had no event yet, the trees agree, and say
@@ -28,10 +28,8 @@ def survival_limits(
     overall = np.where(overall > 0, overall, 1 / n_trees)
     inverse_size = np.maximum(ratio(variance, binomial), LEAST_NOISE * overall)
     inverse_size[:, 0] = inverse_size[:, 1]
-    pull = quantile**2 * inverse_size
-    centre = (survival + pull / 2) / (1 + pull)
-    reach = np.sqrt(binomial * pull + pull * pull / 4) / (1 + pull)
-    lower, upper = np.clip(centre - reach, 0, survival), np.clip(centre + reach, survival, 1)
+    least, most = wilson_limits(survival, inverse_size, quantile)
+    lower, upper = np.minimum(least, survival), np.maximum(most, survival)
     return Limits(survival, np.sqrt(variance), lower, upper)
 
 

@@ -104,15 +104,18 @@ def _skewed_reach(level: float, inverse_df: Array, skewness: Array) -> tuple[Arr
 
 
 def _wilson(share: Array, std: Array, quantile: Array, n_trees: int) -> tuple[Array, Array]:
-    """Wilson's score interval, for the binomial sample size that has this standard error.
+    """For the binomial sample size that has this standard error.
 
     Where every tree says 0, or 1, that size is the number of trees.
     """
-    xp = namespace(share)
-    binomial = share * (1 - share)
-    pull = quantile**2 * ratio(std * std, binomial, 1 / n_trees)
+    return wilson_limits(share, ratio(std * std, share * (1 - share), 1 / n_trees), quantile)
+
+
+def wilson_limits(share: Array, inverse_size: Array, quantile: Array) -> tuple[Array, Array]:
+    """Wilson's score interval."""
+    xp, pull = namespace(share), quantile**2 * inverse_size
     centre = (share + pull / 2) / (1 + pull)
-    reach = xp.sqrt(binomial * pull + pull * pull / 4) / (1 + pull)
+    reach = xp.sqrt(share * (1 - share) * pull + pull * pull / 4) / (1 + pull)
     return xp.maximum(centre - reach, 0.0), xp.minimum(centre + reach, 1.0)
 
 
