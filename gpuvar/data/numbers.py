@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 from gpuvar.data.currencies import split_currency
 
@@ -32,6 +33,11 @@ _WITHOUT_GAPS = str.maketrans("", "", ",. '")
 def parse_plain_number(text: str) -> float | None:
     """The number in a tidied cell, if it is written as Python writes one."""
     return float(text) if _PLAIN.fullmatch(text) or _INFINITY.fullmatch(text) else None
+
+
+def are_plain_numbers(texts: Iterable[str]) -> bool:
+    """Whether every cell is such a number, or empty. Most columns are, and need no closer look."""
+    return all(map(_PLAIN.fullmatch, filter(None, texts)))
 
 
 def parse_number(text: str, decimal: str) -> float | None:
@@ -65,6 +71,10 @@ def _undecorated(text: str) -> str:
 
 def is_number(text: str) -> bool:
     return parse_number(text, ".") is not None or parse_number(text, ",") is not None
+
+
+def has_percent_sign(text: str) -> bool:
+    return "%" in text or "\N{FULLWIDTH PERCENT SIGN}" in text
 
 
 def unit_of(text: str) -> str | None:

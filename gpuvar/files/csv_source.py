@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple
 import pandas as pd
 
 from gpuvar.data.kinds import infer_kind
-from gpuvar.data.numbers import is_number
+from gpuvar.data.numbers import are_plain_numbers, is_number
 from gpuvar.data.spelling import FILE_GAPS, Spelling, proved_style
 from gpuvar.data.values import Kind
 from gpuvar.files.blank_rows import BlankRows, warn_of_blank_rows
@@ -50,7 +50,7 @@ class CsvSource(Source):
 
     def __init__(self, file: InputFile, options: ReadOptions) -> None:
         super().__init__(file, options)
-        self._encoding, line_count = survey_text(file, options.encoding)
+        self._encoding, line_count, separators = survey_text(file, options.encoding)
         with open_text(file, self._encoding) as text:
             self._layout = detect_layout(file, text, options)
             self._plain = (
@@ -61,17 +61,21 @@ class CsvSource(Source):
             )
         self.names = self._layout.names
         self.max_rows = max(line_count - self._layout.header_lines, 0)
+        # Surplus cells are refused unless they are empty, so they hardly ever hide missing ones.
+        self._rows_are_full = self._plain and separators == {
+            self._layout.separator: self.max_rows * (self._layout.named - 1)
+        }
         spelling = options.spelling
         self._samples = [self._sample(position, spelling) for position in range(len(self.names))]
-        self._kinds = [infer_kind(cells, spelling) if cells else None for cells in self._samples]
+        self._kinds = [_sampled_kind(cells, spelling) for cells in self._samples]
         for position, cells in enumerate(self._samples):
-            if self._kinds[position] == "number" and (mark := proved_style("number", cells)):
+            if self._kinds[position] == "number" and (mark := _proved_mark(cells)):
                 self.proved_marks[position] = mark
         proved = set(self.proved_marks.values())
         self._file_mark = proved.pop() if len(proved) == 1 else None
 
     def kind(self, position: int) -> Kind | None:
-        words = any(cell.isalpha() for cell in self._samples[position])
+        words = any(map(str.isalpha, self._samples[position]))
         return "number" if self._kinds[position] == "number" and not words else None
 
     def decimal_mark(self, position: int) -> str | None:
@@ -98,7 +102,7 @@ class CsvSource(Source):
                     ends_in_gap = ends_in_gap or chunk[self._layout.named - 1].hasnans
                     yield chunk
         # A short row ends in a gap, and a stray quotation mark leaves fewer rows than lines.
-        if ends_in_gap or n_rows != self.max_rows:
+        if (ends_in_gap and not self._rows_are_full) or n_rows != self.max_rows:
             check_rows(self._file, self._encoding, self._layout)
         warn_of_blank_rows(self._file, blank_rows.first_above_data)
 
@@ -196,6 +200,18 @@ class CsvSource(Source):
         extra = chunk.iloc[:, len(self.names) :].notna().to_numpy().any(axis=1)
         if extra.any():
             raise ValueError(self._too_many_cells(chunk.index[extra.argmax()]))
+
+
+def _sampled_kind(cells: Counter[str], spelling: Spelling) -> Kind | None:
+    if not cells:
+        return None
+    return "number" if are_plain_numbers(cells) else infer_kind(cells, spelling)
+
+
+def _proved_mark(cells: Counter[str]) -> str | None:
+    if are_plain_numbers(cells):  # none can outvote the first
+        return next(filter(None, (proved_style("number", [cell]) for cell in cells)), None)
+    return proved_style("number", cells)
 
 
 def _restore_interrupt(error: pd.errors.ParserError) -> None:

@@ -109,14 +109,10 @@ def _looks_regular(file: InputFile, encoding: str, layout: Layout) -> bool:
 def _regular_length(block: bytes, layout: Layout) -> int:
     """The bytes of the whole rows that `block` starts with; 0 if one may be at fault."""
     data = np.frombuffer(block, np.uint8)[: block.rfind(_LINE_FEED) + 1]
-    separators, line_feeds = data == ord(layout.separator), data == _LINE_FEED
-    has_quotes = _QUOTE in block
-    # Surplus cells are refused unless they are empty, so they hardly ever make up for missing ones.
-    expected = np.count_nonzero(line_feeds) * (layout.named - 1)
-    if not len(data) or (not has_quotes and np.count_nonzero(separators) == expected):
-        return len(data)
-    ends = np.flatnonzero(line_feeds)
-    if has_quotes:
+    if not len(data):
+        return 0
+    separators, ends = data == ord(layout.separator), np.flatnonzero(data == _LINE_FEED)
+    if _QUOTE in block:
         edges = np.flatnonzero(data == _QUOTE)
         is_outside = np.arange(len(edges) + 1) % 2 == 0
         outside = np.repeat(is_outside, np.diff(edges, prepend=0, append=len(data)))

@@ -50,6 +50,8 @@ _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}")
 class TextSurvey(NamedTuple):
     encoding: str
     line_count: int
+    separators: dict[str, int]
+    """The count of the likeliest one below the first line, in a large file with no quotes there."""
 
 
 def is_gzipped(path: InputFile) -> bool:
@@ -74,7 +76,7 @@ def survey_text(path: InputFile, encoding: str | None) -> TextSurvey:
         _refuse_other_formats(path, start)
     expected = marked or encoding or "utf-8"
     try:
-        return TextSurvey(expected, _count_lines(path, expected))
+        return _survey(path, expected)
     except _UndecodableError as error:
         line = error.line
     if marked is None and encoding is None and all(map(_could_be_western, _blocks(path))):
@@ -82,7 +84,7 @@ def survey_text(path: InputFile, encoding: str | None) -> TextSurvey:
             f"{path} is not UTF-8 (line {line}), so it is read as Windows-1252. "
             "Pass --encoding if that is wrong."
         )
-        return TextSurvey("cp1252", _count_lines(path, "cp1252"))
+        return _survey(path, "cp1252")
     raise ValueError(
         f"{path}, line {line}: the text is not valid {expected.removesuffix('-sig').upper()}. "
         "Save the file as UTF-8, or name its encoding with --encoding (cp1251, gbk, ...)."
@@ -128,11 +130,19 @@ def _refuse_other_formats(path: InputFile, start: bytes) -> None:
         raise ValueError(f"{path} is {found}. Give {FORMATS}.")
 
 
-def _count_lines(path: InputFile, encoding: str) -> int:
+def _survey(path: InputFile, encoding: str) -> TextSurvey:
     decoder = codecs.getincrementaldecoder(encoding)()
     lines, unbroken, block = 1, 0, b""
-    for block in _blocks(path):
+    separator, n_separators = None, 0
+    for position, block in enumerate(_blocks(path)):
         as_array = np.frombuffer(block, np.uint8)
+        body = 0 if position else block.find(b"\n")
+        if body > 0 and len(block) == BLOCK_BYTES:
+            separator = max(b",;\t|", key=block[:body].count)
+        if block.find(b'"', body) >= 0:
+            separator = None
+        if separator is not None:  # while the block is in the cache
+            n_separators += int(np.count_nonzero(as_array[body:] == separator))
         ends = np.count_nonzero(as_array == 10) or np.count_nonzero(as_array == 13)
         unbroken = 0 if ends else unbroken + len(block)
         if unbroken > MAX_LINE_BYTES:
@@ -153,7 +163,8 @@ def _count_lines(path: InputFile, encoding: str) -> int:
         decoder.decode(b"", final=True)
     except UnicodeDecodeError as error:
         raise _UndecodableError(lines) from error
-    return lines - block.endswith((b"\n", b"\r"))
+    separators = {} if separator is None else {chr(separator): n_separators}
+    return TextSurvey(encoding, lines - block.endswith((b"\n", b"\r")), separators)
 
 
 def _could_be_western(block: bytes) -> bool:

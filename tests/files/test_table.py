@@ -272,6 +272,15 @@ def test_a_short_row_is_reported_wherever_it_is(table_of, before, short):
         table.read()
 
 
+@pytest.mark.parametrize("header", ["a,b,c", '"a,1",b,c'])
+def test_a_short_row_is_told_from_gaps_in_a_large_file_without_quotes(table_of, header):
+    rows = f"{header}\n" + "10,20,\n30,40,50\n" * 20_000
+    with warnings.catch_warnings(action="error"):
+        assert len(table_of(rows).read().values) == 40_000
+    with pytest.warns(UserWarning, match="row 40002: only 2 of 3 cells"):
+        table_of(f"{rows}7,8\n1,2,3\n").read()
+
+
 @pytest.mark.parametrize("before", [1, 40_000])
 @pytest.mark.parametrize("later", ['pipe 5",b,3', '"pipe",b,3'])
 def test_a_quotation_mark_that_swallows_rows_is_reported(table_of, before, later):
