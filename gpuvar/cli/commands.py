@@ -41,11 +41,11 @@ def fit(args: argparse.Namespace) -> None:
     _refuse_overwriting(args.output, args.train)
     with open_table(args.train, args) as table:
         training = read_training(table, args)
-    with _connect(args.scheduler) as client:
+    with _connect(args.scheduler) as client:  # The trees last only as long as the client.
         forest = _fitted_forest(training, args, client)
-    forest.schema_ = forest.schema_.spelled(training.spellings)
-    forest.save(args.output)
-    report_fit(table.name, training, forest, args.output)
+        forest.schema_ = forest.schema_.spelled(training.spellings)
+        forest.save(args.output)
+        report_fit(table.name, training, forest, args.output)
 
 
 def predict(args: argparse.Namespace) -> None:

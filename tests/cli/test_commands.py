@@ -226,15 +226,19 @@ def test_progress_goes_to_standard_error(gpuvar_command):
         assert "%|" not in gpuvar_command(command)[1]
 
 
-def test_a_dask_scheduler_gives_the_same_result(gpuvar_command):
+def test_a_dask_scheduler_gives_the_same_result(gpuvar_command, capsys):
     distributed = pytest.importorskip("distributed")
-    command = f"{RUN} --target price {ONLY_FEATURES}"
+    flags = f"--target price {ONLY_FEATURES}"
     with distributed.LocalCluster(
         n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
     ) as cluster:
-        shared, _ = gpuvar_command(f"{command} --scheduler {cluster.scheduler_address}")
+        on_cluster = f"{flags} --scheduler {cluster.scheduler_address}"
+        shared, _ = gpuvar_command(f"{RUN} {on_cluster}")
         assert cluster.scheduler.n_tasks > 0
-    pd.testing.assert_frame_equal(shared, gpuvar_command(command)[0])
+        assert main(f"fit train.csv -o model {SMALL} {on_cluster}".split()) == 0
+        assert "Out-of-bag R²: 0." in capsys.readouterr().err
+    pd.testing.assert_frame_equal(shared, gpuvar_command(f"{RUN} {flags}")[0])
+    pd.testing.assert_frame_equal(shared, gpuvar_command("predict model new.csv")[0])
 
 
 def test_demo(capsys):
