@@ -239,7 +239,12 @@ def _literal_advice(gap_words: set[str], role: str) -> str:
 
 
 def _as_shown(table: TableFile, spelling: Spelling, column: pd.Series) -> Spelling:
-    """Whole numbers in a comma-separated file do not show how fractions would be written."""
+    """What only a whole column of numbers shows."""
+    if kind_of_dtype(column.dtype) != "number":
+        return spelling
+    if spelling.percent is None and (column.abs() > 1).any():
+        spelling = replace(spelling, percent=False)
+    # Whole numbers in a comma-separated file do not show how fractions would be written.
     is_assumed = spelling.decimal == "." and not table.shows_decimal_mark
     return replace(spelling, decimal=None) if is_assumed and not (column % 1).any() else spelling
 

@@ -20,39 +20,48 @@ from gpuvar.files.cells import quoted
 _COLUMNS_IN_FULL = 25
 _LEVELS_SHOWN = 3
 _MOST_PREDICTIONS = 40_000_000  # rows times trees: a few seconds on one core
+_FEWEST_ROWS = 5000
 
 
 def report_fit(source: str, training: Training, forest: Any, saved_to: Path) -> None:
     rows, features = training.features.shape
     # First, so that its warnings do not split the report.
-    score = None if training.task is SURVIVAL else _out_of_bag_line(forest, training)
+    result = _result_line(forest, training)
     _report_columns(source, training)
     say(
         f"Saved {counted(forest.n_estimators_, 'tree')}, fitted on {counted(rows, 'row')} and "
         f"{counted(features, 'feature')}, to {saved_to}."
     )
-    if score is not None:
-        say(score)
+    if result is not None:
+        say(result)
 
 
-def _out_of_bag_line(forest: Any, training: Training) -> str:
+def _result_line(forest: Any, training: Training) -> str | None:
     """Never raises: the model is worth more than its score."""
+    if training.task is SURVIVAL:
+        return None
     is_causal = training.task is CAUSAL
-    what, source = (
-        ("average effect", "average_effect()") if is_causal else ("out-of-bag score", "oob_score_")
-    )
-    if not forest.store_trees or len(training.features) * forest.n_estimators_ > _MOST_PREDICTIONS:
-        return f"The {what} is left out to save time: see {source} of the loaded model."
     try:
-        if is_causal:
-            effect, _, lower, upper = forest.average_effect().to_frame().iloc[0]
-            return (
-                f"Average effect: {effect:.4g}, with a 95% interval of {lower:.4g} to {upper:.4g}."
-            )
-        score = forest.oob_score_
+        return _effect_line(forest) if is_causal else _score_line(forest)
     except (AttributeError, ValueError, MemoryError) as error:
-        return f"There is no {what}: {error}"
-    return f"Out-of-bag {'accuracy' if is_classifier(forest) else 'R²'}: {score:.3f}."
+        return f"There is no {'average effect' if is_causal else 'out-of-bag score'}: {error}"
+
+
+def _score_line(forest: Any) -> str:
+    ensemble = forest._fitted()
+    units = ensemble.training.units
+    # Trees that were not stored regrow only the branches that these rows reach.
+    most = max(_FEWEST_ROWS, forest.store_trees * _MOST_PREDICTIONS // forest.n_estimators_)
+    rows = units.sample_of_rows(most, seed=0) if units.n_rows > most else None
+    sample = "" if rows is None else f", on {most:,} rows drawn at random"
+    score = forest._score_out_of_bag(ensemble, rows)
+    return f"Out-of-bag {'accuracy' if is_classifier(forest) else 'R²'}: {score:.3f}{sample}."
+
+
+def _effect_line(forest: Any) -> str:
+    """On every row, as a sample would widen the interval."""
+    effect, _, lower, upper = forest.average_effect().to_frame().iloc[0]
+    return f"Average effect: {effect:.4g}, with a 95% interval of {lower:.4g} to {upper:.4g}."
 
 
 def _report_columns(source: str, training: Training) -> None:
@@ -117,7 +126,8 @@ def _shown(value: Any, kind: str) -> str:
 def _conventions(spelling: Spelling) -> list[str]:
     comma = "decimal comma" if spelling.decimal == "," else None
     currency = spelling.currency and f"in {spelling.currency}"
-    return [each for each in (comma, currency, spelling.date_order) if each]
+    percent = "from percentages" if spelling.percent else None
+    return [each for each in (comma, currency, percent, spelling.date_order) if each]
 
 
 def _short(name: str) -> str:

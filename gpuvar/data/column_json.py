@@ -63,7 +63,7 @@ def column_from_json(record: Any) -> Column:
 
 
 def _spelling_from_json(record: dict[str, Any]) -> Spelling:
-    match record:
+    match {"percent": None} | record:
         case {
             "from_file": bool(),
             "decimal": decimal,
@@ -71,6 +71,7 @@ def _spelling_from_json(record: dict[str, Any]) -> Spelling:
             "currency": str() | None,
             "gaps": list(gaps),
             "first_year": year,
+            "percent": bool() | None,
             **others,
         } if (
             decimal in (None, *STYLES["number"])

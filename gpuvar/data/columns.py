@@ -88,7 +88,8 @@ class Column:
 
     def _advice(self) -> str:
         written = (self.spelling.style(self.kind), self.spelling.currency)
-        marks = " and ".join(repr(mark) for mark in written if mark)
+        percent = {True: ["'%'"], False: ["no '%'"], None: []}[self.spelling.percent]
+        marks = " and ".join([*(repr(mark) for mark in written if mark), *percent])
         if marks:
             return f" The training table wrote them with {marks}."
         return " Correct the value or, if these are categories, fit with the column in that dtype."

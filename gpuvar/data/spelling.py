@@ -22,7 +22,7 @@ from gpuvar.data.dates import (
     parse_duration,
     parse_pandas_duration,
 )
-from gpuvar.data.numbers import parse_number, parse_plain_number
+from gpuvar.data.numbers import has_percent_sign, is_number, parse_number, parse_plain_number
 from gpuvar.data.values import Kind, Level, kind_of_value, size_of, tidy
 
 STYLES: dict[Kind, tuple[str, str]] = {"number": (".", ","), "date": (DAY_FIRST, MONTH_FIRST)}
@@ -61,6 +61,9 @@ class Spelling:
         Marks for a missing value, beyond the usual ones. A number marks one however it is spelt.
     first_year : int or None
         The earliest year that two digits can stand for. None means 1969.
+    percent : bool or None
+        True if numbers carry a percent sign, and False if some beyond ±1 do not. A bare 5 and 5%
+        then cannot both be right, whereas a bare 0.05 may stand beside either.
     """
 
     from_file: bool = False
@@ -69,6 +72,7 @@ class Spelling:
     currency: str | None = None
     gaps: tuple[str, ...] = ()
     first_year: int | None = None
+    percent: bool | None = None
 
     def read(self, level: Level, kind: Kind) -> float | None:
         """`level` as a quantity of `kind`: NaN if it marks a gap, None if it is something else."""
@@ -85,7 +89,7 @@ class Spelling:
         if text.lower() in self._marks["quantity"] or text in self.gaps:
             return math.nan
         value = self._parse(text, kind)
-        if value is None:
+        if value is None or (kind == "number" and self.mistakes_percent(text, size_of(value))):
             return math.nan if self._spells_gap_number(text) else None
         return self.read(value, kind) if self.gaps or kind == "boolean" else size_of(value)
 
@@ -95,6 +99,12 @@ class Spelling:
         text = tidy(level)
         usual = self._marks["category" if among_categories else "quantity"]
         return text.lower() in usual or text in self.gaps or self._spells_gap_number(text)
+
+    def mistakes_percent(self, text: str, number: float) -> bool:
+        """Whether a cell is likely to be a hundred times off the column's other numbers."""
+        if self.percent is None or self.percent == has_percent_sign(text):
+            return False
+        return not self.percent or abs(number) > 1
 
     def without_gaps(self, numbers: Array) -> Array:
         """Numbers, with NaN for a mark such as -999."""
@@ -116,7 +126,10 @@ class Spelling:
         if kind == "date":
             return replace(self, date_order=style)
         currency = self.currency or next(filter(None, map(currency_of, texts)), None)
-        return replace(self, decimal=style, currency=currency)
+        percent = self.percent
+        if percent is None and any(has_percent_sign(t) and is_number(tidy(t)) for t in texts):
+            percent = True
+        return replace(self, decimal=style, currency=currency, percent=percent)
 
     def guessed_years(self, levels: Iterable[Level]) -> set[int]:
         """The years of the dates among `levels` whose century nothing has settled."""

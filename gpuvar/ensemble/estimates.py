@@ -33,17 +33,19 @@ def at_points(ensemble: Ensemble, points: Array, method: str, settings: RunSetti
 
 
 def out_of_bag(ensemble: Ensemble, settings: RunSettings) -> Estimate:
-    forest = ensemble.variance(settings).out_of_bag(scoring.out_of_bag_moments(ensemble, settings))
+    variance = ensemble.variance(settings)
     if ensemble.debiasing is None:
-        return forest
-    batches = [
-        ensemble.whole_estimate(own, Predictions(rows), out_of_bag=True)
-        for batch, rows in ensemble.training.feature_batches()
-        for own in [Estimate(*(each[batch] for each in forest[:3]))]
-    ]
-    # The values are the model's already, each from the spline that never saw its row.
-    variance, error = (join([each[at] for each in batches]) for at in (1, 2))
-    return batches[0]._replace(value=forest.value, variance=variance, variance_error=error)
+        return variance.out_of_bag(scoring.out_of_bag_moments(ensemble, settings))
+    tiles = []
+    batches = ensemble.training.feature_batches()
+    for rows, moments in scoring.out_of_bag_batches(ensemble, batches, settings):
+        whole = ensemble.whole_estimate(
+            variance.out_of_bag(moments), Predictions(rows), out_of_bag=True
+        )
+        # The values are the model's already, each from the spline that never saw its row.
+        tiles.append((moments.mean, whole.variance, whole.variance_error))
+    value, total, error = map(join, zip(*tiles, strict=True))
+    return whole._replace(value=value, variance=total, variance_error=error)
 
 
 class RunningEstimates(NamedTuple):

@@ -1,6 +1,7 @@
 """Asking an ensemble's trees for their values and moments."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -93,14 +94,25 @@ def covariances(
     return ForestMoments(own.moments, companion.moments), matrices
 
 
-def out_of_bag_moments(ensemble: Ensemble, settings: RunSettings) -> PartialMoments:
-    all_units, tiles = ensemble.training.units.of_rows(ensemble.training.n_rows), []
-    for batch, rows in ensemble.training.feature_batches():
+def out_of_bag_moments(
+    ensemble: Ensemble, settings: RunSettings, rows: np.ndarray | None = None
+) -> PartialMoments:
+    """At these training rows; by default at all. The mean is the whole model's."""
+    training = ensemble.training
+    batches = training.feature_batches() if rows is None else [(rows, training.features_at(rows))]
+    return join([each for _, each in out_of_bag_batches(ensemble, batches, settings)])
+
+
+def out_of_bag_batches(
+    ensemble: Ensemble, batches: Iterable[tuple[Any, Array]], settings: RunSettings
+) -> Iterator[tuple[Array, PartialMoments]]:
+    """From training rows and their features, those features and their moments."""
+    all_units = ensemble.training.units.of_rows(ensemble.training.n_rows)
+    for batch, rows in batches:
         units, runs = all_units[batch], parts(ensemble, len(rows))
         statistics = [OutOfBagMoments(Predictions(rows[part]), units[part]) for part in runs]
         found = join(ensemble.forest.reduce(statistics, settings))
-        tiles.append(found._replace(mean=ensemble.whole_mean(found.mean, rows, batch)))
-    return join(tiles)
+        yield rows, found._replace(mean=ensemble.whole_mean(found.mean, rows, batch))
 
 
 def _averages(

@@ -43,19 +43,24 @@ class OutOfBagScore(ComputedOnFirstUse):
         """
         return self._on_first_use("oob_score_", self._score_out_of_bag)
 
-    def _score_out_of_bag(self, ensemble: Ensemble) -> float:
+    def _score_out_of_bag(self, ensemble: Ensemble, rows: np.ndarray | None = None) -> float:
+        """On these training rows; by default on all."""
         if not ensemble.scoring.estimand.averages_response:
             raise AttributeError(f"{type(self).__name__} has no oob_score_: it does not predict y.")
-        training, moments = ensemble.training, out_of_bag_moments(ensemble, self._settings())
-        sampled = training.units.of_rows(training.n_rows) >= 0
+        training, moments = ensemble.training, out_of_bag_moments(ensemble, self._settings(), rows)
+        asked = slice(None) if rows is None else rows
+        sampled = training.units.of_rows(training.n_rows)[asked] >= 0
         scored = sampled & (to_host(moments.n_trees)[:, 0] > 0)
         if lacking := int(sampled.sum() - scored.sum()):
             warn(
                 f"oob_score_ leaves out {lacking:,} of {sampled.sum():,} training rows, which "
                 "every tree saw. Raise n_estimators or lower max_samples."
             )
-        observed, predicted = (to_host(each)[scored] for each in (training.response, moments.mean))
-        weights = None if training.weights is None else training.weights[scored]
+        observed, predicted = (
+            to_host(training.response)[asked][scored],
+            to_host(moments.mean)[scored],
+        )
+        weights = None if training.weights is None else training.weights[asked][scored]
         weights = None if weights is None else weights / weights.max()
         if not is_classifier(self):
             return float(r2_score(observed, predicted, sample_weight=weights))

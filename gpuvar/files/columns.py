@@ -11,7 +11,7 @@ import pandas as pd
 
 from gpuvar.data.currencies import currency_of
 from gpuvar.data.dates import DAY_FIRST, MONTH_FIRST
-from gpuvar.data.numbers import unit_of
+from gpuvar.data.numbers import has_percent_sign, unit_of
 from gpuvar.data.quantities import as_quantity, from_quantity
 from gpuvar.data.series import kind_of_dtype, read_series
 from gpuvar.data.spelling import FILE_GAPS, PLAIN, STYLES, Spelling, readings, span_of
@@ -73,6 +73,7 @@ class ColumnReader:
         self._inferred = inferred
         self._levels = {tidy(level): level for level in levels if isinstance(level, str)}
         self._guessed_years: set[int] = set()
+        self._has_bare_shares = False
 
     @property
     def is_unsettled(self) -> bool:
@@ -88,6 +89,11 @@ class ColumnReader:
                 f"{span_of(self._guessed_years)}. If that is wrong, give the earliest possible "
                 "year, as in --first-year 1930."
             )
+        if self._has_bare_shares:
+            warn(
+                f"{self._source_name}, column {quoted(self._name)}: numbers without the percent "
+                f"sign of {self._percent_source} are read as shares, so that 0.5 is 50%."
+            )
 
     def __call__(self, raw: pd.Series) -> pd.Series:
         """Convert cells whose index holds their row numbers."""
@@ -102,8 +108,17 @@ class ColumnReader:
             values = raw.array
         if self.kind == "number" and (infinite := np.isinf(values)).any():
             self._refuse(raw.index[infinite.argmax()], "the number is infinite.")
+        if self.spelling.percent and stored == "number":
+            self._check_bare_numbers(raw, values)
         dtype = "boolean" if self.kind == "boolean" else None
         return pd.Series(values, raw.index, dtype, copy=False)
+
+    def _check_bare_numbers(self, raw: pd.Series, values: np.ndarray) -> None:
+        """Numbers that come already parsed had no percent sign."""
+        if (large := np.abs(values) > 1).any():
+            first = large.argmax()
+            self._refuse(raw.index[first], self._percent_complaint(f"{values[first]:g}"))
+        self._has_bare_shares |= bool((np.abs(values) > 0).any())
 
     def _categories(self, raw: pd.Series) -> Any:
         codes, cells = distinct_cells(raw)
@@ -133,6 +148,9 @@ class ColumnReader:
             self._refuse(raw.index[np.argmax(codes == stray)], self._complaint(str(cells[stray])))
         if self.kind == "date":
             self._guessed_years |= self.spelling.guessed_years(cells)
+        elif self.spelling.percent:
+            bare = (s for c, s in zip(cells, sizes, strict=True) if not has_percent_sign(str(c)))
+            self._has_bare_shares |= any(abs(size or 0) > 0 for size in bare)
         # The NaN on the end is what code -1, an empty cell, picks.
         distinct = from_quantity(np.array([*sizes, np.nan]), self.kind)
         return (pd.array(distinct, "boolean") if self.kind == "boolean" else distinct).take(codes)
@@ -145,6 +163,7 @@ class ColumnReader:
         fits = readings(cell, self.kind, self.spelling.first_year)
         style = self.spelling.style(self.kind)
         flags = " or ".join(_FLAGS[each] for each in fits)
+        numbers = fits.values() if self.kind == "number" else ()
         if self._is_ambiguous(cell):
             meanings = " or ".join(map(_show, fits.values()))
             return f"{quoted(cell)} could be {meanings}. Say which with {flags}."
@@ -158,6 +177,8 @@ class ColumnReader:
                 f"{quoted(cell)} does not fit {_FLAGS[style]}, by which the column is being read. "
                 f"Correct it, or pass {flags}."
             )
+        if any(self.spelling.mistakes_percent(cell, number) for number in numbers):
+            return self._percent_complaint(cell)
         if fits:
             others = "the training table" if self._trained.currency else "earlier rows"
             return (
@@ -169,6 +190,17 @@ class ColumnReader:
         if self._inferred:
             advice += ", or name the column in --categorical or --drop"
         return f"{quoted(cell)} is not {_EXPECTED[self.kind]}. {advice}."
+
+    @property
+    def _percent_source(self) -> str:
+        return "other rows" if self._trained.percent is None else "the training table"
+
+    def _percent_complaint(self, cell: str) -> str:
+        has = "no" if self.spelling.percent else "a"
+        return (
+            f"{quoted(cell)} has {has} percent sign, unlike {self._percent_source}. 5% is read "
+            "as 0.05, so write the column one way throughout."
+        )
 
     def _refuse(self, row: int, problem: str) -> NoReturn:
         raise ValueError(f"{self._source_name}, row {row}, column {quoted(self._name)}: {problem}")

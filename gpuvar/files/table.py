@@ -234,7 +234,9 @@ class TableFile:
             from_file=True, gaps=tuple(dict.fromkeys(trained.gaps + options.na_values))
         )
         if kind == "number":
-            spelling = replace(spelling, decimal=mark, currency=trained.currency)
+            spelling = replace(
+                spelling, decimal=mark, currency=trained.currency, percent=trained.percent
+            )
         elif kind == "date":
             order = options.date_order or trained.date_order
             first_year = options.first_year or trained.first_year

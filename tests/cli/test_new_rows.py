@@ -46,6 +46,9 @@ def estimates(request, tmp_path, monkeypatch, capsys):
         ("5", "refused", "x\nrefused\n", "--na-values refused"),
         ("EU", "NA", "x\nNA\n", "--literal NA"),
         ("Shell", "Total", "x\nTotal\n", ""),
+        ("5%", "150%", "x\n140%\n", ""),
+        ("5%", "-999", "x\n-999\n", "--na-values=-999"),
+        ("0.05", "0.6", "x\n55%\n", ""),
         ("2023Q4", "2024Q1", "x\n2025Q1\n", ""),
     ],
 )
@@ -60,10 +63,30 @@ def test_training_settles_what_new_rows_leave_open(estimates, low, high, new, fl
         ("3,5", "3.500,5", "x;z\n3.500;0.5\n", "could be 3.5 or 3500"),
         ("13/01/2024", "13/06/2024", "x\n06/13/2024\n", "pass --date-order month-first"),
         ("CHF 1", "CHF 2", "x\nEUR 2\n", "is in EUR, the training table in CHF"),
+        ("5%", "60%", "x\n0\n5\n", "row 3, column 'x': '5' has no percent sign, unlike the train"),
+        ("5%", "60%", "x\n5%\n5\n", "row 3, column 'x': '5' has no percent sign, unlike the trai"),
+        ("5", "60", "x\n55%\n", "'55%' has a percent sign, unlike the training table"),
     ],
 )
 def test_a_contradiction_is_an_error(estimates, low, high, new, message):
     assert message in estimates(low, high, new)
+
+
+def test_shares_may_follow_percentages_but_not_silently(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("train.csv").write_text("x,y\n" + "5%,0\n60%,100\n" * 20)
+    Path("new.csv").write_text("x\n0.05\n0.6\n")
+    assert main(f"run train.csv new.csv {FOREST}".split()) == 0
+    out, err = capsys.readouterr()
+    assert pd.read_csv(io.StringIO(out))["estimate"].round().tolist() == [0, 100]
+    assert "are read as shares, so that 0.5 is 50%" in err
+
+
+def test_a_training_column_cannot_mix_percentages_and_bare_numbers(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("train.csv").write_text("x,y\n" + "5,0\n" * 300 + "60%,100\n")
+    assert main(f"fit train.csv -o model {FOREST}".split()) == 1
+    assert "row 2, column 'x': '5' has no percent sign, unlike other" in capsys.readouterr().err
 
 
 def test_whole_numbers_leave_the_decimal_mark_open(estimates):

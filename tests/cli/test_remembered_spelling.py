@@ -57,7 +57,9 @@ def test_ambiguous_text_is_read_as_in_training(folder):
     assert schema.encode_values(1, ["3.500"]) == [3500]
 
 
-@pytest.mark.parametrize(("position", "text"), [(0, "01/31/2024"), (1, "1.5"), (1, "$5")])
+@pytest.mark.parametrize(
+    ("position", "text"), [(0, "01/31/2024"), (1, "1.5"), (1, "$5"), (3, "4%"), (4, "12")]
+)
 def test_text_that_contradicts_training_is_an_error(folder, position, text):
     with pytest.raises(ValueError, match=r"at row 0.*training table wrote"):
         gpuvar.load(folder / "model").schema_.encode_values(position, [text])

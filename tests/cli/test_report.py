@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import r2_score
 
 import gpuvar
 from gpuvar.cli import main
@@ -55,13 +56,21 @@ def test_a_wide_table_is_summed_up_by_kind(fit):
     assert "Out-of-bag accuracy: " in report
 
 
-@pytest.mark.parametrize(
-    ("flags", "message"),
-    [("--n-estimators 4 --max-samples 0.9", "leaves out"), ("--no-store-trees", "to save time")],
-)
-def test_the_model_is_saved_without_a_full_score(fit, flags, message):
-    assert message in fit({"x": ROWS, "y": ROWS}, flags)
+def test_the_model_is_saved_without_a_full_score(fit):
+    assert "leaves out" in fit({"x": ROWS, "y": ROWS}, "--n-estimators 4 --max-samples 0.9")
     assert Path("m").exists()
+
+
+@pytest.mark.parametrize("flags", ["", "--no-store-trees", "--debias"])
+def test_a_large_fit_is_scored_on_a_sample(fit, flags, monkeypatch):
+    monkeypatch.setattr("gpuvar.cli.report._MOST_PREDICTIONS", 20)
+    monkeypatch.setattr("gpuvar.cli.report._FEWEST_ROWS", 12)
+    y, weights = ROWS + ROWS % 7, ROWS % 4
+    report = fit({"x": ROWS, "w": weights, "y": y}, f"--weights w --n-estimators 60 {flags}")
+    forest = gpuvar.load("m")
+    rows = forest._fitted().training.units.sample_of_rows(12, 0)
+    score = r2_score(y[rows], forest.oob_interval().estimate[rows], sample_weight=weights[rows])
+    assert report.endswith(f"Out-of-bag R²: {score:.3f}, on 12 rows drawn at random.\n")
 
 
 @pytest.mark.parametrize(
