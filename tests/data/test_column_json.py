@@ -69,7 +69,7 @@ def test_a_malformed_schema_is_refused(record):
 
 
 SPELLING = {"from_file": True, "decimal": ",", "date_order": None, "currency": "€", "gaps": ["-9"]}
-SPELLING |= {"first_year": 1930}
+SPELLING |= {"first_year": 1930, "percent": True}
 
 
 def with_spelling(spelling):
@@ -96,6 +96,7 @@ def test_a_spelling_is_stored():
         {"from_file": 1},
         {"first_year": 0},
         {"first_year": True},
+        {"percent": 1},
         {"x": 1},
     ],
 )
