@@ -29,6 +29,8 @@ from gpuvar.execution.threads import Threads
 from gpuvar.sampling.design import Design
 
 FEWEST_BLOCKS_IN_A_RUN = 16
+MOST_DESCENTS_IN_A_RUN = 512
+"""For each block. With more, a call for each block pays, and threads share the work."""
 
 
 def merge_each(statistics: Sequence[Statistic], rows: Iterable[Sequence[Any]]) -> list[Any]:
@@ -92,7 +94,12 @@ class LocalForest:
         """
         trees_per_block = self.groups_per_block * self.design.group_size
         fitting = self.scoring.points_per_tile(trees_per_block) // n_points
-        if self.scoring.engine.can.directory is None or fitting < FEWEST_BLOCKS_IN_A_RUN:
+        are_few = trees_per_block * n_points <= MOST_DESCENTS_IN_A_RUN
+        if (
+            self.scoring.engine.can.directory is None
+            or not are_few
+            or fitting < FEWEST_BLOCKS_IN_A_RUN
+        ):
             return block_ranges(self.design, self.groups_per_block)
         return block_ranges(self.design, self.groups_per_block << (fitting.bit_length() - 1))
 

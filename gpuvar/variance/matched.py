@@ -40,29 +40,34 @@ class Moments(NamedTuple):
         # Deviations from one value are exactly zero for a constant, whatever its size.
         origin = flat[0, 0].astype(np.float64)
         deviations = flat - origin
-        group_means = deviations.sum(axis=1) / size
+        group_means = deviations.sum(axis=1)
+        group_means /= size
         deviations -= group_means[:, None]
-        squares = deviations * deviations
-        variances = squares.sum(axis=1) / max(size - 1, 1)
+        # Fresh memory costs more than arithmetic, so spent arrays are written over.
+        squares = xp.multiply(deviations, deviations, out=None if size > 2 else deviations)
+        variances = squares.sum(axis=1)
+        if size > 2:
+            variances /= size - 1
         within = variances.sum(axis=0)
         mean = group_means.sum(axis=0) / n_groups
         group_means -= mean
-        group_squares = group_means * group_means
-        between = group_squares.sum(axis=0)
-
         # A group adds M m^3 + 3 m sum(d^2) + sum(d^3) to the cubes. In a pair the last is zero.
+        cubes = group_means * group_means
+        between = cubes.sum(axis=0)
         scale = ratio(1.0, size * between + (size - 1) * within)
-        group_squares *= size * scale
-        group_squares += variances * (3 * (size - 1) * scale)
-        group_squares *= group_means
         if size > 2:
             squares *= scale
             squares *= deviations
-            group_squares += squares.sum(axis=1)
+        spare = deviations.reshape(-1)[: variances.size].reshape(variances.shape)
+        cubes += xp.multiply(variances, 3 * (size - 1) / size, out=spare)
+        group_means *= size * scale
+        cubes *= group_means
+        if size > 2:
+            cubes += squares.sum(axis=1)
         variances *= ratio(1.0, within)
         variances *= variances
         norm = within * xp.sqrt(variances.sum(axis=0))
-        fields = (origin + mean, between, within, norm, group_squares.sum(axis=0))
+        fields = (origin + mean, between, within, norm, cubes.sum(axis=0))
         return cls(n_groups, size, *(field[:width].reshape(shape) for field in fields))
 
     def merge(self, other: "Moments") -> "Moments":
