@@ -69,7 +69,7 @@ def test_a_malformed_schema_is_refused(record):
 
 
 SPELLING = {"from_file": True, "decimal": ",", "date_order": None, "currency": "€", "gaps": ["-9"]}
-SPELLING |= {"first_year": 1930, "percent": True}
+SPELLING |= {"first_year": 1930, "percent": False}
 
 
 def with_spelling(spelling):
