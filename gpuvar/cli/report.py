@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from sklearn.base import is_classifier
 
 from gpuvar.cli.inputs import Training
 from gpuvar.cli.messages import counted, say, say_table
@@ -19,7 +18,7 @@ from gpuvar.files.cells import quoted
 
 _COLUMNS_IN_FULL = 25
 _LEVELS_SHOWN = 3
-_MOST_PREDICTIONS = 40_000_000  # rows times trees: a few seconds on one core
+_MOST_PREDICTIONS = 40_000_000  # rows times trees times leaf values: a few seconds on one core
 _FEWEST_ROWS = 5000
 
 
@@ -32,30 +31,29 @@ def report_fit(source: str, training: Training, forest: Any, saved_to: Path) -> 
         f"Saved {counted(forest.n_estimators_, 'tree')}, fitted on {counted(rows, 'row')} and "
         f"{counted(features, 'feature')}, to {saved_to}."
     )
-    if result is not None:
-        say(result)
+    say(result)
 
 
-def _result_line(forest: Any, training: Training) -> str | None:
+def _result_line(forest: Any, training: Training) -> str:
     """Never raises: the model is worth more than its score."""
-    if training.task is SURVIVAL:
-        return None
     is_causal = training.task is CAUSAL
     try:
-        return _effect_line(forest) if is_causal else _score_line(forest)
+        return _effect_line(forest) if is_causal else _score_line(forest, training)
     except (AttributeError, ValueError, MemoryError) as error:
         return f"There is no {'average effect' if is_causal else 'out-of-bag score'}: {error}"
 
 
-def _score_line(forest: Any) -> str:
+def _score_line(forest: Any, training: Training) -> str:
     ensemble = forest._fitted()
     units = ensemble.training.units
+    most = _MOST_PREDICTIONS // (forest.n_estimators_ * ensemble.scoring.layout.leaf_width)
     # Trees that were not stored regrow only the branches that these rows reach.
-    most = max(_FEWEST_ROWS, forest.store_trees * _MOST_PREDICTIONS // forest.n_estimators_)
+    most = max(_FEWEST_ROWS, most if forest.store_trees else 0)
     rows = units.sample_of_rows(most, seed=0) if units.n_rows > most else None
     sample = "" if rows is None else f", on {most:,} rows drawn at random"
     score = forest._score_out_of_bag(ensemble, rows)
-    return f"Out-of-bag {'accuracy' if is_classifier(forest) else 'R²'}: {score:.3f}{sample}."
+    name = "concordance" if training.task is SURVIVAL else "accuracy" if training.classify else "R²"
+    return f"Out-of-bag {name}: {score:.3f}{sample}."
 
 
 def _effect_line(forest: Any) -> str:

@@ -39,6 +39,23 @@ def survival(ensemble: Ensemble, points: Array, settings: RunSettings) -> np.nda
     return _from_start(to_host(join(curves)), 1.0)
 
 
+def risks_out_of_bag(
+    ensemble: Ensemble, rows: np.ndarray | None, settings: RunSettings
+) -> tuple[Array, Array]:
+    """For these training rows or all, the number of trees that never saw each, and their risk."""
+    training = ensemble.training
+    rows = np.arange(training.n_rows) if rows is None else rows
+    # Each row has two numbers a period until its risk is known.
+    runs = np.array_split(rows, -(-len(rows) * ensemble.n_outputs // PRODUCTS_AT_ONCE))
+    batches = ((run, training.features_at(run)) for run in runs)
+    found = [
+        (tables.n_trees, 1 - LifeTable.of(tables.mean).survival.mean(axis=1))
+        for _, tables in scoring.out_of_bag_batches(ensemble, batches, settings)
+    ]
+    n_trees, risks = map(join, zip(*found, strict=True))
+    return n_trees, risks
+
+
 def curves(ensemble: Ensemble, points: Array, coverage: Coverage, settings: RunSettings) -> Limits:
     def of(part: slice) -> Limits:
         found = _score(ensemble, Predictions(points[part]), coverage.periods, settings)

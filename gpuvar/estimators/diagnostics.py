@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.metrics import r2_score
 
-from gpuvar.arrays import to_host
+from gpuvar.arrays import Array, to_host
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.nodes import impurity_importances
 from gpuvar.ensemble.scoring import out_of_bag_moments
@@ -37,31 +37,42 @@ class ComputedOnFirstUse(MatchedEstimator):
 class OutOfBagScore(ComputedOnFirstUse):
     @property
     def oob_score_(self) -> float:
-        """R², or a classifier's accuracy, with each training row predicted out of bag.
+        """`score`, with each training row predicted by the trees that never saw it.
 
-        Rows count by the weights of the fit, `class_weight` included. It is computed on first use.
+        That is R², accuracy or a survival forest's concordance. In the first two, rows count by the
+        weights of the fit, `class_weight` included. It is computed on first use.
         """
         return self._on_first_use("oob_score_", self._score_out_of_bag)
 
     def _score_out_of_bag(self, ensemble: Ensemble, rows: np.ndarray | None = None) -> float:
         """On these training rows; by default on all."""
-        if not ensemble.scoring.estimand.averages_response:
-            raise AttributeError(f"{type(self).__name__} has no oob_score_: it does not predict y.")
-        training, moments = ensemble.training, out_of_bag_moments(ensemble, self._settings(), rows)
-        asked = slice(None) if rows is None else rows
+        n_trees, predicted = map(to_host, self._predict_out_of_bag(ensemble, rows))
+        training, asked = ensemble.training, slice(None) if rows is None else rows
         sampled = training.units.of_rows(training.n_rows)[asked] >= 0
-        scored = sampled & (to_host(moments.n_trees)[:, 0] > 0)
+        scored = sampled & (n_trees[:, 0] > 0)
         if lacking := int(sampled.sum() - scored.sum()):
             warn(
                 f"oob_score_ leaves out {lacking:,} of {sampled.sum():,} training rows, which "
                 "every tree saw. Raise n_estimators or lower max_samples."
             )
-        observed, predicted = (
-            to_host(training.response)[asked][scored],
-            to_host(moments.mean)[scored],
-        )
         weights = None if training.weights is None else training.weights[asked][scored]
         weights = None if weights is None else weights / weights.max()
+        return self._agreement(
+            to_host(training.response)[asked][scored], predicted[scored], weights
+        )
+
+    def _predict_out_of_bag(
+        self, ensemble: Ensemble, rows: np.ndarray | None
+    ) -> tuple[Array, Array]:
+        """How many trees never saw each row, and what they predict."""
+        if not ensemble.scoring.estimand.averages_response:
+            raise AttributeError(f"{type(self).__name__} has no oob_score_: it does not predict y.")
+        moments = out_of_bag_moments(ensemble, self._settings(), rows)
+        return moments.n_trees, moments.mean
+
+    def _agreement(
+        self, observed: np.ndarray, predicted: np.ndarray, weights: np.ndarray | None
+    ) -> float:
         if not is_classifier(self):
             return float(r2_score(observed, predicted, sample_weight=weights))
         observed, predicted = (

@@ -21,6 +21,7 @@ from gpuvar.estimands.survival import Survival
 from gpuvar.estimators import lazy
 from gpuvar.estimators.concordance import concordance
 from gpuvar.estimators.core import Targets
+from gpuvar.estimators.diagnostics import OutOfBagScore
 from gpuvar.estimators.forest import BaseForest
 from gpuvar.estimators.inference import paired_rows
 from gpuvar.estimators.parameters import check_level, resolve_rules
@@ -37,7 +38,7 @@ MOST_PERIODS = 256
 MOST_DEFAULT_TIMES = 100
 
 
-class MatchedSurvivalForest(BaseForest):
+class MatchedSurvivalForest(BaseForest, OutOfBagScore):
     """A random forest for right-censored times, whose survival curves come with bands.
 
     A point's curve is the Kaplan-Meier estimate from the rows that share its leaves. Bands cover
@@ -277,6 +278,17 @@ class MatchedSurvivalForest(BaseForest):
         risk = to_host(self.predict(X))
         happened, time = check_survival(y, len(risk)).T
         return concordance(happened > 0, time, risk)
+
+    def _predict_out_of_bag(
+        self, ensemble: Ensemble, rows: np.ndarray | None
+    ) -> tuple[Array, Array]:
+        return survival.risks_out_of_bag(ensemble, rows, self._settings())
+
+    def _agreement(
+        self, observed: np.ndarray, predicted: np.ndarray, weights: np.ndarray | None
+    ) -> float:
+        happened, time = observed.T
+        return concordance(happened > 0, time, predicted)
 
     def _learn_targets(self, y: Any, weights: np.ndarray | None, n_rows: int) -> Targets:
         return Targets(check_survival(y, n_rows), weights, {"target_names_": None})

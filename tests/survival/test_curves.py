@@ -65,6 +65,21 @@ def test_copies_of_a_row_in_one_cluster_add_no_information():
     assert_allclose(*(fields(f.predict_survival([[0]], [2, 5])) for f in (once, four)), rtol=0.01)
 
 
+def test_the_out_of_bag_score_is_the_concordance_of_curves_without_each_row(monkeypatch):
+    monkeypatch.setattr("gpuvar.ensemble.survival.PRODUCTS_AT_ONCE", 200)
+    event, time = y = censored(40, whole_numbers=True)
+    forest = without_splits(y, 30)
+    trees = [rows for b in range(forest.n_groups_) for rows in forest.group_indices(b)]
+    risk = np.empty(40)
+    for row in range(40):
+        pooled = np.concatenate([rows for rows in trees if row not in rows])
+        curve = kaplan_meier(event[pooled], time[pooled])
+        risk[row] = 1 - curve.evaluate(np.unique(time[event])).mean()
+    outlives = (time > time[:, None]) | ((time == time[:, None]) & ~event)
+    pairs = event[:, None] & outlives
+    assert forest.oob_score_ == pytest.approx((risk[:, None] > risk)[pairs].mean())
+
+
 def scores_by_hand(event, time, weights):
     """Log-rank scores, and those that weigh each time by its rank among the events."""
     times = np.unique(time[event])
