@@ -26,7 +26,6 @@ N_POINTS = 20
 TIMES = np.linspace(0.05, 3, 60)
 HORIZON = 2.0
 STUDY_ENDS = 3.5
-THEIR_TREES = 10
 """Its default of 100 takes minutes and gigabytes, so a tenth is timed and scaled up."""
 
 
@@ -193,9 +192,9 @@ def speed(options: argparse.Namespace) -> None:
         return forest.n_estimators_
 
     def theirs() -> int:
-        forest = RandomSurvivalForest(THEIR_TREES, random_state=0).fit(X, y)
+        forest = RandomSurvivalForest(random_state=0).fit(X, y)
         forest.predict_survival_function(new, return_array=True)
-        return THEIR_TREES
+        return forest.n_estimators
 
     ours(False, n_estimators=4)
     runs = {
@@ -209,9 +208,9 @@ def speed(options: argparse.Namespace) -> None:
         start = time.process_time()
         n_trees = run()
         seconds.append(time.process_time() - start)
-        speed_up = seconds[0] * 100 / THEIR_TREES / seconds[-1] if rows else 1
+        speed_up = seconds[0] / seconds[-1]
         rows.append([name, n_trees, f"{seconds[-1]:.2f}", f"{speed_up:.0f}"])
-    print_table(["forest", "trees", "CPU seconds", "speed-up over its 100 trees"], rows)
+    print_table(["forest", "trees", "CPU seconds", "speed-up"], rows)
 
 
 def main() -> None:
