@@ -19,7 +19,7 @@ from sklearn.datasets import make_friedman1
 
 import gpuvar
 
-TARGET = 1.7
+LEAST_SPEED_UP = 1.7
 LEAST_SECONDS = 30
 NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 KINDS = {"gpuvar_table": "table", "gpuvar_points": "points", "gpuvar_finish": "results"}
@@ -133,9 +133,9 @@ def main() -> int:
     print_traffic(two)
     print(f"Identical intervals: {same}")
     speed_up = one.seconds / two.seconds
-    verdict = "not judged" if quick else f"target {TARGET}"
+    verdict = "not judged" if quick else f"fails under {LEAST_SPEED_UP}"
     print(f"One worker {one.seconds:.1f} s, two {two.seconds:.1f} s: {speed_up:.2f}x ({verdict})")
-    return 0 if same and (quick or speed_up >= TARGET) else 1
+    return 0 if same and (quick or speed_up >= LEAST_SPEED_UP) else 1
 
 
 if __name__ == "__main__":

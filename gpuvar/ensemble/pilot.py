@@ -89,9 +89,7 @@ def _leaf_rows(job: Job, design: Design) -> float:
     """What the rules allow. With clusters it counts those, since their rows may be near-copies."""
     if not job.engine.can.grows_trees:
         return 0.0
-    rules, rows = job.rules, job.rows_per_tree(design) / (1 + job.rules.honest)
-    deepest = rows / 2 ** min(rules.max_depth, 31)
-    size = min(max(1.3 * rules.min_samples_leaf, rules.min_samples_split / 2, deepest), rows)
+    size = job.rules.rows_per_leaf(job.rows_per_tree(design) / (1 + job.rules.honest))
     return max(size * design.k / job.rows_per_tree(design), FEWEST_LEAF_ROWS)
 
 

@@ -16,7 +16,8 @@ from gpuvar.trees.training import TrainingSet, TreeRules
 from gpuvar.variance.blockwise import summarise_in_blocks
 
 ROWS_PER_QUERY = 4
-"""With fewer rows a point, carrying the points down costs what it saves."""
+"""With fewer rows a point, carrying the points down costs what it saves. So it does with more
+points than leaves, as nearly every leaf is then reached."""
 
 
 class RunSettings(NamedTuple):
@@ -51,8 +52,9 @@ class Job:
         """All that these statistics will score, if so few that much of a tree need not grow."""
         functionals = [statistic.functional for statistic in statistics]
         count = sum(each.n_sets * len(each.rows) for each in functionals)
-        splitting_rows = self.rows_per_tree(design) // (1 + self.rules.honest)
-        if not self.engine.can.follows_paths or count * ROWS_PER_QUERY > splitting_rows:
+        rows = self.rows_per_tree(design) // (1 + self.rules.honest)
+        rows_per_query = max(ROWS_PER_QUERY, self.rules.rows_per_leaf(rows))
+        if not self.engine.can.follows_paths or count * rows_per_query > rows:
             return None
         sets = [each.points(at, slice(None)) for each in functionals for at in range(each.n_sets)]
         return namespace(sets[0]).concatenate(sets)

@@ -89,6 +89,11 @@ class TreeRules(NamedTuple):
     honest: bool = False
     """Half of a subsample picks the splits, and the other half fills the leaves."""
 
+    def rows_per_leaf(self, rows: float) -> float:
+        """In a typical leaf of a tree whose splits are picked by this many rows."""
+        deepest = rows / 2 ** min(self.max_depth, 31)
+        return min(max(1.3 * self.min_samples_leaf, self.min_samples_split / 2, deepest), rows)
+
 
 class SplitTarget(NamedTuple):
     """Splits reduce the weighted squared error of `response`, summed over its columns."""

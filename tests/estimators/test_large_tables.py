@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 import gpuvar
 from gpuvar.engines.cpu import engine, scattered
 from gpuvar.engines.protocol import Control
+from gpuvar.ensemble import scoring
 from gpuvar.execution import local, progress
 from tests.support.tables import fields, forest, mixed_table, smooth_table
 
@@ -119,6 +120,14 @@ def test_only_nodes_that_a_point_reaches_are_split(honest):
     with mock.patch.object(type(grower), "grow", wraps=grower.grow) as grow:
         model.predict(NEW), model.predict(X)
     assert [call.args[-1] is None for call in grow.call_args_list] == [False, True]
+
+
+def test_paths_are_not_followed_for_more_points_than_leaves():
+    ensemble = forest(2, store_trees=False, max_depth=2).fit(X, y)._ensemble
+    job, design = ensemble.runner.job, ensemble.plan.forest
+    four, five = (scoring.at_points(ensemble, job.training.features[:count]) for count in (4, 5))
+    assert len(job.query_points(design, four)) == 4
+    assert job.query_points(design, five) is None
 
 
 @pytest.mark.parametrize("n_estimators", [64, 86, 134])

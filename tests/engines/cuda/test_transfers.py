@@ -85,9 +85,9 @@ def test_what_crosses_for_the_estimator_does_not_grow_with_its_trees(host):
         fit = crossing(host, model.fit, X, Y)
         return one_pass, fit, crossing(host, model.predict_interval, X[:1])
 
-    stumps = costs(1)
-    assert costs(4) == stumps
-    assert stumps[-1][0] <= 5 * 8  # The limits of one point.
+    shallow = costs(4)
+    assert costs(None) == shallow
+    assert shallow[-1][0] <= 5 * 8  # The limits of one point.
 
 
 def test_trees_that_do_not_fit_go_to_the_host_and_their_room_comes_back(host, monkeypatch):
