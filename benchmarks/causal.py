@@ -226,7 +226,7 @@ def trials() -> None:
 def main() -> None:
     parser = study_parser(__doc__)
     parser.add_argument(
-        "--counts", type=int, nargs=3, default=[100, 10, 3], help="runs: plain, debias and econml"
+        "--counts", type=int, nargs=3, default=[100, 100, 25], help="runs: plain, debias and econml"
     )
     options = parser.parse_args()
     study("published", PUBLISHED, options)

@@ -22,8 +22,6 @@ from gpuvar import MatchedForestRegressor
 LEVEL = 0.9
 Limits = tuple[np.ndarray, np.ndarray]
 RUNS = {300: 20, 2000: 8, 20_000: 2}
-PEER_RUNS = {300: 5, 2000: 2, 20_000: 1}
-"""BART is slow. Scores are compared on the samples that all methods were given."""
 LARGE = ("Friedman 1", "Stairs and a corner", "Real columns: computer prices")
 
 
@@ -80,14 +78,12 @@ def study(title: str, chosen: list[Function], options: argparse.Namespace) -> No
             method: repeat(
                 f"truth {method} {label}",
                 partial(once, method, function, n),
-                1 if options.quick else (RUNS if method == "debias" else PEER_RUNS)[n],
+                1 if options.quick else RUNS[n],
                 options,
             )["scores"]
             for method in METHODS
         }
-        shared = len(runs["BART"])
-        covers = [each[:, 0].mean() for each in runs.values()]
-        scores, seconds = np.transpose([each[:shared, 1:].mean(axis=0) for each in runs.values()])
+        covers, scores, seconds = np.transpose([each.mean(axis=0) for each in runs.values()])
         found.append((covers, scores / scores[-1]))
         cells = [f"{cover:.0f}, {score:.3g}" for cover, score in zip(covers, scores, strict=True)]
         rows.append([function.name, f"{n:,}", *cells, f"{seconds[-1] / seconds[0]:.1f}"])
