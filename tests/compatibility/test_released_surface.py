@@ -11,7 +11,11 @@ import gpuvar
 from gpuvar.cli.parser import build_parser
 
 FOLDER = Path(__file__).parent
-SIGNATURES = json.loads((FOLDER / "signatures.json").read_text())
+SIGNATURES = {
+    f"{path.stem}-{name}": (name, parameters)
+    for path in sorted(FOLDER.glob("signatures*.json"))
+    for name, parameters in json.loads(path.read_text()).items()
+}
 FLAGS = json.loads((FOLDER / "flags.json").read_text())
 VALUES = {
     "--level": "0.9",
@@ -21,11 +25,10 @@ VALUES = {
 }
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_released_parameters_keep_their_place_kind_and_default(name):
+@pytest.mark.parametrize(("name", "released"), SIGNATURES.values(), ids=SIGNATURES)
+def test_released_parameters_keep_their_place_kind_and_default(name, released):
     now = dict(inspect.signature(attrgetter(name)(gpuvar)).parameters)
     now.pop("self", None)
-    released = SIGNATURES[name]
     positional = [each[0] for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
     assert list(now)[: len(positional)] == positional
     for parameter_name, kind, *default in released:
