@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any, NoReturn
 
@@ -19,6 +20,7 @@ from gpuvar.data.values import Kind, tidy
 from gpuvar.files.cells import quoted
 from gpuvar.warn import warn
 
+_ROWS_TO_JUDGE = 1000
 _EXPECTED = {
     "number": "a number",
     "boolean": "true or false",
@@ -108,13 +110,17 @@ class ColumnReader:
             values = raw.array
         if self.kind == "number" and (infinite := np.isinf(values)).any():
             self._refuse(raw.index[infinite.argmax()], "the number is infinite.")
-        if self.spelling.percent and stored == "number":
+        if self.kind == stored == "number":
             self._check_bare_numbers(raw, values)
         dtype = "boolean" if self.kind == "boolean" else None
         return pd.Series(values, raw.index, dtype, copy=False)
 
     def _check_bare_numbers(self, raw: pd.Series, values: np.ndarray) -> None:
         """Numbers that come already parsed had no percent sign."""
+        if not self.spelling.percent:
+            if (np.abs(values[:_ROWS_TO_JUDGE]) > 1).any():
+                self.spelling = replace(self.spelling, percent=False)
+            return
         if (large := np.abs(values) > 1).any():
             first = large.argmax()
             self._refuse(raw.index[first], self._percent_complaint(f"{values[first]:g}"))

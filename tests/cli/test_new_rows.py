@@ -89,6 +89,13 @@ def test_a_training_column_cannot_mix_percentages_and_bare_numbers(tmp_path, mon
     assert "row 2, column 'x': '5' has no percent sign, unlike other" in capsys.readouterr().err
 
 
+def test_nor_can_it_change_to_percentages_in_a_later_chunk(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("train.csv").write_text("x,y\n" + "5,0\n" * 70_000 + "60%,100\n")
+    assert main(f"fit train.csv -o model {FOREST}".split()) == 1
+    assert "row 70002, column 'x': '60%' has a percent sign" in capsys.readouterr().err
+
+
 def test_whole_numbers_leave_the_decimal_mark_open(estimates):
     assert estimates("1", "9", "x;z\n8,5;a\n", separator=",") == [100]
 
