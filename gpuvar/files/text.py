@@ -51,7 +51,7 @@ class TextSurvey(NamedTuple):
     encoding: str
     line_count: int
     separators: dict[str, int]
-    """The count of the likeliest one below the first line, in a large file with no quotes there."""
+    """The count of the likeliest one below the first line, in a large unquoted file with gaps."""
 
 
 def is_gzipped(path: InputFile) -> bool:
@@ -139,7 +139,9 @@ def _survey(path: InputFile, encoding: str) -> TextSurvey:
         body = 0 if position else block.find(b"\n")
         if body > 0 and len(block) == BLOCK_BYTES:
             separator = max(b",;\t|", key=block[:body].count)
-        if block.find(b'"', body) >= 0:
+            if not re.search(b"[%c][\r\n]" % separator, block):
+                separator = None  # No line ends in a gap, so the count is unlikely to be needed.
+        if separator is not None and block.find(b'"', body) >= 0:
             separator = None
         if separator is not None:  # while the block is in the cache
             n_separators += int(np.count_nonzero(as_array[body:] == separator))
