@@ -276,8 +276,7 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         """
         X, y = computed_together(X, y)
         risk = to_host(self.predict(X))
-        happened, time = check_survival(y, len(risk)).T
-        return concordance(happened > 0, time, risk)
+        return self._agreement(check_survival(y, len(risk)), risk, None)
 
     def _predict_out_of_bag(
         self, ensemble: Ensemble, rows: np.ndarray | None

@@ -67,10 +67,9 @@ class CsvSource(Source):
         }
         spelling = options.spelling
         self._samples = [self._sample(position, spelling) for position in range(len(self.names))]
-        self._kinds = [_sampled_kind(cells, spelling) for cells in self._samples]
-        for position, cells in enumerate(self._samples):
-            if self._kinds[position] == "number" and (mark := _proved_mark(cells)):
-                self.proved_marks[position] = mark
+        judged = [_kind_and_mark(cells, spelling) for cells in self._samples]
+        self._kinds = [kind for kind, _ in judged]
+        self.proved_marks = {position: mark for position, (_, mark) in enumerate(judged) if mark}
         proved = set(self.proved_marks.values())
         self._file_mark = proved.pop() if len(proved) == 1 else None
 
@@ -202,16 +201,15 @@ class CsvSource(Source):
             raise ValueError(self._too_many_cells(chunk.index[extra.argmax()]))
 
 
-def _sampled_kind(cells: Counter[str], spelling: Spelling) -> Kind | None:
+def _kind_and_mark(cells: Counter[str], spelling: Spelling) -> tuple[Kind | None, str | None]:
+    """A sampled column's kind and, for numbers, the decimal mark that its cells prove."""
     if not cells:
-        return None
-    return "number" if are_plain_numbers(cells) else infer_kind(cells, spelling)
-
-
-def _proved_mark(cells: Counter[str]) -> str | None:
-    if are_plain_numbers(cells):  # none can outvote the first
-        return next(filter(None, (proved_style("number", [cell]) for cell in cells)), None)
-    return proved_style("number", cells)
+        return None, None
+    if are_plain_numbers(cells):  # no cell can outvote the first that proves a mark
+        marks = (proved_style("number", [cell]) for cell in cells)
+        return "number", next(filter(None, marks), None)
+    kind = infer_kind(cells, spelling)
+    return kind, proved_style(kind, cells) if kind == "number" else None
 
 
 def _restore_interrupt(error: pd.errors.ParserError) -> None:
