@@ -16,12 +16,20 @@ SIGNATURES = {
     for path in sorted(FOLDER.glob("signatures*.json"))
     for name, parameters in json.loads(path.read_text()).items()
 }
-FLAGS = json.loads((FOLDER / "flags.json").read_text())
+FLAGS = {
+    f"{path.stem}-{command}-{flag}": (command, flags, flag)
+    for path in sorted(FOLDER.glob("flags*.json"))
+    for command, flags in json.loads(path.read_text()).items()
+    for flag in flags
+}
 VALUES = {
     "--level": "0.9",
     "--encoding": "utf-8",
     "--separator": ";",
     "--decimal": "comma",
+    "--class-weight": "yes=10,no=1",
+    "--first-year": "1930",
+    "--times": "1,2.5",
 }
 
 
@@ -38,17 +46,15 @@ def test_released_parameters_keep_their_place_kind_and_default(name, released):
     assert [each for each in now.values() if each.default is each.empty] == []
 
 
-@pytest.mark.parametrize(
-    ("command", "flag"), [(command, flag) for command in FLAGS for flag in FLAGS[command]]
-)
-def test_released_flags_parse_in_every_spelling(command, flag):
+@pytest.mark.parametrize(("command", "flags", "flag"), FLAGS.values(), ids=FLAGS)
+def test_released_flags_parse_in_every_spelling(command, flags, flag):
+    released, outcome = flags[flag], "--time" if flag == "--time" else "--target"
     required = [
         word
-        for each in FLAGS[command].values()
-        if each["required"]
+        for name, each in flags.items()
+        if each["required"] or name == outcome
         for word in (*each["spellings"][:1], "name")
     ]
-    released = FLAGS[command][flag]
     values = released["choices"] or [VALUES.get(flag, "2")]
     uses = [
         [spelling, value][: 1 + released["takes_value"]]
