@@ -46,7 +46,7 @@ def _result_line(forest: Any, training: Training) -> str:
 def _score_line(forest: Any, training: Training) -> str:
     ensemble = forest._fitted()
     units = ensemble.training.units
-    most = _MOST_PREDICTIONS // (forest.n_estimators_ * ensemble.scoring.layout.leaf_width)
+    most = _MOST_PREDICTIONS // (forest.n_estimators_ * ensemble.job.layout.leaf_width)
     # Trees that were not stored regrow only the branches that these rows reach.
     most = max(_FEWEST_ROWS, most if forest.store_trees else 0)
     rows = units.sample_of_rows(most, seed=0) if units.n_rows > most else None

@@ -30,7 +30,7 @@ AS_NUMBERS = (
 
 def treelite_model(ensemble: Ensemble, as_ratio: bool, settings: RunSettings) -> Any:
     """Its leaves hold their own estimates or, `as_ratio`, n and then d."""
-    blocks, estimand = gathered_trees(ensemble, settings), ensemble.scoring.estimand
+    blocks, estimand = gathered_trees(ensemble, settings), ensemble.job.estimand
     try:
         sizes = node_sizes(ensemble, blocks, settings)
     except MemoryError:
@@ -51,7 +51,7 @@ def shap_model(
     settings: RunSettings,
 ) -> dict[str, Any]:
     """Trees to be summed. `outputs` turns a leaf's estimates into those that users see."""
-    blocks, estimand = gathered_trees(ensemble, settings), ensemble.scoring.estimand
+    blocks, estimand = gathered_trees(ensemble, settings), ensemble.job.estimand
     sizes, trees = node_sizes(ensemble, blocks, settings), concatenate(blocks.blocks)
     stored = leaf_values_of(trees)
     values = outputs(estimand.own_values(stored)).reshape(len(stored), -1)

@@ -22,7 +22,6 @@ from gpuvar.execution.protocol import (
     RegrownForest,
     Runner,
     RunSettings,
-    Scoring,
 )
 from gpuvar.trees.training import TrainingSet, TreeRules
 from gpuvar.variance.calibration import Calibration
@@ -62,7 +61,7 @@ def grow_ensemble(
         calibration = calibrate(runner, plan, settings)
     job, held = runner.job, runner if calibration is None or not keep else None
     return Ensemble(
-        job.scoring,
+        job,
         job.engine.name,
         job.training,
         job.rules,
@@ -75,7 +74,7 @@ def grow_ensemble(
 
 def state_of(ensemble: Ensemble) -> EnsembleState:
     """It grows nothing, but fetches trees that are on a GPU or a cluster."""
-    engine, estimand, _ = ensemble.scoring
+    engine, estimand = ensemble.job.engine, ensemble.job.estimand
     gathered = [blocks for forest in ensemble.forests if (blocks := forest.gather()) is not None]
     return EnsembleState(
         ensemble.grown_by if engine.can.grows_trees else engine,
@@ -94,7 +93,7 @@ def restore_ensemble(state: EnsembleState) -> Ensemble:
     named = state.engine
     engine = engine_for_scoring(named) if isinstance(named, str) else named
     grown_by = named if isinstance(named, str) else named.name
-    scoring = Scoring.of(engine, state.estimand, state.training)
+    job = Job(engine, state.training, state.rules, state.estimand)  # type: ignore[arg-type]
     runner = None
     if state.forests is None or state.calibration is None:
         assert state.rules is not None
@@ -106,8 +105,7 @@ def restore_ensemble(state: EnsembleState) -> Ensemble:
     if state.forests is not None:
         pairs = zip(state.plan.designs, state.forests, strict=True)
         forests = [
-            LocalForest(scoring, design, KeptBlocks(blocks), size)
-            for design, (blocks, size) in pairs
+            LocalForest(job, design, KeptBlocks(blocks), size) for design, (blocks, size) in pairs
         ]
     else:
         assert runner is not None
@@ -119,7 +117,7 @@ def restore_ensemble(state: EnsembleState) -> Ensemble:
             )
     pilot = Once(state.calibration)
     return Ensemble(
-        scoring,
+        job,
         grown_by,
         state.training,
         state.rules,

@@ -11,7 +11,7 @@ from gpuvar.ensemble.extremes import Extremes
 from gpuvar.ensemble.pilot import calibrate
 from gpuvar.ensemble.plan import Plan
 from gpuvar.execution.once import Once
-from gpuvar.execution.protocol import Forest, Functional, Runner, RunSettings, Scoring
+from gpuvar.execution.protocol import Forest, Functional, Job, Runner, RunSettings
 from gpuvar.trees.training import TrainingSet, TreeRules
 from gpuvar.variance.calibration import Calibration
 from gpuvar.variance.estimate import Estimate
@@ -20,7 +20,7 @@ from gpuvar.variance.forest import ForestVariance
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    scoring: Scoring
+    job: Job
     grown_by: str
     """The name of the engine that grew the trees. After loading, another may be scoring them."""
     training: TrainingSet
@@ -44,7 +44,7 @@ class Ensemble:
 
     @property
     def n_outputs(self) -> int:
-        return self.scoring.estimand.n_outputs(self.training.response.shape[1])
+        return self.job.estimand.n_outputs(self.training.response.shape[1])
 
     def extremes(self) -> Extremes:
         return self.known_extremes.get(lambda: Extremes.of(self.training))
@@ -90,7 +90,7 @@ class Ensemble:
         return self.pilot.get(grow_pilot)
 
     def variance(self, settings: RunSettings) -> ForestVariance:
-        design, (engine, estimand, _) = self.plan.forest, self.scoring
+        design, engine, estimand = self.plan.forest, self.job.engine, self.job.estimand
         averages_y = engine.can.grows_trees and estimand.averages_response
         return ForestVariance(
             self.plan.source,

@@ -52,7 +52,7 @@ def node_sizes(ensemble: Ensemble, blocks: Blocks, settings: RunSettings) -> np.
 
 def impurity_importances(ensemble: Ensemble, settings: RunSettings) -> np.ndarray:
     """They sum to one, or are all zero if no tree splits."""
-    training, estimand = ensemble.training.on_host(), ensemble.scoring.estimand
+    training, estimand = ensemble.training.on_host(), ensemble.job.estimand
     all_weights = training.weights
     if all_weights is not None:
         all_weights = np.maximum(all_weights / all_weights.max(), LIGHTEST_WEIGHT)
@@ -82,7 +82,7 @@ def _map_blocks(
     settings: RunSettings,
 ) -> Iterator[np.ndarray]:
     """`training` is on the host. Without `blocks`, each is regrown here and then dropped."""
-    design, runner, engine = ensemble.plan.forest, ensemble.runner, ensemble.scoring.engine
+    design, runner, engine = ensemble.plan.forest, ensemble.runner, ensemble.job.engine
     if blocks is None:
         assert isinstance(runner, LocalRunner)
         grower, step = runner.grower(settings.n_threads), runner.job.groups_per_block(design)

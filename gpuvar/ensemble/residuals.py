@@ -103,7 +103,7 @@ def _covariates(
     steps = SUMMARY_STEPS / ((high - low) or 1.0)
     mean, spread = moments.mean[:, output], moments.spread[:, output]
     summary = xp.floor(xp.stack([mean - low, xp.sqrt(spread)], axis=1) * steps + 0.5)
-    if not ensemble.scoring.engine.can.grows_trees:
+    if not ensemble.job.engine.can.grows_trees:
         return summary
     return xp.concatenate([summary, move(features, xp)], axis=1)
 
@@ -120,7 +120,7 @@ def _fit_noise(
     oob.require_two_trees()
     oob = oob._replace(mean=ensemble.whole_mean(oob.mean, features, rows))
     residuals = move(training.response[move(rows, namespace(training.response))], xp) - oob.mean
-    engine: Engine = CpuEngine() if xp is np else ensemble.scoring.engine
+    engine: Engine = CpuEngine() if xp is np else ensemble.job.engine
     sampled = Units.of(len(rows), None, None if training.units.starts is None else units)
     design = Design(
         sampled.count, sampled.count // 2, 2, SIZE_GROUPS, ensemble.plan.seed(RESIDUALS)

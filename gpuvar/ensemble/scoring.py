@@ -118,7 +118,7 @@ def out_of_bag_batches(
 def _averages(
     ensemble: Ensemble, forest: Forest, functionals: Sequence[Functional], settings: RunSettings
 ) -> Sequence[Array | None]:
-    if not ensemble.scoring.estimand.needs_averages:
+    if not ensemble.job.estimand.needs_averages:
         return [None] * len(functionals)
     summaries = forest.reduce(list(map(PointSummaries, functionals)), settings)
     return [

@@ -65,7 +65,7 @@ class OutOfBagScore(ComputedOnFirstUse):
         self, ensemble: Ensemble, rows: np.ndarray | None
     ) -> tuple[Array, Array]:
         """How many trees never saw each row, and what they predict."""
-        if not ensemble.scoring.estimand.averages_response:
+        if not ensemble.job.estimand.averages_response:
             raise AttributeError(f"{type(self).__name__} has no oob_score_: it does not predict y.")
         moments = out_of_bag_moments(ensemble, self._settings(), rows)
         return moments.n_trees, moments.mean

@@ -31,7 +31,7 @@ class ExportMethods(MatchedEstimator):
         """
         ensemble = self._fitted()
         ensemble.require_plain("to_treelite")
-        if ensemble.scoring.estimand.needs_averages and not ratio:
+        if ensemble.job.estimand.needs_averages and not ratio:
             warn(
                 "This export does not give `predict`: a weighted forest predicts a ratio, which "
                 "Treelite cannot form. Use to_treelite(ratio=True), and divide by its last output."
@@ -57,7 +57,7 @@ class ExportMethods(MatchedEstimator):
         """
         ensemble = self._fitted()
         ensemble.require_plain("to_shap")
-        if ensemble.scoring.estimand.needs_averages and not ratio:
+        if ensemble.job.estimand.needs_averages and not ratio:
             raise ValueError(
                 "SHAP values cannot add up to this forest's prediction: with weights it is a ratio "
                 "of two averages over trees, which shap cannot form. to_shap(ratio=True) explains "

@@ -154,7 +154,7 @@ def _shell_of(model: Any) -> Any:
 
 
 def _without_table(ensemble: Ensemble) -> EnsembleState:
-    engine, estimand, _ = ensemble.scoring
+    engine, estimand = ensemble.job.engine, ensemble.job.estimand
     training = ensemble.training
     features, response = (
         np.empty((0, each.shape[1])) for each in (training.features, training.response)

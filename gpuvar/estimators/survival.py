@@ -312,7 +312,7 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
     def _time_axis(self) -> tuple[FollowUp, np.ndarray]:
         """With the ends of the periods."""
         ensemble = self._fitted()
-        ends = cast(Survival, ensemble.scoring.estimand).lasts
+        ends = cast(Survival, ensemble.job.estimand).lasts
         return FollowUp.of(ensemble.training), np.array(ends)
 
     def _batches(self, X: Any) -> Iterator[Array]:

@@ -16,7 +16,7 @@ SMALLER_FOREST = (
 
 def most_bytes(job: Job, design: Design) -> float:
     """The size of the trees if every one were as large as the rules allow."""
-    rules, width = job.rules, job.scoring.layout.leaf_width
+    rules, width = job.rules, job.layout.leaf_width
     rows = job.rows_per_tree(design) / (1 + rules.honest)
     leaves = max(1, min(rows / rules.min_samples_leaf, 2 ** min(rules.max_depth, 31)))
     return design.n_trees * leaves * (2 * BYTES_PER_NODE + 8 * width * (width > 1))

@@ -21,7 +21,6 @@ from gpuvar.execution.protocol import (
     Request,
     RunSettings,
     Scorer,
-    Scoring,
     Statistic,
     block_ranges,
 )
@@ -42,9 +41,13 @@ def merge_each(statistics: Sequence[Statistic], rows: Iterable[Sequence[Any]]) -
     return [total.pop_total() for total in totals]
 
 
+def _only_scores(statistic: Statistic) -> bool:
+    return not getattr(statistic, "reads_trees", False)
+
+
 @dataclass(frozen=True, eq=False)
 class LocalForest:
-    scoring: Scoring
+    job: Job
     design: Design
     blocks: list[Any]
     groups_per_block: int
@@ -53,7 +56,7 @@ class LocalForest:
 
     @property
     def xp(self) -> ModuleType:
-        return self.scoring.engine.xp
+        return self.job.engine.xp
 
     def gather(self) -> Blocks:
         blocks = list(self.blocks)
@@ -64,11 +67,11 @@ class LocalForest:
 
     def reduce(self, statistics: Sequence[Statistic], settings: RunSettings) -> list[Any]:
         statistics = move_all(list(statistics), self.xp)
-        plans = [(each, self._runs(len(each.functional.rows))) for each in statistics]
+        plans = [(each, self._runs(each)) for each in statistics]
         tasks = [(each, groups) for each, runs in plans for groups in runs]
         results = []
         with (
-            Threads(self.scoring.engine.concurrent_blocks(settings.n_threads), self.xp) as threads,
+            Threads(self.job.engine.concurrent_blocks(settings.n_threads), self.xp) as threads,
             progress_bar("Scoring", self.design.n_trees * len(statistics), settings.verbose) as bar,
         ):
 
@@ -77,7 +80,8 @@ class LocalForest:
                 return statistic.of_block(self._scorer(groups, threads.cancelled))
 
             # Starting a thread would take as long as a small call.
-            small = len(tasks) == 1 and statistics[0].functional.n_sets == 1 and self.xp is np
+            small = len(tasks) == 1 and self.xp is np and _only_scores(statistics[0])
+            small = small and statistics[0].functional.n_sets == 1
             values = map(score, tasks) if small else threads.map(score, tasks)
             for statistic, runs in plans:
                 total = PairwiseMerge(statistic.merge)
@@ -87,32 +91,29 @@ class LocalForest:
                 results.append(statistic.finish(total.pop_total()))
         return results
 
-    def _runs(self, n_points: int) -> list[range]:
+    def _runs(self, statistic: Statistic) -> list[range]:
         """The groups of each task: a block or, for few points, an aligned run of 2**j blocks.
 
         Such a run takes its points in one tile, as each of its blocks would, so no bit changes.
         """
+        if self.job.engine.can.directory is None or not _only_scores(statistic):
+            return block_ranges(self.design, self.groups_per_block)
+        n_points = len(statistic.functional.rows)
         trees_per_block = self.groups_per_block * self.design.group_size
-        fitting = self.scoring.points_per_tile(trees_per_block) // n_points
-        are_few = trees_per_block * n_points <= MOST_DESCENTS_IN_A_RUN
-        if (
-            self.scoring.engine.can.directory is None
-            or not are_few
-            or fitting < FEWEST_BLOCKS_IN_A_RUN
-        ):
+        fitting = self.job.points_per_tile(trees_per_block) // n_points
+        if trees_per_block * n_points > MOST_DESCENTS_IN_A_RUN or fitting < FEWEST_BLOCKS_IN_A_RUN:
             return block_ranges(self.design, self.groups_per_block)
         return block_ranges(self.design, self.groups_per_block << (fitting.bit_length() - 1))
 
     def _scorer(self, groups: range, cancelled: np.ndarray) -> Scorer:
-        engine, estimand, layout = self.scoring
-        step, size = self.groups_per_block, self.design.group_size
-        if len(groups) <= step or (make_directory := engine.can.directory) is None:
+        job, step, size = self.job, self.groups_per_block, self.design.group_size
+        if len(groups) <= step or (make_directory := job.engine.can.directory) is None:
             block = self.blocks[groups.start // step]
-            return self.scoring.scorer(block, self.design, groups, cancelled)
-        directory = self._directory.get(lambda: make_directory(self.blocks, layout))
+            return self.job.scorer(block, self.design, groups, cancelled)
+        directory = self._directory.get(lambda: make_directory(self.blocks, job.layout))
         score = directory.scorer(slice(groups.start * size, groups.stop * size))
-        tile = self.scoring.points_per_tile(len(groups) * size)
-        return Scorer(self.design, groups, step, estimand, score, tile, cancelled)
+        tile = self.job.points_per_tile(len(groups) * size)
+        return Scorer(job, self.design, groups, step, score, tile, cancelled)
 
 
 class LocalRunner:
@@ -152,10 +153,10 @@ class LocalRunner:
             for groups, block in zip(ranges, threads.map(grow, ranges), strict=True):
                 blocks.append(block)
                 bar.update(len(groups) * design.group_size)
-        return LocalForest(job.scoring, design, blocks, step)
+        return LocalForest(job, design, blocks, step)
 
     def stream(self, requests: Sequence[Request], settings: RunSettings) -> list[list[Any]]:
-        job, grower, scoring = self.job, self.grower(settings.n_threads), self.job.scoring
+        job, grower = self.job, self.grower(settings.n_threads)
         requests = [Request(design, move_all(list(each), self.xp)) for design, each in requests]
         plans = [
             (each, block_ranges(each.design, job.groups_per_block(each.design)))
@@ -174,7 +175,7 @@ class LocalRunner:
             def grow_and_score(task: tuple[Request, Array | None, range]) -> list[Any]:
                 (design, statistics), points, groups = task
                 block = grower.grow(design, groups, control, points)
-                scorer = scoring.scorer(block, design, groups, threads.cancelled)
+                scorer = job.scorer(block, design, groups, threads.cancelled)
                 return [statistic.of_block(scorer) for statistic in statistics]
 
             tasks = (

@@ -31,7 +31,7 @@ class RunSettings(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Everything needed to grow any block of any design, anywhere."""
+    """Everything needed to grow and score any block of any design, anywhere."""
 
     engine: Engine
     training: TrainingSet
@@ -39,8 +39,13 @@ class Job:
     estimand: Estimand = field(default_factory=Mean)
 
     @property
-    def scoring(self) -> "Scoring":
-        return Scoring.of(self.engine, self.estimand, self.training)
+    def layout(self) -> Layout:
+        width = self.estimand.leaf_width(self.training.response.shape[1])
+        return Layout(self.training.n_levels, width)
+
+    @property
+    def n_outputs(self) -> int:
+        return self.estimand.n_outputs(self.training.response.shape[1])
 
     def rows_per_tree(self, design: Design) -> int:
         return self.training.units.rows_in(design.k)
@@ -51,6 +56,8 @@ class Job:
     def query_points(self, design: Design, statistics: Sequence["Statistic"]) -> Array | None:
         """All that these statistics will score, if so few that much of a tree need not grow."""
         functionals = [statistic.functional for statistic in statistics]
+        if any(each is None for each in functionals):
+            return None
         count = sum(each.n_sets * len(each.rows) for each in functionals)
         rows = self.rows_per_tree(design) // (1 + self.rules.honest)
         rows_per_query = max(ROWS_PER_QUERY, self.rules.rows_per_leaf(rows))
@@ -59,23 +66,10 @@ class Job:
         sets = [each.points(at, slice(None)) for each in functionals for at in range(each.n_sets)]
         return namespace(sets[0]).concatenate(sets)
 
-
-class Scoring(NamedTuple):
-    """What it takes to score a job's blocks."""
-
-    engine: Engine
-    estimand: Estimand
-    layout: Layout
-
-    @classmethod
-    def of(cls, engine: Engine, estimand: Estimand, training: TrainingSet) -> "Scoring":
-        width = estimand.leaf_width(training.response.shape[1])
-        return cls(engine, estimand, Layout(training.n_levels, width))
-
     def scorer(self, block: Any, design: Design, groups: range, cancelled: np.ndarray) -> "Scorer":
         tile = max(32, self.points_per_tile(len(groups) * design.group_size))
         score = self.engine.scorer(block, self.layout)
-        return Scorer(design, groups, len(groups), self.estimand, score, tile, cancelled)
+        return Scorer(self, design, groups, len(groups), score, tile, cancelled, block)
 
     def points_per_tile(self, n_trees: int) -> int:
         return self.engine.tile_cells() // (n_trees * self.layout.leaf_width)
@@ -89,15 +83,21 @@ def block_ranges(design: Design, groups_per_block: int) -> list[range]:
 class Scorer(NamedTuple):
     """One block, or an aligned run of them, ready to be asked for predictions."""
 
+    job: Job
     design: Design
     groups: range
     groups_per_block: int
-    estimand: Estimand
     score: Callable[[Array], Array]
     """Points -> what their leaves store, as (trees, points, leaf width)."""
     tile: int
     """The most points to score at once."""
     cancelled: np.ndarray
+    block: Any = None
+    """Always there for a statistic that `reads_trees`."""
+
+    @property
+    def estimand(self) -> Estimand:
+        return self.job.estimand
 
     def summarise(self, summarise: Callable[..., Any], *arrays: Array) -> Any:
         """Of (groups, group_size, points, ...) arrays, summed block by block."""
@@ -137,10 +137,14 @@ class Functional(Protocol):
 
 class Statistic(Protocol):
     """A mergeable summary of trees. Statistics and their values are nests of tuples and arrays,
-    which `arrays.move_all` carries to the engine's array library and back."""
+    which `arrays.move_all` carries to the engine's array library and back.
+
+    One that looks into `Scorer.block` sets `reads_trees = True`, and is given a block at a time.
+    """
 
     @property
-    def functional(self) -> Functional: ...
+    def functional(self) -> Any:
+        """The `Functional` whose points it scores; or None, where it needs whole trees."""
 
     def of_block(self, scorer: Scorer) -> Any: ...
 

@@ -28,8 +28,8 @@ class Moments(NamedTuple):
     """The sum of the groups' sample variances."""
     within_norm: Array
     """The root of the sum of their squares, which tells how well Vh is known."""
-    lean: Array
-    """The trees' sum of cubed deviations over their sum of squares. Cubes alone would overflow."""
+    moment_ratio: Array
+    """The trees' third central moment over their second. The third alone would overflow."""
 
     @classmethod
     def of(cls, values: Array) -> "Moments":
@@ -81,7 +81,7 @@ class Moments(NamedTuple):
             self.between + other.between + gap * gap * (self.n_groups * share),
             self.within + other.within,
             namespace(gap).hypot(self.within_norm, other.within_norm),
-            joint_lean(self, other, self.n_trees / (self.n_trees + other.n_trees), gap),
+            joint_moment_ratio(self, other, self.n_trees / (self.n_trees + other.n_trees), gap),
         )
 
     def moments(self, whole: Any = None) -> "Moments":
@@ -114,21 +114,21 @@ class Moments(NamedTuple):
         return (self.within / self.group_size - self.between) / self.n_groups
 
 
-def joint_lean(first: Any, second: Any, first_share: Array, gap: Array) -> Array:
-    """The `lean` of two sets of trees together, where the second's mean is higher by `gap`."""
+def joint_moment_ratio(first: Any, second: Any, first_share: Array, gap: Array) -> Array:
+    """That of two sets of trees together, where the second's mean is higher by `gap`."""
     second_share = 1 - first_share
     mine, theirs, apart = first.squares, second.squares, gap * gap * (first.n_trees * second_share)
     scale = ratio(1.0, mine + theirs + apart)
     return (
-        mine * scale * (first.lean - 3 * second_share * gap)
-        + theirs * scale * (second.lean + 3 * first_share * gap)
+        mine * scale * (first.moment_ratio - 3 * second_share * gap)
+        + theirs * scale * (second.moment_ratio + 3 * first_share * gap)
         + apart * scale * (first_share - second_share) * gap
     )
 
 
 def skewness(moments: Any) -> Array:
     """Of the trees' values."""
-    return ratio(moments.lean, namespace(moments.lean).sqrt(moments.spread))
+    return ratio(moments.moment_ratio, namespace(moments.moment_ratio).sqrt(moments.spread))
 
 
 def as_columns(values: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvar.arrays import Array, namespace, ratio
-from gpuvar.variance.matched import joint_lean
+from gpuvar.variance.matched import joint_moment_ratio
 
 
 class PartialMoments(NamedTuple):
@@ -13,7 +13,7 @@ class PartialMoments(NamedTuple):
     """(points, 1)."""
     mean: Array
     squares: Array
-    lean: Array
+    moment_ratio: Array
     """As in `Moments`."""
 
     @classmethod
@@ -36,8 +36,8 @@ class PartialMoments(NamedTuple):
         count = self.n_trees + other.n_trees
         share, gap = ratio(other.n_trees, count), other.mean - self.mean
         squares = self.squares + other.squares + gap * gap * self.n_trees * share
-        lean = joint_lean(self, other, 1 - share, gap)
-        return PartialMoments(count, self.mean + gap * share, squares, lean)
+        moment_ratio = joint_moment_ratio(self, other, 1 - share, gap)
+        return PartialMoments(count, self.mean + gap * share, squares, moment_ratio)
 
     def moments(self) -> "PartialMoments":
         """What `PartialRatioSums` has to work out."""

@@ -88,7 +88,7 @@ class RatioSums(NamedTuple):
         """Of R + z, where R and D are those of the `whole` that these trees are part of.
 
         Heavy trees pull R towards themselves and so shrink their own z. That takes a multiple
-        of mean(z d / D) off the `lean`, which is about the whole's R.
+        of mean(z d / D) off the `moment_ratio`, which is about the whole's R.
         """
         xp, whole = namespace(self.mean), self if whole is None else whole
         *sums, cubes = self._about(whole.mean, whole.weight, whole.unit)
@@ -96,7 +96,7 @@ class RatioSums(NamedTuple):
         offset = (self.mean - whole.mean) * ratio(self.weight, whole.weight)
         scale, size = whole.unit * whole.unit, self.group_size
         total = (size - 1) * sums[1] + size * sums[0]
-        lean = ratio(cubes[..., 0], total[..., 0]) + WEIGHT_PULL * total[..., 1] / (
+        moment_ratio = ratio(cubes[..., 0], total[..., 0]) + WEIGHT_PULL * total[..., 1] / (
             self.n_groups * size
         )
         return Moments(
@@ -106,7 +106,7 @@ class RatioSums(NamedTuple):
             xp.maximum(between * scale - self.n_groups * offset * offset, 0.0),
             within * scale,
             xp.sqrt(squares) * scale,
-            lean * whole.unit,
+            moment_ratio * whole.unit,
         )
 
     @property
@@ -159,4 +159,4 @@ class PartialRatioSums(NamedTuple):
         # D was a mean over all the trees, and should be one over those included.
         moments, share = self.sums.moments(), self.n_trees / self.sums.n_groups
         squares = moments.between * share**2
-        return PartialMoments(self.n_trees, self.sums.mean, squares, moments.lean * share)
+        return PartialMoments(self.n_trees, self.sums.mean, squares, moments.moment_ratio * share)

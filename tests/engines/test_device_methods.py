@@ -168,7 +168,7 @@ def test_tiles_shrink_with_free_memory(cupy, monkeypatch):
     forest = fit("regression", "cuml", cupy)[0]
     points = cupy.asarray(np.tile(X, (10, 1)))
     whole = forest.predict_variance(points)
-    sizes, engine = [], type(forest._ensemble.scoring.engine)
+    sizes, engine = [], type(forest._ensemble.job.engine)
     scorer = engine.scorer
 
     def measuring(self, block, layout):

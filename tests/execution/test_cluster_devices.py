@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from gpuvar import MatchedForestRegressor
 from gpuvar.arrays import is_device_array
 from gpuvar.execution.cluster.partitions import Partition
-from gpuvar.execution.cluster.tasks import Station
+from gpuvar.execution.cluster.tasks import WorkerJob
 from tests.support import fake_cudf, host_cuda
 from tests.support.cluster import client_in_this_process
 from tests.support.fake_cupy_engines import setting
@@ -58,7 +58,7 @@ def test_device_partitions_are_encoded_and_binned_where_they_are(monkeypatch):
         (worker,) = client.cluster.workers.values()
         held = list(worker.data.values())
         columns = [each.columns[0].values for each in held if isinstance(each, Partition)]
-        codes = [each.job.training.features.codes for each in held if isinstance(each, Station)]
+        codes = [each.job.training.features.codes for each in held if isinstance(each, WorkerJob)]
         assert list(map(is_device_array, columns + codes)) == [True] * 3
         assert model.engine_ == "cuda"
         assert_allclose(model.predict(X[:20]), expected)

@@ -21,7 +21,7 @@ import gpuvar
 from gpuvar.cli import main
 from gpuvar.estimators import lazy
 from gpuvar.execution.cluster import table as cluster_table
-from gpuvar.execution.cluster.tasks import Station
+from gpuvar.execution.cluster.tasks import WorkerJob
 from gpuvar.trees import training
 from tests.support.cluster import eventually, kill
 from tests.support.tables import fields, forest, mixed_table, smooth_table
@@ -82,7 +82,7 @@ def test_the_client_gets_only_anchors_and_workers_hold_a_byte_a_cell(client, mon
 
     def held(dask_worker):
         values = list(dask_worker.data.values())
-        codes = [v.job.training.features.codes.nbytes for v in values if isinstance(v, Station)]
+        codes = [v.job.training.features.codes.nbytes for v in values if isinstance(v, WorkerJob)]
         return max(codes), sum(v.nbytes for v in values if isinstance(v, np.ndarray))
 
     assert set(client.run(held).values()) == {(5000 * 16, 0)}

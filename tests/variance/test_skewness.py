@@ -12,14 +12,14 @@ from gpuvar.variance.ratio import PartialRatioSums, RatioSums
 RNG = np.random.default_rng(0)
 
 
-def lean(values):
+def moment_ratio(values):
     return moment(values, 3) / moment(values, 2)
 
 
-def ratio_lean(values, weights):
+def ratio_of_influences(values, weights):
     shares = weights / weights.mean(axis=0)
     influences = shares * (values - np.average(values, 0, weights))
-    return lean(influences) - 4 * np.mean(influences * shares, axis=0)
+    return moment_ratio(influences) - 4 * np.mean(influences * shares, axis=0)
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])
@@ -28,9 +28,9 @@ def test_of_all_trees(size, scale):
     values, weights = RNG.lognormal(size=(2, 11, size, 3, 1))
     flat, parts = [each.reshape(-1, 3, 1) for each in (values, weights)], [slice(3), slice(3, None)]
     plain = Moments.merge(*(Moments.of(scale * values[part]) for part in parts))
-    assert_allclose(plain.lean / scale, lean(flat[0]))
+    assert_allclose(plain.moment_ratio / scale, moment_ratio(flat[0]))
     ratios = RatioSums.merge(*(RatioSums.of(scale * values[at], weights[at]) for at in parts))
-    assert_allclose(ratios.moments().lean / scale, ratio_lean(*flat))
+    assert_allclose(ratios.moments().moment_ratio / scale, ratio_of_influences(*flat))
 
 
 def test_of_some_trees():
@@ -41,5 +41,5 @@ def test_of_some_trees():
     ratios = PartialRatioSums.merge(*sums).moments()
     for point, kept in enumerate(included.T):
         own = values[kept, point], weights[kept, point]
-        assert_allclose(plain.lean[point], lean(own[0]))
-        assert_allclose(ratios.lean[point], ratio_lean(*own))
+        assert_allclose(plain.moment_ratio[point], moment_ratio(own[0]))
+        assert_allclose(ratios.moment_ratio[point], ratio_of_influences(*own))

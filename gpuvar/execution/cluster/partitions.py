@@ -63,7 +63,7 @@ class Partition:
         return self
 
 
-class Place(NamedTuple):
+class Origin(NamedTuple):
     offset: int
     """The rows before a partition."""
     fingerprint: int
@@ -78,11 +78,11 @@ def other_of(partition: Partition, fingerprint: int, at: int) -> Any:
 
 
 def encode(
-    partition: Partition, place: Place, schema: Schema, columns: range, rows: Any = slice(None)
+    partition: Partition, origin: Origin, schema: Schema, columns: range, rows: Any = slice(None)
 ) -> Array:
     """(columns, rows) float64, on the device if the partition is."""
-    cells = partition.as_first_read(place.fingerprint).columns
-    encoded = [schema.encode_column(at, cells[at], place.offset)[rows] for at in columns]
+    cells = partition.as_first_read(origin.fingerprint).columns
+    encoded = [schema.encode_column(at, cells[at], origin.offset)[rows] for at in columns]
     result = namespace(encoded[0]).stack(encoded)
     finish_queued_work(namespace(result))
     return result

@@ -18,7 +18,7 @@ from gpuvar.data import Schema
 from gpuvar.data.collections import computed_together, is_lazy, is_partitioned, partitions_of
 from gpuvar.data.schema import schema_of_partitions
 from gpuvar.execution.cluster import partitions
-from gpuvar.execution.cluster.partitions import Outline, Partition, Place
+from gpuvar.execution.cluster.partitions import Origin, Outline, Partition
 from gpuvar.execution.cluster.shipment import new_key
 from gpuvar.execution.cluster.workers import Roster
 from gpuvar.sampling.design import Units
@@ -41,7 +41,7 @@ class ClusterTable(RemoteFeatures):
             outlines[0].names, [each.summaries for each in outlines]
         )
         self._starts = np.cumsum([0, *(each.n_rows for each in outlines)])
-        self._places = list(map(Place, self._starts.tolist(), (e.fingerprint for e in outlines)))
+        self._origins = list(map(Origin, self._starts.tolist(), (e.fingerprint for e in outlines)))
         self.shape = int(self._starts[-1]), len(self.schema.columns)
         self.on_device = outlines[0].on_device
 
@@ -81,7 +81,7 @@ class ClusterTable(RemoteFeatures):
         return results, list(map(len, bundles))
 
     def _on(self, at: int, function: Any, *arguments: Any) -> Future:
-        task = _Bound(function, self._places[at], self.schema, *arguments)
+        task = _Bound(function, self._origins[at], self.schema, *arguments)
         return self._client.submit(task, self._parts[at], key=_unstealable_key())
 
 

@@ -60,7 +60,7 @@ def _unpickle_box(parcel: bytes, nbytes: int) -> Box:
     return Box(pickle.loads(parcel), nbytes)
 
 
-class Station:
+class WorkerJob:
     """One worker's copy of a job. It is prepared on first use, and never travels prepared."""
 
     def __init__(self, job: Job, n_threads: int) -> None:
@@ -74,7 +74,7 @@ class Station:
         self._blocks_per_task = blocks_per_task(job.engine.concurrent_blocks, n_threads)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle_station, (cloudpickle.dumps(self.job), self._n_threads)
+        return _unpickle_job, (cloudpickle.dumps(self.job), self._n_threads)
 
     def grow(
         self, design: Design, groups: range, cancelled: np.ndarray, points: Array | None = None
@@ -93,8 +93,8 @@ class Station:
             yield threads
 
 
-def _unpickle_station(parcel: bytes, n_threads: int) -> Station:
-    return Station(pickle.loads(parcel), n_threads)
+def _unpickle_job(parcel: bytes, n_threads: int) -> WorkerJob:
+    return WorkerJob(pickle.loads(parcel), n_threads)
 
 
 def blocks_per_task(concurrent_blocks: Callable[[int], int], n_threads: int) -> int:
@@ -120,7 +120,7 @@ def _watch(cancelled: np.ndarray) -> Iterator[None]:
         finished.set()
 
 
-def open_table(client_version: str, widths: list[int], parcel: Any, *bundles: Any) -> Station:
+def open_table(client_version: str, widths: list[int], parcel: Any, *bundles: Any) -> WorkerJob:
     """A Dask table comes as `bundles` of binned columns, each of one of the `widths`."""
     worker = get_worker()
     # A worker that joined during the fit has not been checked yet.
@@ -128,66 +128,66 @@ def open_table(client_version: str, widths: list[int], parcel: Any, *bundles: An
     job = pickle.loads(b"".join(parcel) if bundles else parcel)
     if bundles:
         job = replace(job, training=replace(job.training, features=assemble(bundles, widths)))
-    return Station(job, worker.state.nthreads)
+    return WorkerJob(job, worker.state.nthreads)
 
 
-def open_points(parcel: bytes, station: Station) -> Box:
+def open_points(parcel: bytes, local: WorkerJob) -> Box:
     """Per request, its statistics, in the engine's array library."""
-    xp = station.job.engine.xp
+    xp = local.job.engine.xp
     statistics = move_all(pickle.loads(parcel), xp)
     finish_queued_work(xp)  # Tasks on the worker's other threads will read them.
     return Box(statistics, len(parcel))
 
 
-def grow(shard: Shard, station: Station) -> Box:
-    with station.threads() as threads:
+def grow(shard: Shard, local: WorkerJob) -> Box:
+    with local.threads() as threads:
 
         def grow_block(groups: range) -> Any:
-            return for_keeping(station.grow(shard.design, groups, threads.cancelled))
+            return for_keeping(local.grow(shard.design, groups, threads.cancelled))
 
         blocks = KeptBlocks(threads.map(grow_block, shard.ranges))
     return Box(blocks, sum(block.nbytes for block in blocks))
 
 
-def weigh(shard: Shard, station: Station) -> Box:
-    return Box(grow(shard, station).nbytes)
+def weigh(shard: Shard, local: WorkerJob) -> Box:
+    return Box(grow(shard, local).nbytes)
 
 
-def size_of(_: Station, blocks: Box) -> Box:
+def size_of(_: WorkerJob, blocks: Box) -> Box:
     return Box(blocks.nbytes)
 
 
-def hand_over(_: Station, blocks: Box) -> Box:
+def hand_over(_: WorkerJob, blocks: Box) -> Box:
     return Box(move_all(list(blocks.value), np), blocks.nbytes)
 
 
 def score(
-    shard: Shard, request: int, station: Station, points: Box, blocks: Box | None = None
+    shard: Shard, request: int, local: WorkerJob, points: Box, blocks: Box | None = None
 ) -> Box:
     """Each statistic's total over the shard. Without `blocks`, trees are grown and dropped."""
-    job, design, statistics = station.job, shard.design, points.value[request]
+    job, design, statistics = local.job, shard.design, points.value[request]
     queries = job.query_points(design, statistics) if blocks is None else None
-    with station.threads() as threads:
+    with local.threads() as threads:
 
         def score_block(at: int) -> list[Any]:
             groups, cancelled = shard.ranges[at], threads.cancelled
-            block = blocks.value[at] if blocks else station.grow(design, groups, cancelled, queries)
-            scorer = job.scoring.scorer(block, design, groups, cancelled)
+            block = blocks.value[at] if blocks else local.grow(design, groups, cancelled, queries)
+            scorer = job.scorer(block, design, groups, cancelled)
             return [statistic.of_block(scorer) for statistic in statistics]
 
         totals = merge_each(statistics, threads.map(score_block, range(len(shard.ranges))))
     return Box(move_all(totals, np))
 
 
-def merge(request: int, station: Station, points: Box, *parts: Box) -> Box:
-    return Box(move_all(_merged(points.value[request], station, parts), np))
+def merge(request: int, local: WorkerJob, points: Box, *parts: Box) -> Box:
+    return Box(move_all(_merged(points.value[request], local, parts), np))
 
 
-def finish(request: int, station: Station, points: Box, *parts: Box) -> Box:
+def finish(request: int, local: WorkerJob, points: Box, *parts: Box) -> Box:
     statistics = points.value[request]
-    totals = zip(statistics, _merged(statistics, station, parts), strict=True)
+    totals = zip(statistics, _merged(statistics, local, parts), strict=True)
     return Box(move_all([statistic.finish(total) for statistic, total in totals], np))
 
 
-def _merged(statistics: Sequence[Statistic], station: Station, parts: Sequence[Box]) -> list[Any]:
-    return merge_each(statistics, (move_all(part.value, station.job.engine.xp) for part in parts))
+def _merged(statistics: Sequence[Statistic], local: WorkerJob, parts: Sequence[Box]) -> list[Any]:
+    return merge_each(statistics, (move_all(part.value, local.job.engine.xp) for part in parts))
