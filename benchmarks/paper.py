@@ -23,8 +23,7 @@ from benchmarks.study import (
 from gpuvar import MatchedForestRegressor, baseline_variance
 from gpuvar.engines.cpu import tables
 from gpuvar.engines.cpu.engine import CpuEngine
-from gpuvar.ensemble.functionals import Predictions
-from gpuvar.ensemble.statistics import TreeValues
+from gpuvar.ensemble.statistics import Predictions, TreeValues
 from gpuvar.execution.local import LocalRunner
 from gpuvar.execution.protocol import Job, Request, RunSettings
 from gpuvar.sampling.design import Design, Units

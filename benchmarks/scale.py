@@ -33,7 +33,7 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def stored_and_scoring() -> list[list[str]]:
     forest = MatchedForestRegressor(2000, **RULES).fit(*table(5000))
-    blocks, _ = forest._ensemble.forest.gather()
+    blocks, _ = forest._model.forest.gather()
     per_node = sum(block.nbytes for block in blocks) / sum(len(block.value) for block in blocks)
     points, _ = table(100_000)
     tracemalloc.start()

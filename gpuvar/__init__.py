@@ -4,18 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gpuvar._version import __version__
+from gpuvar.forests import registry as _registry
 
 if TYPE_CHECKING:
-    from gpuvar.estimators.bagging import MatchedBaggingRegressor
-    from gpuvar.estimators.causal import MatchedCausalForest
-    from gpuvar.estimators.classifier import MatchedForestClassifier
-    from gpuvar.estimators.loading import load
-    from gpuvar.estimators.regressor import MatchedForestRegressor
-    from gpuvar.estimators.survival import MatchedSurvivalForest
+    from gpuvar.forests.loading import load
+    from gpuvar.forests.registry import (
+        MatchedBaggingRegressor,
+        MatchedCausalForest,
+        MatchedForestClassifier,
+        MatchedForestRegressor,
+        MatchedSurvivalForest,
+        plot_survival,
+    )
     from gpuvar.intervals import Intervals
     from gpuvar.plotting.convergence import plot_convergence
     from gpuvar.plotting.intervals import plot_band, plot_importance, plot_intervals
-    from gpuvar.plotting.survival import plot_survival
     from gpuvar.sampling.matched import matched_samples
     from gpuvar.u_statistics import u_statistic
     from gpuvar.variance.baselines import baseline_variance
@@ -44,32 +47,28 @@ __all__ = [
 # Names load on first use, so that `gpuvar --help` does not wait for Numba and scikit-learn.
 _HOMES = {
     "Intervals": "intervals",
-    "MatchedBaggingRegressor": "estimators.bagging",
-    "MatchedCausalForest": "estimators.causal",
-    "MatchedForestClassifier": "estimators.classifier",
-    "MatchedForestRegressor": "estimators.regressor",
-    "MatchedSurvivalForest": "estimators.survival",
     "baseline_variance": "variance.baselines",
-    "load": "estimators.loading",
+    "load": "forests.loading",
     "matched_samples": "sampling.matched",
     "matched_variance": "variance.matched",
     "plot_band": "plotting.intervals",
     "plot_convergence": "plotting.convergence",
     "plot_importance": "plotting.intervals",
     "plot_intervals": "plotting.intervals",
-    "plot_survival": "plotting.survival",
     "u_statistic": "u_statistics",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name in _registry.HOMES:
+        return _registry.public(name)
     if name not in _HOMES:
         raise AttributeError(f"module 'gpuvar' has no attribute {name!r}")
     return getattr(import_module(f"gpuvar.{_HOMES[name]}"), name)
 
 
 def _blank(name: str) -> Any:
-    """An estimator for a pickle to fill. Pickles name this function, so it must stay."""
+    """An estimator for a pickle to fill. Those of version 2 name this, so it must stay."""
     return object.__new__(__getattr__(name))
 
 

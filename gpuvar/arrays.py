@@ -46,8 +46,14 @@ def to_device(
     return out
 
 
+class Carried:
+    """A dataclass that `move_all` looks into."""
+
+
 def move_all(value: Any, xp: ModuleType) -> Any:
     """Move every array in a nest of lists and (named) tuples."""
+    if isinstance(value, Carried):
+        return type(value)(*move_all(list(vars(value).values()), xp))
     if isinstance(value, np.ndarray) or is_device_array(value):
         return move(value, xp)
     if isinstance(value, list | tuple):

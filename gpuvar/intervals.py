@@ -84,3 +84,10 @@ class Intervals:
     @property
     def _title(self) -> str:
         return f"Intervals at the {100 * self.level:g}% level, for {COVERED[self.kind]}"
+
+
+def flat_frame(intervals: Intervals) -> pd.DataFrame:
+    frame = intervals.to_frame()
+    if frame.columns.nlevels > 1:
+        frame.columns = [f"{output}_{field}" for output, field in frame.columns]
+    return frame

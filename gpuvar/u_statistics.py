@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from gpuvar.arrays import is_device_array, move, namespace, to_host
-from gpuvar.estimators.parameters import check_level
-from gpuvar.estimators.prediction import library_of
+from gpuvar.forests.base.estimator import library_of
+from gpuvar.forests.base.parameters import check_level
 from gpuvar.intervals import Intervals
 from gpuvar.sampling.matched import batches, matched_design
 from gpuvar.sampling.sizes import FEWEST_DEFAULT_GROUPS, check_integer

@@ -2,10 +2,32 @@
 
 import sys
 import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 # A pipeline or a search calls us on the user's behalf, through scikit-learn and joblib.
 _NOT_THE_CALLER = frozenset({"gpuvar", "sklearn", "joblib", "contextlib"})
+_reported: ContextVar[set[Hashable]] = ContextVar("reported")
+
+
+@contextmanager
+def each_cause_once() -> Iterator[None]:
+    """For work in chunks, each of which would repeat a warning with its own counts and examples."""
+    token = _reported.set(set())
+    try:
+        yield
+    finally:
+        _reported.reset(token)
+
+
+def is_news(cause: Hashable) -> bool:
+    """False if this cause has already been met within `each_cause_once`."""
+    reported = _reported.get(set())
+    is_new = cause not in reported
+    reported.add(cause)
+    return is_new
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

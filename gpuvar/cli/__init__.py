@@ -7,8 +7,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from gpuvar.cli.messages import describe_error, say, warnings_as_lines
 from gpuvar.cli.parser import build_parser
+from gpuvar.messages import describe_error, say, warnings_as_lines
 
 _MISTAKES = (ValueError, TypeError, MemoryError, OSError, ImportError, RuntimeError)
 # What a shell reports for a process ended by SIGINT and by SIGPIPE.

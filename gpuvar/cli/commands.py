@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
@@ -13,7 +12,6 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-import gpuvar
 from gpuvar.cli.folders import check_folder_run, run_on_folders
 from gpuvar.cli.inputs import (
     Training,
@@ -25,15 +23,16 @@ from gpuvar.cli.inputs import (
 )
 from gpuvar.cli.parser import FOREST_PARAMETERS, RUNNING_PARAMETERS
 from gpuvar.cli.report import report_fit
-from gpuvar.cli.tasks import PREDICTION, task_of_model
-from gpuvar.estimators.lazy import flat_frame
+from gpuvar.cli.tasks import kind_of_flags, kind_of_model, task_of
 from gpuvar.files.atomic import check_writable
 from gpuvar.files.formats import STANDARD_INPUT
-from gpuvar.files.table import Rows, TableFile
+from gpuvar.files.table import Rows
 from gpuvar.files.writing import check_table_path, write_table
+from gpuvar.forests.loading import load
+from gpuvar.intervals import FIELDS
+from gpuvar.warn import each_cause_once
 
 _CONNECT_SECONDS = 10
-_FIELDS = ("estimate", "std", "lower", "upper")
 
 
 def fit(args: argparse.Namespace) -> None:
@@ -42,34 +41,25 @@ def fit(args: argparse.Namespace) -> None:
     with open_table(args.train, args) as table:
         training = read_training(table, args)
     with _connect(args.scheduler) as client:  # The trees last only as long as the client.
-        forest = _fitted_forest(training, args, client)
+        forest = _new_forest(training, args).fit(**training.arguments(client))
         forest.schema_ = forest.schema_.spelled(training.spellings)
         forest.save(args.output)
-        report_fit(table.name, training, forest, args.output)
+        report_fit(table.name, training, task_of(kind_of_flags(args)), forest, args.output)
 
 
 def predict(args: argparse.Namespace) -> None:
     _check_results_path(args.output, args.model, args.new)
-    forest = gpuvar.load(args.model)
+    forest = load(args.model)
     # One bar for the file, in place of the forest's own bar for each chunk.
     forest.set_params(**_given(args, RUNNING_PARAMETERS) | {"verbose": False})
-    with open_table(args.new, args) as table:
-        _predict_table(forest, table, args)
-
-
-def _predict_table(forest: Any, table: TableFile, args: argparse.Namespace) -> None:
-    keep = named_columns(table, args.keep)
-    chunks = table.chunks(columns_of_model(forest.schema_, table, keep), keep)
-    verbose = getattr(args, "verbose", None)
-    with tqdm(
-        total=table.max_rows,
-        unit="row",
-        unit_scale=True,
-        leave=bool(verbose),
-        delay=0 if verbose else 1,
-        disable=None if verbose is None else not verbose,
-    ) as progress:
-        write_table(_predict_chunks(forest, chunks, args, progress), args.output)
+    with open_table(args.new, args) as table, each_cause_once():
+        keep, verbose = named_columns(table, args.keep), getattr(args, "verbose", None)
+        chunks = table.chunks(columns_of_model(forest.schema_, table, keep), keep)
+        shown = {"leave": bool(verbose), "disable": None if verbose is None else not verbose}
+        with tqdm(
+            total=table.max_rows, unit="row", unit_scale=True, delay=not verbose, **shown
+        ) as bar:
+            write_table(_predict_chunks(forest, chunks, args, bar), args.output)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -84,62 +74,24 @@ def run(args: argparse.Namespace) -> None:
     with open_table(args.train, args) as train_table, open_table(args.new, args) as new_table:
         keep = named_columns(new_table, args.keep)
         training = read_training(train_table, args)
-        if training.target.ndim == 1 and not training.classify:
-            _refuse_name_clash(keep, _FIELDS)
+        if training.outcome.y.ndim == 1 and not training.outcome.is_labels:
+            _refuse_name_clash(keep, FIELDS)
         new = new_table.read(columns_like(training), keep)
+    task, forest = task_of(kind_of_flags(args)), _new_forest(training, args)
     with _connect(args.scheduler) as client:
-        results = _fit_and_predict(training, new.values, args, client)
+        results = task.run(forest, training.arguments(client), new.values, args)
     write_table([_results(new.kept, results)], args.output)
-
-
-def _fitted_forest(training: Training, args: argparse.Namespace, client: Any) -> Any:
-    return _new_forest(training, args).fit(
-        training.features,
-        training.target,
-        sample_weight=training.weights,
-        clusters=training.clusters,
-        client=client,
-        **training.assignment,
-    )
-
-
-def _fit_and_predict(
-    training: Training, new: pd.DataFrame, args: argparse.Namespace, client: Any
-) -> pd.DataFrame:
-    if training.task is not PREDICTION:
-        return training.task.results(_fitted_forest(training, args, client), new, args)
-    intervals = _new_forest(training, args).fit_predict_interval(
-        training.features,
-        training.target,
-        new,
-        level=args.level,
-        method=args.method,
-        kind=args.kind,
-        sample_weight=training.weights,
-        clusters=training.clusters,
-        client=client,
-    )
-    return flat_frame(intervals)
 
 
 def _predict_chunks(
     forest: Any, chunks: Iterator[Rows], args: argparse.Namespace, progress: tqdm
 ) -> Iterator[pd.DataFrame]:
-    task = task_of_model(forest, args)
-    topics: set[str] = set()
+    task = task_of(kind_of_model(forest, args))
     for rows in chunks:
         features = rows.values
         if forest.schema_.names is None:
             features = features.set_axis(range(features.shape[1]), axis=1)
-        with warnings.catch_warnings(record=True) as caught:
-            results = task.results(forest, features, args)
-        # Each chunk would repeat a warning with its own counts and examples.
-        for warning in caught:
-            topic = "".join(filter(str.isalpha, str(warning.message)))[:24]
-            if topic not in topics:
-                topics.add(topic)
-                warnings.warn(warning.message, stacklevel=1)
-        yield _results(rows.kept, results)
+        yield _results(rows.kept, task.results(forest, features, args))
         progress.update(len(features))
 
 
@@ -159,23 +111,9 @@ def _given(args: argparse.Namespace, parameters: dict[str, Any]) -> dict[str, An
 
 
 def _new_forest(training: Training, args: argparse.Namespace) -> Any:
-    parameters = _given(args, FOREST_PARAMETERS | RUNNING_PARAMETERS)
-    debias = parameters.pop("debias", False)
-    if training.task is not PREDICTION:
-        staged = {"debias": True} if debias else {}
-        return getattr(gpuvar, training.task.estimator)(**parameters, **staged)
-    class_weight = parameters.pop("class_weight", None)
-    if isinstance(class_weight, dict) and training.classify:
-        labels = {str(label).lower(): label for label in training.target.unique().tolist()}
-        labels |= {str(label): label for label in training.target.unique().tolist()}
-        class_weight = {labels.get(text, text): weight for text, weight in class_weight.items()}
-    if training.classify and debias:
-        raise ValueError("--debias is for a target that is a number, and not for classes.")
-    if training.classify:
-        return gpuvar.MatchedForestClassifier(**parameters, class_weight=class_weight)
-    if class_weight is not None:
-        raise ValueError("--class-weight is for classes. Add --classify, or use --weights.")
-    return gpuvar.MatchedForestRegressor(**parameters, debias=debias)
+    kind = kind_of_flags(args)
+    parameters = _given(args, FOREST_PARAMETERS | RUNNING_PARAMETERS | kind.parameters)
+    return task_of(kind).forest(training.outcome, parameters)
 
 
 def _check_results_path(output: Path | None, *inputs: Path) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from sklearn.datasets import load_diabetes
 
-import gpuvar
+from gpuvar.forests import registry
 
 _HELD_OUT = 8
 _EXPLANATION = """\
@@ -24,7 +24,7 @@ def demo() -> None:
         f"{len(X) - _HELD_OUT} patients.\nThe first run compiles the engine, and takes longer.\n",
         flush=True,
     )
-    forest = gpuvar.MatchedForestRegressor(random_state=0).fit(X[train], y[train])
+    forest = registry.public("MatchedForestRegressor")(random_state=0).fit(X[train], y[train])
     intervals = forest.predict_interval(X[new], level=0.95).to_frame()
     table = X[new][["age", "bmi", "bp"]].astype({"age": int}).join(intervals)
     table["observed"] = y[new].astype(int)

@@ -13,21 +13,19 @@ from typing import Any
 import pandas as pd
 
 from gpuvar.cli.inputs import Training, column_roles, named_columns
-from gpuvar.cli.messages import counted, say
-from gpuvar.cli.tasks import PREDICTION, task_of_flags
-from gpuvar.data.series import kind_of_dtype
-from gpuvar.estimators.lazy import map_intervals
-from gpuvar.files.cells import quoted
+from gpuvar.cli.tasks import kind_of_flags, task_of
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.parquet_source import require_pyarrow
 from gpuvar.files.table import TableFile
 from gpuvar.files.temporary import temporary_beside
+from gpuvar.forests.base.lazy import map_intervals
+from gpuvar.messages import counted, say
 
 
 def check_folder_run(args: argparse.Namespace) -> None:
-    if (task := task_of_flags(args)) is not PREDICTION:
+    if task_of(kind := kind_of_flags(args)).outcome_of_folder is None:
         raise ValueError(
-            f"With --scheduler, run cannot read folders for {task.description}. Use fit, and then "
+            f"With --scheduler, run cannot read folders for {kind.description}. Use fit, and then "
             "predict."
         )
     if given := [field.name for field in fields(ReadOptions) if getattr(args, field.name)]:
@@ -48,21 +46,18 @@ def run_on_folders(
 
     train_file, new_file = _first_file(args.train), _first_file(args.new)
     roles = column_roles(train_file, args)
+    targets = list(roles.outcomes)
     features = [name for name in roles.features if name not in train_file.unnamed]
     keep, own_names = named_columns(new_file, args.keep), list(map(new_file.find, features))
-    used = [*features, *roles.targets, *filter(None, [roles.weights, roles.clusters])]
+    used = [*features, *targets, *filter(None, [roles.weights, roles.clusters])]
     train = dd.read_parquet(args.train.resolve(), columns=used, index=False)
-    train = train.dropna(subset=roles.targets)
+    train = train.dropna(subset=targets)
     train = train.astype({name: "category" for name in roles.categorical if name in features})
-    labels = [name for name in roles.targets if kind_of_dtype(train[name].dtype) != "number"]
-    if labels and not args.classify:
-        raise ValueError(f"The target {quoted(labels[0])} is not a number. Pass --classify.")
-    if args.classify and len(roles.targets) > 1:
-        raise ValueError("Classify one target at a time.")
-    target = train[roles.targets if len(roles.targets) > 1 else roles.targets[0]]
-    extras = [None if name is None else train[name] for name in (roles.weights, roles.clusters)]
-    forest = new_forest(Training(train[features], target, extras[0], extras[1], args.classify, {}))
-    forest.fit(train[features], target, *extras, client=client)
+    read_outcome = task_of(kind_of_flags(args)).outcome_of_folder
+    assert read_outcome is not None
+    weights, clusters = (None if name is None else train[name] for name in roles[2:4])
+    training = Training(train[features], read_outcome(train[targets], args), weights, clusters, {})
+    forest = new_forest(training).fit(**training.arguments(client))
     n_rows = len(forest._fitted().training.response)
     say(
         f"Fitted {counted(forest.n_estimators_, 'tree')} on the {n_rows:,} rows that have a target."

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import argparse
-import re
 import shlex
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from gpuvar.cli.messages import counted, say
-from gpuvar.cli.suspects import warn_of_column, warn_of_unlabelled_total
-from gpuvar.cli.tasks import PREDICTION, SURVIVAL, Task, task_of_flags
+from gpuvar.cli.suspects import warn_of_column
+from gpuvar.cli.tasks import kind_of_flags, task_of
 from gpuvar.data import Schema
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.data.spelling import Spelling
@@ -25,27 +22,23 @@ from gpuvar.files.cells import quoted
 from gpuvar.files.formats import on_disk
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.table import Rows, TableFile, Wanted
+from gpuvar.forests.base.task import Outcome, require_rows
+from gpuvar.messages import counted, say
 from gpuvar.warn import warn
-
-_WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
-_FEW_CLASSES = 20
-_FLAGS = {
-    **dict.fromkeys(["1", "1.0", "true", "yes"], True),
-    **dict.fromkeys(["0", "0.0", "false", "no"], False),
-}
 
 
 class Training(NamedTuple):
     features: pd.DataFrame
-    target: pd.Series | pd.DataFrame
+    outcome: Outcome
     weights: pd.Series | None
     clusters: pd.Series | None
-    classify: bool
     spellings: dict[str, Spelling]
     n_dropped: int = 0
-    task: Task = PREDICTION
-    assignment: Mapping[str, pd.Series] = MappingProxyType({})
-    """Of a causal forest: its `treatment` and perhaps its `propensity`."""
+
+    def arguments(self, client: Any) -> dict[str, Any]:
+        """Those of `fit`."""
+        sampling = {"sample_weight": self.weights, "clusters": self.clusters, "client": client}
+        return {"X": self.features, "y": self.outcome.y, **sampling, **self.outcome.others}
 
 
 @contextmanager
@@ -77,7 +70,8 @@ def named_columns(table: TableFile, flag_values: Iterable[str]) -> list[str]:
 
 class Roles(NamedTuple):
     features: list[str]
-    targets: list[str]
+    outcomes: dict[str, str]
+    """Each with the flag that names it."""
     weights: str | None
     clusters: str | None
     categorical: list[str]
@@ -96,25 +90,26 @@ def column_roles(table: TableFile, args: argparse.Namespace) -> Roles:
     }
     for flag, names in roles.items():
         if clash := [target for target in targets if target in names]:
-            raise _given_twice(clash[0], outcomes[clash[0]], flag)
+            raise _given_twice(clash[0], f"--{outcomes[clash[0]]}", flag)
     if weights is not None and weights == clusters:
         raise _given_twice(weights, "--weights", "--clusters")
 
-    categorical = named_columns(table, args.categorical) + (targets if args.classify else [])
+    categorical = named_columns(table, args.categorical)
     others = {*targets, *dropped, weights, clusters}
     features = [name for name in table.names if name not in others]
-    return Roles(features, targets, weights, clusters, categorical)
+    return Roles(features, outcomes, weights, clusters, categorical)
 
 
 def _outcome_columns(table: TableFile, args: argparse.Namespace) -> dict[str, str]:
-    """Each with the flag that names it."""
     outcomes: dict[str, str] = {}
-    for flag in [*task_of_flags(args).columns, *["propensity"] * (args.propensity is not None)]:
-        value = getattr(args, flag)
-        for name in named_columns(table, value) if flag == "target" else [table.find(value)]:
+    for flag, settings in kind_of_flags(args).columns.items():
+        value = getattr(args, flag) if "metavar" in settings else None
+        for name in (
+            [table.find(value)] if isinstance(value, str) else named_columns(table, value or [])
+        ):
             if name in outcomes:
-                raise _given_twice(name, outcomes[name], f"--{flag}")
-            outcomes[name] = f"--{flag}"
+                raise _given_twice(name, f"--{outcomes[name]}", f"--{flag}")
+            outcomes[name] = flag
     return outcomes
 
 
@@ -123,11 +118,11 @@ def _given_twice(name: str, flag: str, other_flag: str) -> ValueError:
 
 
 def read_training(table: TableFile, args: argparse.Namespace) -> Training:
-    features, targets, weights, clusters, categorical = column_roles(table, args)
-    task = task_of_flags(args)
+    features, outcomes, weights, clusters, categorical = column_roles(table, args)
+    task, targets = task_of(kind_of_flags(args)), list(outcomes)
     kinds: dict[str, Kind] = dict.fromkeys(categorical, "category")
-    if task is SURVIVAL:
-        kinds[table.find(args.time)] = "number"
+    own_kinds = task.column_kinds(args)
+    kinds |= {name: own_kinds[flag] for name, flag in outcomes.items() if flag in own_kinds}
     wanted = [Wanted(name, kinds.get(name)) for name in features + targets]
     wanted += [Wanted(weights, "number")] if weights else []
     wanted += [Wanted(clusters, "category")] if clusters else []
@@ -141,48 +136,25 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
             "apart, pass --separator."
         )
     if weights is not None:
-        _require(table, frame[weights] >= 0, "a weight must be a number from 0 up.")
+        require_rows(table.name, frame[weights] >= 0, "a weight must be a number from 0 up.")
     if clusters is not None:
         advice = _literal_advice(rows.gap_words[clusters], "cluster")
-        _require(table, frame[clusters].notna(), f"every row needs a cluster.{advice}")
-    if task is SURVIVAL:
-        frame = _as_survival(table, frame, *targets)
-    classify = task is PREDICTION and _is_classification(frame, targets, args.classify)
+        require_rows(table.name, frame[clusters].notna(), f"every row needs a cluster.{advice}")
+    by_flag = {
+        flag: frame[[n for n in outcomes if outcomes[n] == flag]] for flag in outcomes.values()
+    }
+    outcome = task.outcome(table.name, by_flag, args)
     for name in features + targets:
         gap_words = set() if name in targets else rows.gap_words[name]
         warn_of_column(table.name, frame[name], gap_words, args.literal)
-    if task is PREDICTION and not classify:
-        warn_of_unlabelled_total(table.name, frame[targets[0]])
-    assignment = {
-        flag: _as_treatment(table, frame[table.find(getattr(args, flag))])
-        for flag in ("treatment", "propensity")
-        if getattr(args, flag) is not None
-    }
-    targets = targets[: len(targets) - len(assignment)]
-    target = frame[targets] if len(targets) > 1 else frame[targets[0]]
     return Training(
         frame[features],
-        _as_labels(target) if classify else target,
+        outcome,
         None if weights is None else frame[weights],
         None if clusters is None else frame[clusters],
-        classify,
         {name: _as_shown(table, each, frame[name]) for name, each in rows.spellings.items()},
         len(rows.values) - len(frame),
-        task,
-        assignment,
     )
-
-
-def _as_treatment(table: TableFile, column: pd.Series) -> pd.Series:
-    if kind_of_dtype(column.dtype) != "category":
-        return column
-    return _as_flags(table, column, "a treatment must be a number, true or false, or yes or no.")
-
-
-def _as_flags(table: TableFile, column: pd.Series, rule: str) -> pd.Series:
-    flags = column.astype(str).str.lower().map(_FLAGS)
-    _require(table, flags.notna(), rule)
-    return flags.astype(bool)
 
 
 def columns_like(training: Training) -> list[Wanted]:
@@ -256,48 +228,3 @@ def _without_unnamed(table: TableFile, frame: pd.DataFrame, features: list[str])
         if name in unnamed and frame[name].notna().any():
             warn(f"{table.name}: column {position} has no name and is left out.")
     return [name for name in features if name not in table.unnamed]
-
-
-def _require(table: TableFile, valid: pd.Series, rule: str) -> None:
-    if not valid.all():
-        raise ValueError(f"{table.name}, row {valid.idxmin()}, column {valid.name!r}: {rule}")
-
-
-def _as_survival(table: TableFile, frame: pd.DataFrame, event: str, time: str) -> pd.DataFrame:
-    rule = "an event must be 1, true or yes, and a censored time 0, false or no."
-    flags = _as_flags(table, frame[event], rule)
-    _require(table, frame[time] >= 0, "a time cannot be negative.")
-    return frame.assign(**{event: flags})
-
-
-def _is_classification(frame: pd.DataFrame, targets: list[str], asked: bool) -> bool:
-    name = next((name for name in targets if kind_of_dtype(frame[name].dtype) != "number"), None)
-    if name is None:
-        return False
-    kind, classes = kind_of_dtype(frame[name].dtype), frame[name].nunique()
-    if kind in ("date", "duration"):
-        raise ValueError(f"The target {quoted(name)} holds {kind}s, not numbers or class labels.")
-    if len(targets) > 1:
-        raise ValueError(
-            f"Several targets must all be numbers, but {quoted(name)} holds class labels. "
-            "Classify one target at a time."
-        )
-    if classes > max(_FEW_CLASSES, len(frame) / 2):
-        raise ValueError(
-            f"The target {quoted(name)} has {classes:,} distinct values in {len(frame):,} rows, "
-            "too many to be classes."
-        )
-    if not asked:
-        say(f"The target {quoted(name)} holds labels, so classifying ({classes:,} distinct).")
-    return True
-
-
-def _as_labels(target: pd.Series) -> pd.Series:
-    """Whole numbers become integers, so that 1.0 is class 1 and class 2 comes before 10."""
-    if kind_of_dtype(target.dtype) == "boolean":
-        return target.astype(bool)
-    wholes = {label: _WHOLE_NUMBER.fullmatch(label) for label in target.unique()}
-    labels = target.astype(object)
-    if all(wholes.values()):
-        return labels.map({label: int(found[1]) for label, found in wholes.items() if found})
-    return labels

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import argparse
 import codecs
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 from gpuvar._version import __version__
+from gpuvar.forests.base.kind import Flags
+from gpuvar.forests.registry import KINDS
 
 
 def _count_or_fraction(text: str) -> int | float | str | None:
@@ -20,30 +23,16 @@ def _count_or_fraction(text: str) -> int | float | str | None:
     return None if text.lower() == "none" else text
 
 
-def _optional_count(text: str) -> int | None:
+def _count_or(word: str, text: str) -> Any:
     try:
-        return None if text.lower() == "none" else int(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a whole number or none, got {text!r}") from None
-
-
-def _trees(text: str) -> int | str:
-    try:
-        return text if text == "auto" else int(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a whole number or auto, got {text!r}") from None
-
-
-def _class_weight(text: str) -> str | dict[str, float]:
-    if text in ("balanced", "balanced_subsample"):
-        return text
-    try:
-        pairs = [pair.rsplit("=", 1) for pair in text.split(",")]
-        return {label.strip(): float(weight) for label, weight in pairs}
+        return _count_or_fraction(word) if text.lower() == word else int(text)
     except ValueError:
         raise argparse.ArgumentTypeError(
-            f"expected balanced, balanced_subsample or pairs such as yes=10,no=1, got {text!r}"
+            f"expected a whole number or {word}, got {text!r}"
         ) from None
+
+
+_optional_count, _trees = partial(_count_or, "none"), partial(_count_or, "auto")
 
 
 def _level(text: str) -> float:
@@ -51,13 +40,6 @@ def _level(text: str) -> float:
     if not isinstance(level, float) or not 0 < level < 1:
         raise argparse.ArgumentTypeError(f"expected a fraction such as 0.95, got {text!r}")
     return level
-
-
-def _times(text: str) -> list[float]:
-    try:
-        return list(dict.fromkeys(map(float, text.split(","))))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected numbers such as 1,2,5, got {text!r}") from None
 
 
 def _row_number(text: str) -> int:
@@ -95,7 +77,7 @@ def _encoding(text: str) -> str:
 
 
 # Flags have no defaults of their own: the estimator's apply.
-FOREST_PARAMETERS: dict[str, dict[str, Any]] = {
+FOREST_PARAMETERS: Flags = {
     "n_estimators": {"type": _trees, "help": "trees, rounded up to whole groups; or auto"},
     "max_samples": {"type": _count_or_fraction, "help": "rows a tree sees: a fraction or a count"},
     "group_size": {"type": _optional_count, "help": "trees in a group, which share no rows"},
@@ -120,18 +102,8 @@ FOREST_PARAMETERS: dict[str, dict[str, Any]] = {
         "action": argparse.BooleanOptionalAction,
         "help": "keep the trees in the model, or regrow them for each prediction",
     },
-    "debias": {
-        "action": argparse.BooleanOptionalAction,
-        "help": "fit splines first, so that intervals aim at the true function",
-    },
-    "class_weight": {
-        "type": _class_weight,
-        "metavar": "WEIGHTS",
-        "help": "balanced, balanced_subsample, or pairs such as yes=10,no=1",
-    },
-    "max_periods": {"type": int, "help": "periods that a survival forest cuts follow-up into"},
 }
-RUNNING_PARAMETERS: dict[str, dict[str, Any]] = {
+RUNNING_PARAMETERS: Flags = {
     "engine": {"choices": ["auto", "cpu", "cuml", "cuda"], "help": "where trees are computed"},
     "n_jobs": {"type": int, "help": "threads; -1 uses every core"},
     "verbose": {
@@ -197,11 +169,10 @@ def _add_columns(group: Any, flag: str, summary: str, **settings: Any) -> None:
     group.add_argument(flag, action="append", default=[], metavar="COLS", help=summary, **settings)
 
 
-def _add_parameters(group: Any, parameters: dict[str, dict[str, Any]]) -> None:
-    for name, settings in parameters.items():
+def _add_flags(group: Any, flags: Flags, **common: Any) -> None:
+    for name, settings in flags.items():
         placeholder = {"metavar": "N"} if "type" in settings else {}
-        flag = "--" + name.replace("_", "-")
-        group.add_argument(flag, default=argparse.SUPPRESS, **placeholder | settings)
+        group.add_argument("--" + name.replace("_", "-"), **common | placeholder | settings)
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
@@ -209,17 +180,17 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         "columns", "For several COLS, repeat the flag or put commas between them."
     )
     outcome = group.add_mutually_exclusive_group(required=True)
-    _add_columns(outcome, "--target", "what to predict")
-    outcome.add_argument("--time", metavar="COL", help="for survival: time to event or censoring")
-    group.add_argument("--event", metavar="COL", help="with --time: 1 for an event, 0 if censored")
-    group.add_argument("--treatment", metavar="COL", help="estimate its effect on the target")
-    group.add_argument("--propensity", metavar="COL", help="the known chance of being treated")
+    columns = {name: each for kind in KINDS for name, each in kind.columns.items()}
+    for name, settings in columns.items():
+        is_first = any(name == kind.chosen_by[0] for kind in KINDS)
+        _add_flags(outcome if is_first else group, {name: settings})
     _add_columns(group, "--drop", "do not learn from these")
     _add_columns(group, "--categorical", "treat these as categories, even if they hold numbers")
     group.add_argument("--clusters", metavar="COL", help="rows that share its value stay together")
     group.add_argument("--weights", metavar="COL", help="the weight of each row")
-    group.add_argument("--classify", action="store_true", help="the target holds class labels")
-    _add_parameters(parser.add_argument_group("forest"), FOREST_PARAMETERS)
+    own = {name: each for kind in KINDS for name, each in kind.parameters.items()}
+    group = parser.add_argument_group("forest")
+    _add_flags(group, FOREST_PARAMETERS | own, default=argparse.SUPPRESS)
 
 
 def _add_results(parser: argparse.ArgumentParser) -> None:
@@ -233,35 +204,12 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
     )
     _add_columns(group, "--keep", "copy these columns of the new rows into the results")
     group.add_argument("--level", type=_level, default=0.95, help="coverage (default: 0.95)")
-    group.add_argument(
-        "--method",
-        choices=["pooled", "ms", "ms-smooth"],
-        default="pooled",
-        help="the variance estimator (default: pooled)",
-    )
-    group.add_argument(
-        "--kind",
-        choices=["confidence", "prediction"],
-        default="confidence",
-        help="cover the forest's expected prediction (default), or a new observation",
-    )
-    group = parser.add_argument_group("results of a survival forest")
-    group.add_argument(
-        "--times",
-        type=_times,
-        action="extend",
-        metavar="T,T",
-        help="give the chance of outliving these times; by default, three typical ones",
-    )
-    group.add_argument("--simultaneous", action="store_true", help="cover all the times at once")
-    group.add_argument(
-        "--horizon", type=float, metavar="T", help="give the restricted mean up to T"
-    )
+    _add_flags(group, {name: each for kind in KINDS for name, each in kind.results.items()})
 
 
 def _add_running(parser: argparse.ArgumentParser, scheduler: bool) -> None:
     group = parser.add_argument_group("running")
-    _add_parameters(group, RUNNING_PARAMETERS)
+    _add_flags(group, RUNNING_PARAMETERS, default=argparse.SUPPRESS)
     if scheduler:
         group.add_argument("--scheduler", metavar="ADDRESS", help="grow trees on this Dask cluster")
 

@@ -9,23 +9,21 @@ from typing import Any
 import pandas as pd
 
 from gpuvar.cli.inputs import Training
-from gpuvar.cli.messages import counted, say, say_table
-from gpuvar.cli.tasks import CAUSAL, SURVIVAL
 from gpuvar.data.labels import listed
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.data.spelling import Spelling
 from gpuvar.files.cells import quoted
+from gpuvar.forests.base.task import Task
+from gpuvar.messages import counted, say, say_table
 
 _COLUMNS_IN_FULL = 25
 _LEVELS_SHOWN = 3
-_MOST_PREDICTIONS = 40_000_000  # rows times trees times leaf values: a few seconds on one core
-_FEWEST_ROWS = 5000
 
 
-def report_fit(source: str, training: Training, forest: Any, saved_to: Path) -> None:
+def report_fit(source: str, training: Training, task: Task, forest: Any, saved_to: Path) -> None:
     rows, features = training.features.shape
     # First, so that its warnings do not split the report.
-    result = _result_line(forest, training)
+    result = _result_line(forest, task)
     _report_columns(source, training)
     say(
         f"Saved {counted(forest.n_estimators_, 'tree')}, fitted on {counted(rows, 'row')} and "
@@ -34,32 +32,12 @@ def report_fit(source: str, training: Training, forest: Any, saved_to: Path) -> 
     say(result)
 
 
-def _result_line(forest: Any, training: Training) -> str:
+def _result_line(forest: Any, task: Task) -> str:
     """Never raises: the model is worth more than its score."""
-    is_causal = training.task is CAUSAL
     try:
-        return _effect_line(forest) if is_causal else _score_line(forest, training)
+        return task.report(forest)
     except (AttributeError, ValueError, MemoryError) as error:
-        return f"There is no {'average effect' if is_causal else 'out-of-bag score'}: {error}"
-
-
-def _score_line(forest: Any, training: Training) -> str:
-    ensemble = forest._fitted()
-    units = ensemble.training.units
-    most = _MOST_PREDICTIONS // (forest.n_estimators_ * ensemble.job.layout.leaf_width)
-    # Trees that were not stored regrow only the branches that these rows reach.
-    most = max(_FEWEST_ROWS, most if forest.store_trees else 0)
-    rows = units.sample_of_rows(most, seed=0) if units.n_rows > most else None
-    sample = "" if rows is None else f", on {most:,} rows drawn at random"
-    score = forest._score_out_of_bag(ensemble, rows)
-    name = "concordance" if training.task is SURVIVAL else "accuracy" if training.classify else "R²"
-    return f"Out-of-bag {name}: {score:.3f}{sample}."
-
-
-def _effect_line(forest: Any) -> str:
-    """On every row, as a sample would widen the interval."""
-    effect, _, lower, upper = forest.average_effect().to_frame().iloc[0]
-    return f"Average effect: {effect:.4g}, with a 95% interval of {lower:.4g} to {upper:.4g}."
+        return f"There is no {task.headline}: {error}"
 
 
 def _report_columns(source: str, training: Training) -> None:
@@ -67,9 +45,10 @@ def _report_columns(source: str, training: Training) -> None:
         training.n_dropped
     )
     say(f"Read {counted(len(training.features), 'row')} of {source}{dropped}:")
+    y, others, is_labels = training.outcome
     roles = {
-        "target": training.target.astype("category") if training.classify else training.target,
-        **training.assignment,
+        "target": y.astype("category") if is_labels else y,
+        **others,
         "weights": training.weights,
         "clusters": training.clusters,
     }

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections import defaultdict
 from collections.abc import Container
@@ -45,16 +44,6 @@ def warn_of_column(
         warn(
             f"{subject}: row {(column == total).idxmax()} is labelled {quoted(total)}, and is "
             "learnt from. Remove any rows that add up others."
-        )
-
-
-def warn_of_unlabelled_total(source: str, target: pd.Series) -> None:
-    others, last = target.iloc[:-1], target.iloc[-1]
-    stands_out = len(others) >= _MIN_ROWS and abs(last) > 2 * others.abs().max()
-    if stands_out and math.isclose(last, others.sum(), rel_tol=1e-4):
-        warn(
-            f"{source}, row {target.index[-1]}: its {quoted(str(target.name))} is the sum of all "
-            "the others, and is learnt from. If the row is a total, remove it."
         )
 
 

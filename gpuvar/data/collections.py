@@ -1,8 +1,12 @@
 """Dask collections as input. Dask is imported only once one has been seen."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from gpuvar.arrays import Array, namespace
 from gpuvar.data.series import is_from
+
+BYTES_PER_BATCH = 1 << 27
 
 
 def is_lazy(value: Any) -> bool:
@@ -32,3 +36,29 @@ def partitions_of(collection: Any, alone: bool = True) -> list[Any]:
         whole_rows = collection.rechunk(dict.fromkeys(range(1, collection.ndim), -1))
         return list(whole_rows.to_delayed(optimize_graph=alone).ravel())
     return list(collection.to_delayed(optimize_graph=alone))
+
+
+def batches_of(X: Any, client: Any, encode: Callable[[Any, int], Array]) -> Iterator[Array]:
+    """Encoded rows. From a cluster they come a few partitions at a time."""
+    client = client or (_default_client() if is_partitioned(X) else None)
+    if client is None or not is_partitioned(X) or X.ndim != 2:
+        yield encode(X, 0)
+        return
+    waiting, batch, offset = client.compute(partitions_of(X))[::-1], [], 0
+    while waiting:
+        part = waiting.pop().result()
+        if len(part) or not (waiting or offset):
+            batch.append(encode(part, offset))
+            offset += len(part)
+        if batch and (not waiting or sum(each.nbytes for each in batch) >= BYTES_PER_BATCH):
+            yield namespace(batch[0]).concatenate(batch)
+            batch = []
+
+
+def _default_client() -> Any:
+    try:
+        from distributed import default_client
+
+        return default_client()
+    except (ImportError, ValueError):
+        return None

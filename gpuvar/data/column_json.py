@@ -1,16 +1,15 @@
 """Columns as plain JSON. What is read comes from a file, so none of it is trusted."""
 
-import math
 import sys
+from contextlib import suppress
 from dataclasses import asdict
-from datetime import datetime, timedelta
 from typing import Any, get_args
 
 from gpuvar.data.columns import MAX_CODES, Column
+from gpuvar.data.label_json import from_json, level_to_json
 from gpuvar.data.spelling import PLAIN, STYLES, Spelling
 from gpuvar.data.values import Kind, Level
 
-_MICROSECOND = timedelta(microseconds=1)
 _FIELDS = {"name": str, "kind": str, "levels": list, "ordered": bool, "pooled": list, "empty": bool}
 
 
@@ -32,9 +31,9 @@ def column_to_json(column: Column) -> dict[str, Any]:
     record = {
         "name": column.name,
         "kind": column.kind,
-        "levels": [_level_to_json(level) for level in column.levels],
+        "levels": [level_to_json(level) for level in column.levels],
         "ordered": column.ordered,
-        "pooled": [_level_to_json(level) for level in column.pooled],
+        "pooled": [level_to_json(level) for level in column.pooled],
         "empty": column.empty,
     }
     if column.spelling != PLAIN:
@@ -84,30 +83,11 @@ def _spelling_from_json(record: dict[str, Any]) -> Spelling:
     raise ValueError(f"Invalid schema: {record!r:.120} is not a spelling.")
 
 
-def _level_to_json(level: Level) -> Any:
-    if isinstance(level, datetime):
-        return {"date": level.isoformat()}
-    if isinstance(level, timedelta):
-        return {"microseconds": level // _MICROSECOND}
-    if isinstance(level, float) and math.isinf(level):
-        # An ordered categorical may declare it without using it, and JSON has no such number.
-        return {"infinity": 1 if level > 0 else -1}
-    return level
-
-
 def _level_from_json(item: Any) -> Level:
-    try:
-        match item:
-            case str():
-                return item
-            case int() | float() if abs(item) <= sys.float_info.max:
-                return item
-            case {"date": str(text)} if datetime.fromisoformat(text).tzinfo is None:
-                return datetime.fromisoformat(text)
-            case {"microseconds": int(count)}:
-                return count * _MICROSECOND
-            case {"infinity": 1 | -1 as sign}:
-                return sign * math.inf
-    except (ValueError, OverflowError):
-        pass
+    with suppress(ValueError, ArithmeticError):
+        level = from_json(item)
+        is_huge = isinstance(item, int | float) and not abs(item) <= sys.float_info.max
+        is_plain = isinstance(level, Level) and getattr(level, "tzinfo", None) is None
+        if is_plain and not is_huge and level_to_json(level) == item:
+            return level
     raise ValueError(f"Invalid schema: {item!r:.80} is not a level.")

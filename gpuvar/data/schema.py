@@ -15,7 +15,7 @@ from gpuvar.data.spelling import Spelling
 from gpuvar.data.summary import Summary, learn_column, merge_summaries, summarize
 from gpuvar.data.tables import describe, first_row, materialize, read_table
 from gpuvar.data.values import Level
-from gpuvar.warn import warn
+from gpuvar.warn import is_news, warn
 
 
 @dataclass(frozen=True)
@@ -163,6 +163,7 @@ def _without_infinity(matrix: Array, columns: Sequence[Column], offset: int = 0)
 
 
 def _warn_of_unseen(unseen: dict[str, list[Level]]) -> None:
-    found = [f"{listed(levels)} in column {name!r}" for name, levels in unseen.items() if levels]
+    columns = [name for name, levels in unseen.items() if levels and is_news(("unseen", name))]
+    found = [f"{listed(unseen[name])} in column {name!r}" for name in columns]
     if found:
         warn(f"Categories unseen in fit are treated as missing: {'; '.join(found)}.")

@@ -14,7 +14,7 @@ from gpuvar.arrays import Array, to_host
 from gpuvar.engines import device
 from gpuvar.engines.cuda import check
 from gpuvar.engines.select import CUML_LIBRARIES
-from gpuvar.estimators.regressor import MatchedForestRegressor
+from gpuvar.forests import registry
 
 N_ROWS, N_TREES, N_POINTS = 10_000, 200, 200
 CLUSTER_TREES = 2000
@@ -153,8 +153,8 @@ def _table() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return X[:N_ROWS], y[:N_ROWS], X[N_ROWS:]
 
 
-def _forest(engine: str, n_trees: int | None = None, **parameters: Any) -> MatchedForestRegressor:
-    return MatchedForestRegressor(
+def _forest(engine: str, n_trees: int | None = None, **parameters: Any) -> Any:
+    return registry.public("MatchedForestRegressor")(
         n_trees or N_TREES, engine=engine, random_state=0, verbose=False, **parameters
     )
 

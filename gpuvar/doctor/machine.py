@@ -7,7 +7,7 @@ from importlib import metadata
 
 from gpuvar._version import __version__
 from gpuvar.engines import device
-from gpuvar.estimators.parameters import resolve_settings
+from gpuvar.forests.base.parameters import resolve_settings
 
 LIBRARIES = ("numpy", "scipy", "scikit-learn", "numba", "pandas")
 OPTIONAL_LIBRARIES = (

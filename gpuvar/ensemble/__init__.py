@@ -1,1 +1,1 @@
-"""A fitted ensemble of any kernel, on encoded matrices: its plan, statistics and variances."""
+"""Planning, growing and scoring an ensemble of any kernel, on encoded matrices."""

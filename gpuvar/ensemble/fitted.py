@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from gpuvar.ensemble.growing import EnsembleState
+from gpuvar.ensemble.grow import EnsembleState
 from gpuvar.estimands import Mean
 from gpuvar.execution.protocol import Blocks
+from gpuvar.trees.training import TreeRules
 
 
 class Ensemble:
@@ -13,4 +14,5 @@ class Ensemble:
         engine: Any, training: Any, plan: Any, calibration: Any, gathered: list[Any]
     ) -> EnsembleState:
         forests = [Blocks(*each) for each in gathered]
-        return EnsembleState(engine, training, None, Mean(), plan, calibration, forests)
+        rules = TreeRules.loosest(len(training.n_levels))
+        return EnsembleState(engine, training, rules, Mean(), plan, calibration, forests)

@@ -1,101 +1,180 @@
-"""A fitted ensemble, on encoded matrices."""
+"""A fitted ensemble, and what every fitted model answers."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
-from gpuvar.arrays import Array, move, namespace
-from gpuvar.ensemble.debiasing import Debiasing
-from gpuvar.ensemble.extremes import Extremes
+from gpuvar.arrays import Array
 from gpuvar.ensemble.pilot import calibrate
 from gpuvar.ensemble.plan import Plan
+from gpuvar.ensemble.statistics import OutOfBagMoments, PointSummaries, Predictions
+from gpuvar.execution.local import LocalForest
 from gpuvar.execution.once import Once
-from gpuvar.execution.protocol import Forest, Functional, Job, Runner, RunSettings
-from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.execution.protocol import Forest, Functional, Job, Runner, RunSettings, Statistic
+from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.calibration import Calibration
-from gpuvar.variance.estimate import Estimate
-from gpuvar.variance.forest import ForestVariance
+from gpuvar.variance.estimate import Bounds, Estimate
+from gpuvar.variance.forest import MatchedVariance, PooledVariance
+from gpuvar.variance.matched import join
+
+POINTS_PER_TASK = 1 << 14
+POINTS_PER_DEVICE_TASK = 1 << 20
 
 
-@dataclass(frozen=True, eq=False)
+class Points(NamedTuple):
+    """Where to predict. Training `rows` are predicted out of bag."""
+
+    features: Array
+    rows: Any = None
+    units: Any = None
+
+    @classmethod
+    def of_training(
+        cls, training: TrainingSet, rows: np.ndarray | None = None
+    ) -> Iterator["Points"]:
+        """These rows at once; or by default all, in batches."""
+        units = training.units.of_rows(training.n_rows)
+        runs = training.feature_batches() if rows is None else [(rows, training.features_at(rows))]
+        return (cls(features, run, units[run]) for run, features in runs)
+
+
+class Quantity(Functional, ABC):
+    """Something that is linear in the predictions, with its own rule for a forest's variance."""
+
+    is_level = True
+    """It lies in the range of the response, as a difference need not."""
+
+    @abstractmethod
+    def estimate(self, ensemble: "Ensemble", settings: RunSettings) -> Estimate: ...
+
+    def covariance(self, ensemble: "Ensemble", settings: RunSettings) -> tuple[Estimate, Array]:
+        """With the (items, items, outputs) matrices, from the same pass over the trees."""
+        raise TypeError(f"{type(self).__name__} has no covariance.")
+
+
+class Model(Protocol):
+    """An `Ensemble`, or something that wraps one and changes its answers."""
+
+    @property
+    def ensemble(self) -> "Ensemble":
+        """Its trees, which may have been grown on something other than the response."""
+
+    @property
+    def training(self) -> TrainingSet: ...
+
+    @property
+    def covers(self) -> str:
+        """The `Intervals.kind` of its confidence intervals."""
+
+    def means(self, asked: Sequence[Points], settings: RunSettings) -> list[Any]:
+        """In one pass, a summary of the trees at each, whose `mean` is the model's prediction."""
+
+    def estimate(self, quantity: Quantity, settings: RunSettings) -> Estimate: ...
+
+    def covariance(self, quantity: Quantity, settings: RunSettings) -> tuple[Estimate, Array]: ...
+
+    def out_of_bag(self, points: Points, settings: RunSettings) -> Estimate: ...
+
+    def trees_alone(self, what: str, error: type[Exception] = ValueError) -> "Ensemble":
+        """For `what` takes the prediction to be the trees'. Raises `error` if it is not."""
+
+    def wrapper(self) -> Callable[["Ensemble"], "Model"]:
+        """Makes a model for new points out of a copy of the ensemble. It is small, and pickles."""
+
+
+@dataclass(eq=False)
 class Ensemble:
     job: Job
     grown_by: str
     """The name of the engine that grew the trees. After loading, another may be scoring them."""
-    training: TrainingSet
-    rules: TreeRules | None
-    """None where the model was stored without them, having nothing left to grow."""
     plan: Plan
     forests: tuple[Forest, ...]
     """The forest and, where k > n/2, its companion."""
     runner: Runner | None
-    """For the trees that are still to be grown, if any."""
+    """For the pilot, until that has been grown."""
     pilot: Once[Calibration]
-    noise: Once[list[Any]] = field(default_factory=Once)
-    """The models behind prediction intervals."""
-    debiasing: Debiasing | None = None
-    """The stage before the forest, whose trees were grown on its target."""
-    known_extremes: Once[Extremes] = field(default_factory=Once)
+    memo: dict[str, Once[Any]] = field(default_factory=dict)
+    covers = "confidence"
+
+    @property
+    def ensemble(self) -> "Ensemble":
+        return self
 
     @property
     def forest(self) -> Forest:
         return self.forests[0]
 
     @property
-    def n_outputs(self) -> int:
-        return self.job.estimand.n_outputs(self.training.response.shape[1])
+    def training(self) -> TrainingSet:
+        return self.job.training
 
-    def extremes(self) -> Extremes:
-        return self.known_extremes.get(lambda: Extremes.of(self.training))
+    def without_table(self) -> "Ensemble":
+        """For an auxiliary forest, stored in this process, that has only new points to predict."""
+        job = replace(self.job, training=self.training.without_rows())
+        forest = replace(cast(LocalForest, self.forest), job=job)
+        return replace(self, job=job, forests=(forest,), runner=None)
 
-    def require_plain(self, what: str, error: type[Exception] = ValueError) -> None:
-        if self.debiasing is not None:
-            raise error(
-                f"{what} does not work with debias=True, where a prediction is made by splines as "
-                "well as trees. Fit a forest without debias for it."
-            )
+    def remembered(self, name: str, compute: Callable[[], Any]) -> Any:
+        """Worked out on first use, and kept for as long as this fit."""
+        return self.memo.setdefault(name, Once()).get(compute)
 
-    def whole_mean(self, mean: Array, points: Array, rows: Any = None) -> Array:
-        """The model's prediction, from the forest's. Out of bag, the points are training `rows`."""
-        if self.debiasing is None:
-            return mean
-        return self.extremes().shared.clip(self.debiasing.mean(mean, points, rows))
+    def parts(self, count: int) -> list[slice]:
+        """Runs of points that are scored as separate tasks."""
+        step = POINTS_PER_TASK if self.forest.xp is np else POINTS_PER_DEVICE_TASK
+        return [slice(start, start + step) for start in range(0, count, step)]
 
-    def whole_estimate(
-        self,
-        forest: Estimate,
-        functional: Functional,
-        is_level: bool = True,
-        out_of_bag: bool = False,
-    ) -> Estimate:
-        """The model's estimate of a linear functional, from the forest's."""
-        if self.debiasing is None:
-            return forest
-        value, variance = self.debiasing.with_error(*forest[:2], functional, out_of_bag)
-        inverse_df = move(np.array(1 / (self.plan.forest.n_units - 1)), namespace(value))
-        bounds = self.extremes().shared if is_level else None
-        value = value if bounds is None else bounds.clip(value)
-        error = self.debiasing.forest_part(forest.variance_error)
-        return Estimate(value, variance, error, inverse_df, bounds=bounds)
+    def statistics(self, points: Points) -> list[Statistic]:
+        runs = [(Predictions(points.features[at]), at) for at in self.parts(len(points.features))]
+        if points.rows is None:
+            return [PointSummaries(run) for run, _ in runs]
+        return [OutOfBagMoments(run, points.units[at]) for run, at in runs]
 
-    def whole_covariance(self, forest: Array, functional: Functional) -> Array:
-        return forest if self.debiasing is None else self.debiasing.covariance(forest, functional)
+    def means(self, asked: Sequence[Points], settings: RunSettings) -> list[Any]:
+        runs = list(map(self.statistics, asked))
+        found = iter(self.forest.reduce([each for run in runs for each in run], settings))
+        return [join([next(found) for _ in run]) for run in runs]
+
+    def estimate(self, quantity: Quantity, settings: RunSettings) -> Estimate:
+        return quantity.estimate(self, settings)
+
+    def covariance(self, quantity: Quantity, settings: RunSettings) -> tuple[Estimate, Array]:
+        return quantity.covariance(self, settings)
+
+    def out_of_bag(self, points: Points, settings: RunSettings) -> Estimate:
+        return self.pooled_variance(settings).out_of_bag(*self.means([points], settings))
+
+    def trees_alone(self, what: str, error: type[Exception] = ValueError) -> "Ensemble":
+        return self
+
+    def wrapper(self) -> Callable[["Ensemble"], Model]:
+        return _unwrapped
 
     def calibration(self, settings: RunSettings) -> Calibration:
         def grow_pilot() -> Calibration:
             assert self.runner is not None
             return calibrate(self.runner, self.plan, settings)
 
-        return self.pilot.get(grow_pilot)
+        found, self.runner = self.pilot.get(grow_pilot), None
+        return found
 
-    def variance(self, settings: RunSettings) -> ForestVariance:
-        design, engine, estimand = self.plan.forest, self.job.engine, self.job.estimand
-        averages_y = engine.can.grows_trees and estimand.averages_response
-        return ForestVariance(
-            self.plan.source,
-            design.n_trees,
-            design.group_size,
-            lambda: self.calibration(settings),
-            self.extremes().seen if averages_y else None,
+    def matched_variance(self, settings: RunSettings) -> MatchedVariance:
+        """It grows no pilot unless the forest has a scaled companion."""
+        source = self.plan.source
+        growth = self.calibration(settings).growth if source == "scaled" else None
+        return MatchedVariance(source, growth)
+
+    def pooled_variance(self, settings: RunSettings) -> PooledVariance:
+        design, bounds = self.plan.forest, None
+        if self.job.averages_outcome:
+            bounds = self.remembered("bounds", lambda: Bounds.of(self.job.outcomes()))
+        calibration = self.calibration(settings)
+        return PooledVariance(
+            self.plan.source, design.n_trees, design.group_size, calibration, bounds
         )
+
+
+def _unwrapped(ensemble: Ensemble) -> Model:
+    return ensemble

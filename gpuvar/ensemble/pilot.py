@@ -10,14 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuvar.arrays import move_all, ratio, to_host
-from gpuvar.ensemble.functionals import Predictions
+from gpuvar.arrays import Array, move_all, ratio, to_host
 from gpuvar.ensemble.plan import ANCHORS, PILOTS, Plan
-from gpuvar.ensemble.statistics import PointSummaries
+from gpuvar.ensemble.statistics import PointSummaries, Predictions
 from gpuvar.execution.protocol import Job, Request, Runner, RunSettings
 from gpuvar.sampling.design import Design, shuffle
 from gpuvar.sampling.generator import U, substream
-from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.calibration import Calibration, Pilot, common_ratio, jackknife_error
 from gpuvar.variance.estimate import Shares
 from gpuvar.variance.pooled import balance, bounded_mean, variance_ratio
@@ -79,16 +77,13 @@ def calibrate(
     found = _calibrate(runner, plan, settings, groups, held_out)
     if relative_error(matched, found) > SECOND_TRY_ERROR and is_cheap(matched, groups):
         found = _calibrate(runner, plan, settings, SECOND_TRY_SIZE * groups, held_out)
-    # Wilson's limits have no bend, so their quantile pays for all of the sampling noise.
-    return (
-        found if found.span.all() else found._replace(leaf_rows=_leaf_rows(runner.job, plan.forest))
-    )
+    return found._replace(leaf_rows=_leaf_rows(runner.job, plan.forest))
 
 
-def _leaf_rows(job: Job, design: Design) -> float:
+def _leaf_rows(job: Job, design: Design) -> float | None:
     """What the rules allow. With clusters it counts those, since their rows may be near-copies."""
     if not job.engine.can.grows_trees:
-        return 0.0
+        return None
     size = job.rules.rows_per_leaf(job.rows_per_tree(design) / (1 + job.rules.honest))
     return max(size * design.k / job.rows_per_tree(design), FEWEST_LEAF_ROWS)
 
@@ -97,10 +92,9 @@ def _calibrate(
     runner: Runner, plan: Plan, settings: RunSettings, groups: int, held_out: int
 ) -> Calibration:
     matched, job = matched_design(plan), runner.job
-    n, n_outputs = matched.n_units, job.estimand.n_outputs(job.training.response.shape[1])
+    n, n_outputs = matched.n_units, job.n_outputs
     zeros, ones = np.zeros(n_outputs), np.ones(n_outputs)
-    averages_y = job.engine.can.grows_trees and job.estimand.averages_response
-    shares = _two_valued(job.training) if averages_y else Shares(zeros, zeros)
+    shares = _two_valued(job.outcomes()) if job.averages_outcome else Shares(zeros, zeros)
     most = matched.k / n
     if n < 3:
         return Calibration(most * ones, zeros, ones, most / (1 - most) * ones, *shares, zeros)
@@ -140,7 +134,7 @@ def _calibrate(
     mean_balance = balance(shares.of(pilots[0].mean)).mean(axis=(0, 1))
     # An estimand may let the pilot measure one quantity that stands for all its outputs.
     measured = (each * ones for each in (pooled, np.sqrt(noise), growth[0], spread_ratio))
-    return Calibration._make([*measured, *shares, mean_balance, 0.0])
+    return Calibration._make([*measured, *shares, mean_balance, None])
 
 
 def _accepts(runner: Runner, plan: Plan, k: int) -> bool:
@@ -209,8 +203,7 @@ def _pilot(slices: Sequence[Any], n_sets: int) -> Pilot:
     return Pilot.of([each.moments(wholes[at % n_sets]) for at, each in enumerate(slices)], n_sets)
 
 
-def _two_valued(training: TrainingSet) -> Shares:
-    response = training.sampled(training.response)
+def _two_valued(response: Array) -> Shares:
     low, high = response.min(axis=0), response.max(axis=0)
     only_ends = ((response == low) | (response == high)).all(axis=0)
     return Shares(to_host(low), to_host((high - low) * only_ends))

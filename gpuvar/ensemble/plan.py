@@ -20,7 +20,7 @@ PROVISIONAL_TREES = 1000
 """Stands for "auto" until a pilot has decided. It sets that pilot's size and picks the engine."""
 
 # Counters in the seed's stream. A design uses 0 and 1 for its groups and its trees.
-COMPANION, ANCHORS, PILOTS, NEIGHBOURS, RESIDUALS, STAGES, CENTRING = range(2, 9)
+COMPANION, ANCHORS, PILOTS, NEIGHBOURS, RESIDUALS, SPLINES, KINDS_OWN = range(2, 9)
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,11 @@ class Plan:
     forest: Design
     companion: Design | None
     """Where k > n/2, the trees that supply the variance: matched at n/2, or bootstrap draws."""
+
+    @classmethod
+    def of_pairs(cls, n_units: int, k: int, n_groups: int, seed: int) -> "Plan":
+        """For an auxiliary forest, on subsamples of k units or of half, whichever is smaller."""
+        return cls(Design(n_units, min(k, n_units // 2), 2, n_groups, seed), None)
 
     def seed(self, purpose: int) -> int:
         return substream(self.forest.seed, purpose)

@@ -1,95 +1,70 @@
-"""The mergeable summaries that runners compute over blocks of trees.
-
-Each is an `execution.protocol.Statistic`. Where one takes `averages`, those are the whole forest's,
-as (sets, rows, leaf width). Without them, a tree's value is its own estimate.
-"""
+"""The mergeable summaries that runners compute over blocks of trees."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from gpuvar.arrays import Array, namespace
-from gpuvar.execution.protocol import Functional, Scorer
+from gpuvar.execution.protocol import Functional, Scorer, Statistic
 from gpuvar.variance.covariance import Covariances
 from gpuvar.variance.matched import Moments, join
 
 
-def _grouped(values: Array, group_size: int) -> Array:
-    return values.reshape(-1, group_size, *values.shape[1:])
+class Predictions(Functional):
+    """The trees' values at `rows`."""
 
 
-def _tiles(functional: Functional, averages: Array | None, scorer: Scorer) -> Iterator[Array]:
-    def values(at: int, part: slice) -> Array:
-        stored = scorer.score(functional.points(at, part))
-        if averages is None:
-            return scorer.estimand.own_values(stored)
-        return scorer.estimand.tree_values(stored, averages[at, part])
-
-    return functional.tiles(values, scorer)
-
-
-class PointSummaries(NamedTuple):
+class PointSummaries(Statistic):
     """The estimand's summary at each of the functional's points, set by set. One pass is enough."""
 
-    functional: Functional
-
     def of_block(self, scorer: Scorer) -> Any:
-        functional, size = self.functional, scorer.design.group_size
         stored = (
-            _grouped(scorer.score(functional.points(at, part)), size)
-            for at in range(functional.n_sets)
-            for part in scorer.tiles(len(functional.rows))
+            scorer.score(self.functional.points(at, part))
+            for at in range(self.functional.n_sets)
+            for part in scorer.tiles(len(self.functional.rows))
         )
         return join([scorer.summarise(scorer.estimand.summarise, each) for each in stored])
 
-    def merge(self, earlier: Any, later: Any) -> Any:
-        return earlier.merge(later)
 
-    def finish(self, total: Any) -> Any:
-        return total
+@dataclass
+class MatchedMoments(Statistic):
+    averages: Any = None
+    """The whole forest's, as (sets, rows, leaf width). Without them, a tree's value is its own."""
 
+    def tiles(self, scorer: Scorer) -> Iterator[Array]:
+        def values(at: int, part: slice) -> Array:
+            stored = scorer.score(self.functional.points(at, part))
+            if self.averages is None:
+                return scorer.estimand.own_values(stored)
+            return scorer.estimand.tree_values(stored, self.averages[at, part])
 
-class MatchedMoments(NamedTuple):
-    functional: Functional
-    averages: Array | None = None
+        return self.functional.tiles(values, scorer.tiles)
 
-    def of_block(self, scorer: Scorer) -> Moments:
-        size = scorer.design.group_size
-        tiles = _tiles(self.functional, self.averages, scorer)
-        return join([scorer.summarise(Moments.of, _grouped(tile, size)) for tile in tiles])
-
-    def merge(self, earlier: Moments, later: Moments) -> Moments:
-        return earlier.merge(later)
-
-    def finish(self, total: Moments) -> Moments:
-        return total
+    def of_block(self, scorer: Scorer) -> Any:
+        return join([scorer.summarise(Moments.of, tile) for tile in self.tiles(scorer)])
 
 
-class TreeValues(NamedTuple):
-    """Every tree's value: (trees, items, outputs) or, given `covariances_of`, their covariances."""
+@dataclass
+class TreeValues(MatchedMoments):
+    """Every tree's value: (trees, items, outputs) or, given the group size, their covariances."""
 
-    functional: Functional
-    averages: Array | None = None
-    covariances_of: int | None = None
-    """The group size."""
+    group_size: int | None = None
 
     def of_block(self, scorer: Scorer) -> list[Array]:
-        tiles = list(_tiles(self.functional, self.averages, scorer))
+        tiles = list(self.tiles(scorer))
         return [namespace(tiles[0]).concatenate(tiles, axis=1)]
-
-    def merge(self, earlier: list[Array], later: list[Array]) -> list[Array]:
-        return earlier + later
 
     def finish(self, total: list[Array]) -> Array | Covariances:
         values = namespace(total[0]).concatenate(total)
-        if self.covariances_of is None:
+        if self.group_size is None:
             return values
-        return Covariances.of(_grouped(values, self.covariances_of))
+        return Covariances.of(values.reshape(-1, self.group_size, *values.shape[1:]))
 
 
-class OutOfBagMoments(NamedTuple):
+@dataclass
+class OutOfBagMoments(Statistic):
     """For training rows, the moments of the trees that never saw them."""
 
-    functional: Functional
     units: Array
 
     def of_block(self, scorer: Scorer) -> Any:
@@ -98,15 +73,10 @@ class OutOfBagMoments(NamedTuple):
             return scorer.estimand.summarise_some(*by_tree)
 
         def tile(part: slice) -> Any:
-            stored = scorer.score(self.functional.points(0, part))
             unseen = scorer.design.out_of_bag(scorer.groups, self.units[part])
-            size = scorer.design.group_size
-            return scorer.summarise(summarise, _grouped(stored, size), _grouped(unseen, size))
+            return scorer.summarise(summarise, scorer.score(self.functional.rows[part]), unseen)
 
         return join([tile(part) for part in scorer.tiles(len(self.units))])
-
-    def merge(self, earlier: Any, later: Any) -> Any:
-        return earlier.merge(later)
 
     def finish(self, total: Any) -> Any:
         return total.moments()

@@ -1,18 +1,6 @@
 """What a forest estimates: what its trees split on, what a leaf stores, and how leaves average."""
 
 from gpuvar.estimands.base import ESTIMANDS, Estimand, RatioEstimand, Sample
-from gpuvar.estimands.effects import Effect
-from gpuvar.estimands.means import BalancedShares, Mean, WeightedMean
-from gpuvar.estimands.survival import Survival
+from gpuvar.estimands.means import Mean, WeightedMean, mean_of
 
-__all__ = [
-    "ESTIMANDS",
-    "BalancedShares",
-    "Effect",
-    "Estimand",
-    "Mean",
-    "RatioEstimand",
-    "Sample",
-    "Survival",
-    "WeightedMean",
-]
+__all__ = ["ESTIMANDS", "Estimand", "Mean", "RatioEstimand", "Sample", "WeightedMean", "mean_of"]

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-from gpuvar.arrays import Array
+from gpuvar.arrays import Array, namespace
 from gpuvar.sampling.design import Subsamples
 from gpuvar.trees.leaves import Leaves
 from gpuvar.trees.training import SplitTarget
@@ -45,7 +45,7 @@ class Estimand(ABC):
     keeps_engine_leaves: ClassVar[bool] = False
     """A leaf stores the weighted mean of what was split on, which engines compute as they grow."""
     averages_response: ClassVar[bool] = False
-    """An estimate is a weighted average of responses, so that of a two-valued one is a share."""
+    """An estimate is a weighted average of `outcome`, so that of a two-valued one is a share."""
     needs_averages: ClassVar[bool] = False
     """`tree_values` needs the whole forest's averages, which take a pass of their own."""
 
@@ -60,6 +60,16 @@ class Estimand(ABC):
 
     def leaf_width(self, n_responses: int) -> int:
         return self.n_outputs(n_responses)
+
+    def outcome(self, response: Array) -> Array:
+        """What is averaged, row by row."""
+        return response
+
+    def sample_weights(self, sample: Sample) -> Array:
+        """How much each row counts in its leaf."""
+        if sample.weights is None:
+            return namespace(sample.response).ones(len(sample.response))
+        return sample.weights
 
     def split_target(self, sample: Sample) -> SplitTarget:
         """What the trees split on, for each row of `sample`."""

@@ -1,4 +1,4 @@
-"""Conditional means and class shares."""
+"""Conditional means."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -6,7 +6,7 @@ from typing import ClassVar
 from gpuvar.arrays import Array, namespace
 from gpuvar.estimands.base import Estimand, RatioEstimand, Sample
 from gpuvar.trees.leaves import Leaves
-from gpuvar.trees.training import SplitTarget
+from gpuvar.trees.training import TrainingSet
 
 
 @dataclass(frozen=True)
@@ -33,33 +33,10 @@ class WeightedMean(RatioEstimand):
     averages_response: ClassVar[bool] = True
 
     def leaf_values(self, sample: Sample, leaves: Leaves) -> Array:
-        weights = self.row_weights(sample)
-        parts = [leaves.mean(sample.response, weights), leaves.mean(weights[:, None])]
+        weights = self.sample_weights(sample)
+        parts = [leaves.mean(self.outcome(sample.response), weights), leaves.mean(weights[:, None])]
         return namespace(weights).concatenate(parts, axis=1)
 
-    def row_weights(self, sample: Sample) -> Array:
-        if sample.weights is None:
-            return namespace(sample.response).ones(len(sample.response))
-        return sample.weights
 
-
-@dataclass(frozen=True)
-class BalancedShares(WeightedMean):
-    """Class shares, with each tree's rows weighted so that its classes weigh the same."""
-
-    name: ClassVar[str] = "balanced shares"
-    splits_on_table: ClassVar[bool] = False
-
-    def split_target(self, sample: Sample) -> SplitTarget:
-        return SplitTarget(sample.response, self.row_weights(sample))
-
-    def row_weights(self, sample: Sample) -> Array:
-        indicators, tree = sample.response, sample.tree
-        two_classes = indicators.shape[1] == 1
-        label = indicators[:, 0] > 0 if two_classes else indicators.argmax(axis=1)
-        cell = tree * max(2, indicators.shape[1]) + label
-        classes = Leaves.of(cell)
-        weights = super().row_weights(sample)
-        totals = classes.mean(weights[:, None])[:, 0] * classes.sizes
-        tree_sizes = namespace(tree).bincount(tree)
-        return weights / totals[classes.of_row] * tree_sizes[tree]
+def mean_of(training: TrainingSet) -> Estimand:
+    return Mean() if training.weights is None else WeightedMean()

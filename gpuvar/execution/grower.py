@@ -17,9 +17,6 @@ from gpuvar.trees.format import Trees, concatenate
 from gpuvar.trees.leaves import Leaves, with_leaf_values
 from gpuvar.trees.pruning import prune_empty
 
-LIGHTEST_WEIGHT = 1e-290
-"""Of the heaviest. A leaf's mean weight is divided by, so it must not round to zero."""
-
 
 class Grower:
     """A job's table, made ready in this process. It grows any block of any design."""
@@ -107,10 +104,7 @@ class Grower:
 
     @cached_property
     def _weights(self) -> Array | None:
-        weights = self._job.training.weights
-        if weights is None:
-            return None
-        return move(np.maximum(weights / weights.max(), LIGHTEST_WEIGHT), self._xp)
+        return move_all(self._job.training.relative_weights, self._xp)
 
     @cached_property
     def _first_rows(self) -> Array | None:

@@ -41,10 +41,6 @@ def merge_each(statistics: Sequence[Statistic], rows: Iterable[Sequence[Any]]) -
     return [total.pop_total() for total in totals]
 
 
-def _only_scores(statistic: Statistic) -> bool:
-    return not getattr(statistic, "reads_trees", False)
-
-
 @dataclass(frozen=True, eq=False)
 class LocalForest:
     job: Job
@@ -80,7 +76,7 @@ class LocalForest:
                 return statistic.of_block(self._scorer(groups, threads.cancelled))
 
             # Starting a thread would take as long as a small call.
-            small = len(tasks) == 1 and self.xp is np and _only_scores(statistics[0])
+            small = len(tasks) == 1 and self.xp is np and not statistics[0].reads_trees
             small = small and statistics[0].functional.n_sets == 1
             values = map(score, tasks) if small else threads.map(score, tasks)
             for statistic, runs in plans:
@@ -96,7 +92,7 @@ class LocalForest:
 
         Such a run takes its points in one tile, as each of its blocks would, so no bit changes.
         """
-        if self.job.engine.can.directory is None or not _only_scores(statistic):
+        if self.job.engine.can.directory is None or statistic.reads_trees:
             return block_ranges(self.design, self.groups_per_block)
         n_points = len(statistic.functional.rows)
         trees_per_block = self.groups_per_block * self.design.group_size

@@ -1,14 +1,15 @@
 """The contract between ensembles and whatever runs their work."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from gpuvar.arrays import Array, namespace
+from gpuvar.arrays import Array, Carried, namespace
 from gpuvar.engines.protocol import Engine, Layout
 from gpuvar.estimands import Estimand, Mean
 from gpuvar.sampling.design import Design
@@ -46,6 +47,14 @@ class Job:
     @property
     def n_outputs(self) -> int:
         return self.estimand.n_outputs(self.training.response.shape[1])
+
+    @property
+    def averages_outcome(self) -> bool:
+        """Every estimate is then a weighted average of `outcomes`."""
+        return self.engine.can.grows_trees and self.estimand.averages_response
+
+    def outcomes(self) -> Array:
+        return self.estimand.outcome(self.training.sampled(self.training.response))
 
     def rows_per_tree(self, design: Design) -> int:
         return self.training.units.rows_in(design.k)
@@ -99,9 +108,15 @@ class Scorer(NamedTuple):
     def estimand(self) -> Estimand:
         return self.job.estimand
 
+    def grouped(self, values: Array) -> Array:
+        """From (trees, ...) to (groups, group_size, ...)."""
+        return values.reshape(-1, self.design.group_size, *values.shape[1:])
+
     def summarise(self, summarise: Callable[..., Any], *arrays: Array) -> Any:
-        """Of (groups, group_size, points, ...) arrays, summed block by block."""
-        return summarise_in_blocks(summarise, arrays, self.groups_per_block)
+        """Of (trees, points, ...) arrays, which it gets `grouped`. Sums go block by block."""
+        return summarise_in_blocks(
+            summarise, list(map(self.grouped, arrays)), self.groups_per_block
+        )
 
     def tiles(self, count: int) -> Iterable[slice]:
         for start in range(0, count, self.tile):
@@ -110,48 +125,53 @@ class Scorer(NamedTuple):
             yield slice(start, start + self.tile)
 
 
-class Tiling(Protocol):
-    def tiles(self, count: int) -> Iterable[slice]:
-        """The runs in which to take this many points."""
+Values: TypeAlias = Callable[[int, slice], Array]
+"""From a set's number and a run of its points to the trees' (trees, points, outputs) values."""
+Tiling: TypeAlias = Callable[[int], Iterable[slice]]
+"""The runs in which to take this many points."""
 
 
-class Functional(Protocol):
+@dataclass
+class Functional(Carried):
     """A quantity that each tree has a value of, made from its values at `n_sets` sets of points.
 
-    Each set has a point for each of `rows`.
+    Each set has a point for each of `rows`. Unless a subclass says otherwise, it is just those.
     """
 
-    @property
-    def rows(self) -> Array: ...
+    rows: Array
 
     @property
-    def n_sets(self) -> int: ...
+    def n_sets(self) -> int:
+        return 1
 
     def points(self, at: int, part: slice) -> Array:
         """A run of the points of set number `at`."""
+        return self.rows[part]
 
-    def tiles(self, values: Callable[[int, slice], Array], scorer: Tiling) -> Iterator[Array]:
-        """(trees, items, outputs) tiles in the order of its items, from the trees' `values` at
-        `points(at, part)`."""
+    def tiles(self, values: Values, tiling: Tiling) -> Iterator[Array]:
+        """(trees, items, outputs) tiles, in the order of its items."""
+        return (values(0, part) for part in tiling(len(self.rows)))
 
 
-class Statistic(Protocol):
-    """A mergeable summary of trees. Statistics and their values are nests of tuples and arrays,
-    which `arrays.move_all` carries to the engine's array library and back.
+@dataclass
+class Statistic(Carried, ABC):
+    """A mergeable summary of trees. Its values are nests of tuples and arrays, which
+    `arrays.move_all` carries to the engine's array library and back."""
 
-    One that looks into `Scorer.block` sets `reads_trees = True`, and is given a block at a time.
-    """
+    functional: Any
+    """The `Functional` whose points it scores; or None, where it needs whole trees."""
+    reads_trees: ClassVar[bool] = False
+    """It looks into `Scorer.block`, and so is given one block at a time."""
 
-    @property
-    def functional(self) -> Any:
-        """The `Functional` whose points it scores; or None, where it needs whole trees."""
-
+    @abstractmethod
     def of_block(self, scorer: Scorer) -> Any: ...
 
-    def merge(self, earlier: Any, later: Any) -> Any: ...
+    def merge(self, earlier: Any, later: Any) -> Any:
+        return earlier.merge(later) if hasattr(earlier, "merge") else earlier + later
 
     def finish(self, total: Any) -> Any:
         """Runs once, where the total is, so that only its result has to travel."""
+        return total
 
 
 class PairwiseMerge:

@@ -2,15 +2,25 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from gpuvar.arrays import Array, to_host
 from gpuvar.data import row_labels
-from gpuvar.estimators.convergence import convergence
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.score import tree_values
+from gpuvar.execution.protocol import RunSettings
+from gpuvar.forests.base.estimator import MatchedEstimator
+from gpuvar.forests.base.parameters import check_choice
 from gpuvar.plotting.drawing import axes_or_new, draw_band, finish_axes
 from gpuvar.plotting.inputs import choose_outputs, label_text
+from gpuvar.variance.forest import ForestMoments
+from gpuvar.variance.matched import Moments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_CURVES = 10
+STEPS = 100
 
 
 def plot_convergence(
@@ -39,17 +49,23 @@ def plot_convergence(
     matplotlib.axes.Axes
         The axes drawn on.
     """
-    n_trees, values, errors, names = convergence(forest, X, method, MOST_CURVES)
-    of_classes = hasattr(forest, "classes_")
+    if not isinstance(forest, MatchedEstimator):
+        raise TypeError(f"forest must be a gpuvar estimator; got {type(forest).__name__}.")
+    check_choice("method", method, ("pooled", "ms"))
+    ensemble, points = forest._fitted().trees_alone("Looking at single trees"), forest._encode(X)
+    names = forest._output_names() or tuple(range(forest.n_outputs_))
+    n_points, of_classes = len(points), hasattr(forest, "classes_")
     chosen = choose_outputs(names, output, of_classes)
-    n_points = values.shape[1]
     if n_points * len(chosen) > MOST_CURVES:
         raise ValueError(
             f"{n_points:,} row(s) of X and {len(chosen)} output(s) make more than "
             f"{MOST_CURVES} curves. Pass fewer rows, or choose one output=."
         )
-    ax = axes_or_new(ax)
-    labels = row_labels(X)
+    n_trees, values, variances = _running(ensemble, points, method, forest._settings())
+    shape = (len(n_trees), n_points, len(names))
+    values = forest._public_outputs(values, "level").reshape(shape)
+    errors = np.sqrt(forest._public_outputs(variances, "variance").clip(0)).reshape(shape)
+    ax, labels = axes_or_new(ax), row_labels(X)
     for row, label in enumerate(range(n_points) if labels is None else labels):
         for at in chosen:
             name = f"Row {label_text(label)}" + (
@@ -61,3 +77,26 @@ def plot_convergence(
     ax.xaxis.set_major_formatter("{x:,.0f}")
     quantity = "Probability" if of_classes else "Prediction"
     return finish_axes(ax, f"{quantity} \N{PLUS-MINUS SIGN} one standard error")
+
+
+def _running(
+    ensemble: Ensemble, points: Array, method: str, settings: RunSettings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The estimates from the first few groups, for more and more of them."""
+    grouped = []
+    for forest in ensemble.forests:
+        values = to_host(tree_values(ensemble, forest, points, settings))
+        grouped.append(values.reshape(forest.design.n_groups, -1, *values.shape[1:]))
+    own, companion = grouped[0], grouped[-1]
+    steps = np.geomspace(min(4, len(own)), len(own), STEPS)
+    counts = np.unique(steps.round().astype(int))
+    variance = ensemble.pooled_variance(settings)
+    estimator = variance.at_points if method == "pooled" else variance.own.ms
+    estimates = []
+    for count in counts.tolist():
+        # A companion forest grows in step.
+        in_step = -(-count * len(companion) // len(own))
+        moments = ForestMoments(Moments.of(own[:count]), Moments.of(companion[:in_step]))
+        estimates.append(estimator(moments))
+    values, variances = np.stack([(each.value, each.variance) for each in estimates], axis=1)
+    return counts * own.shape[1], values, variances

@@ -1,1 +1,1 @@
-"""Model files: plain arrays and JSON, described in docs/model-files.md."""
+"""Model files and pickles: plain arrays and JSON, described in docs/model-files.md."""

@@ -12,7 +12,8 @@ from numpy.lib import format as npy
 
 from gpuvar.arrays import Array, to_host
 from gpuvar.memory import require_memory
-from gpuvar.storage.records import DamageError, require
+from gpuvar.storage.records import DamageError, Shape, require
+from gpuvar.storage.trees import read_trees, write_trees
 
 MANIFEST = "model.json"
 PLAIN_KINDS = "biufcMmSU"
@@ -20,11 +21,8 @@ CHUNK_BYTES = 1 << 22
 MEMORY_PER_JSON_BYTE = 30
 """At worst: three bytes of text, "[],", become a Python list."""
 
-Shape = tuple[int | None, ...]
-"""None stands for any length."""
 
-
-class Writer:
+class ArchiveWriter:
     def __init__(self, archive: ZipFile) -> None:
         self._archive = archive
 
@@ -34,6 +32,9 @@ class Writer:
 
     def array(self, name: str, array: Array, dtype: Any) -> None:
         self.joined(name, [array], dtype)
+
+    def trees(self, name: str, blocks: list[Any]) -> None:
+        write_trees(self.joined, name, blocks)
 
     def joined(self, name: str, parts: Sequence[Array], dtype: Any) -> None:
         """Write the concatenation of host or device `parts`, without ever forming it."""
@@ -46,7 +47,7 @@ class Writer:
                 member.write(np.asarray(to_host(chunk), stored).tobytes())
 
 
-class Reader:
+class ArchiveReader:
     """Nothing is allocated for a member until its size is known to be backed by the file."""
 
     def __init__(self, archive: ZipFile, file_size: int) -> None:
@@ -64,7 +65,6 @@ class Reader:
         _require_room(self._unread)
 
     def array(self, name: str, dtype: Any, shape: Shape) -> np.ndarray:
-        """`dtype` may be None, for any type that holds no Python objects."""
         name = f"{name}.npy"
         with self._open(name) as member:
             found, stored = _header(member, name)
@@ -90,6 +90,9 @@ class Reader:
                 require(len(chunk) == min(CHUNK_BYTES, held - start), f"{name} ends early")
                 cells[start : start + CHUNK_BYTES] = chunk
         return cells.view(stored).reshape(found).astype(native, copy=False)
+
+    def trees(self, name: str, *description: Any) -> list[Any]:
+        return read_trees(self, name, *description)
 
     def _open(self, name: str) -> IO[bytes]:
         try:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpuvar.storage import scalars
-from gpuvar.storage.archive import PLAIN_KINDS, Reader, Writer
-from gpuvar.storage.records import DamageError, field, require
+from gpuvar.data import label_json
+from gpuvar.storage.archive import PLAIN_KINDS
+from gpuvar.storage.records import DamageError, Reader, Writer, field, require
 from gpuvar.warn import warn
 
 NULLABLE_TYPES = (
@@ -23,7 +23,7 @@ def write_values(writer: Writer, name: str, values: np.ndarray) -> list[Any] | N
         writer.array(name, values, values.dtype)
         return None
     foreign: set[str] = set()
-    items = [scalars.to_json(value, foreign) for value in values]
+    items = [label_json.to_json(value, foreign) for value in values]
     if foreign:
         warn(
             f"Labels of type {', '.join(sorted(foreign))} are saved as text, because a model "
@@ -34,7 +34,7 @@ def write_values(writer: Writer, name: str, values: np.ndarray) -> list[Any] | N
 
 def read_values(reader: Reader, name: str, items: list[Any] | None) -> np.ndarray:
     if items is not None:
-        return np.fromiter(map(scalars.from_json, items), dtype=object, count=len(items))
+        return np.fromiter(map(label_json.from_json, items), dtype=object, count=len(items))
     values = reader.array(name, None, (None,))
     if values.dtype.kind == "U":
         require((values.view(np.uint32) <= sys.maxunicode).all(), f"{name} is not valid text")
@@ -42,12 +42,12 @@ def read_values(reader: Reader, name: str, items: list[Any] | None) -> np.ndarra
 
 
 def write_index(writer: Writer, name: str, index: pd.Index) -> dict[str, Any]:
-    names = [scalars.to_json(label, set()) for label in index.names]
+    names = [label_json.to_json(label, set()) for label in index.names]
     return {"names": names, **_write_unnamed(writer, name, index)}
 
 
 def read_index(reader: Reader, name: str, record: Any) -> pd.Index:
-    names = [scalars.from_json(item) for item in field(record, "names", list)]
+    names = [label_json.from_json(item) for item in field(record, "names", list)]
     return _read_unnamed(reader, name, record).set_names(names)
 
 
@@ -75,7 +75,7 @@ def _write_unnamed(writer: Writer, name: str, index: pd.Index) -> dict[str, Any]
         return {"kind": "period", "frequency": index.freqstr}
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         utc = part("utc", index.tz_convert(None))
-        return {"kind": "zoned", "utc": utc, "zone": scalars.zone_to_json(index.tz)}
+        return {"kind": "zoned", "utc": utc, "zone": label_json.zone_to_json(index.tz)}
 
     is_numpy = isinstance(index.dtype, np.dtype)
     values = index.to_numpy() if is_numpy else index.to_numpy(dtype=object)
@@ -109,7 +109,7 @@ def _read_unnamed(reader: Reader, name: str, record: Any) -> pd.Index:
             return pd.PeriodIndex.from_ordinals(ordinals, freq=frequency)
         case {"kind": "zoned", "zone": str() | int() as zone}:
             utc = pd.DatetimeIndex(part("utc")).tz_localize("UTC")
-            return utc.tz_convert(scalars.zone_from_json(zone))
+            return utc.tz_convert(label_json.zone_from_json(zone))
         case {"kind": "values", "items": list() | None as items, "dtype": dtype}:
             require(dtype in (*NULLABLE_TYPES, "object", None), f"{name} has an unknown type")
             return pd.Index(read_values(reader, name, items), dtype=dtype, tupleize_cols=False)

@@ -1,6 +1,31 @@
-"""Reading JSON that came from a file, and so cannot be trusted."""
+"""What a model is stored in: a record of JSON, which cannot be trusted, and named arrays."""
 
-from typing import Any
+from typing import Any, Protocol
+
+import numpy as np
+
+from gpuvar.arrays import Array
+from gpuvar.estimands import Estimand
+from gpuvar.trees.training import TrainingSet
+
+Shape = tuple[int | None, ...]
+"""None stands for any length."""
+
+
+class Writer(Protocol):
+    def array(self, name: str, array: Array, dtype: Any) -> None: ...
+
+    def trees(self, name: str, blocks: list[Any]) -> None: ...
+
+
+class Reader(Protocol):
+    def array(self, name: str, dtype: Any, shape: Shape) -> np.ndarray:
+        """`dtype` may be None, for any type that holds no Python objects."""
+
+    def trees(
+        self, name: str, n_trees: int, per_block: int, training: TrainingSet, estimand: Estimand
+    ) -> list[Any]:
+        """The blocks as they were grown: sums are formed block by block, which fixes their bits."""
 
 
 class DamageError(ValueError):

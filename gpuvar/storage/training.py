@@ -7,10 +7,15 @@ import numpy as np
 from gpuvar.data.schema import Schema
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import MAX_UNITS
-from gpuvar.storage.archive import Reader, Writer
-from gpuvar.storage.records import field, integer, require
+from gpuvar.storage.records import Reader, Writer, field, integer, require
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.calibration import Calibration
+
+CALIBRATION_ARRAYS = (
+    *("correlation", "correlation_error", "growth", "spread_ratio"),
+    *("low", "span", "balance"),
+)
+"""Their names in the format, in the order of `Calibration`."""
 
 
 def write_training(writer: Writer, training: TrainingSet) -> dict[str, Any]:
@@ -35,7 +40,8 @@ def write_training(writer: Writer, training: TrainingSet) -> dict[str, Any]:
 def read_training(reader: Reader, record: Any, schema: Schema, n_outputs: int) -> TrainingSet:
     n_rows = integer(record, "n_rows", 2, MAX_UNITS)
     features = reader.array("training/features", np.float64, (n_rows, len(schema.columns)))
-    _check_features(features, schema)
+    if isinstance(schema, Schema):  # A bagged estimator takes any values.
+        _check_features(features, schema)
     response = reader.array("training/response", np.float64, (n_rows, n_outputs))
     require(np.isfinite(response).all(), "the training response is not finite")
     units = _read_units(reader, record, n_rows)
@@ -52,36 +58,23 @@ def read_training(reader: Reader, record: Any, schema: Schema, n_outputs: int) -
     )
 
 
-def write_calibration(writer: Writer, calibration: Calibration) -> None:
-    writer.array("calibration/correlation", calibration.correlation, np.float64)
-    writer.array("calibration/correlation_error", calibration.correlation_error, np.float64)
-    writer.array("calibration/growth", calibration.growth, np.float64)
-    writer.array("calibration/spread_ratio", calibration.spread_ratio, np.float64)
-    writer.array("calibration/low", calibration.low, np.float64)
-    writer.array("calibration/span", calibration.span, np.float64)
-    writer.array("calibration/balance", calibration.balance, np.float64)
+def write_calibration(writer: Writer, calibration: Calibration) -> dict[str, float]:
+    for name, values in zip(CALIBRATION_ARRAYS, calibration, strict=False):
+        writer.array(f"calibration/{name}", values, np.float64)
+    # Shares do not use it, but version 0.2.0 would.
+    is_used = calibration.leaf_rows and not calibration.span.all()
+    return {"leaf_rows": float(calibration.leaf_rows or 0)} if is_used else {}
 
 
-def read_calibration(reader: Reader, manifest: dict[str, Any], n_outputs: int) -> Calibration:
-    def read(name: str, least: float = 0.0) -> np.ndarray:
-        values = reader.array(f"calibration/{name}", np.float64, (n_outputs,))
-        require(
-            (np.isfinite(values) & (values >= least)).all(), f"calibration/{name} is out of range"
-        )
-        return values
-
-    leaf_rows = field(manifest, "leaf_rows", float) if "leaf_rows" in manifest else 0.0
-    require(leaf_rows == 0 or 1 <= leaf_rows <= MAX_UNITS, "leaf_rows is out of range")
-    return Calibration(
-        correlation=read("correlation"),
-        correlation_error=read("correlation_error"),
-        growth=read("growth"),
-        spread_ratio=read("spread_ratio"),
-        low=read("low", -np.inf),
-        span=read("span"),
-        balance=read("balance", -np.inf),
-        leaf_rows=leaf_rows,
-    )
+def read_calibration(reader: Reader, record: dict[str, Any], n_outputs: int) -> Calibration:
+    arrays = []
+    for name in CALIBRATION_ARRAYS:
+        arrays.append(values := reader.array(f"calibration/{name}", np.float64, (n_outputs,)))
+        in_range = np.isfinite(values) & ((values >= 0) | (name in ("low", "balance")))
+        require(in_range.all(), f"calibration/{name} is out of range")
+    leaf_rows = field(record, "leaf_rows", float) if "leaf_rows" in record else None
+    require(leaf_rows is None or 1 <= leaf_rows <= MAX_UNITS, "leaf_rows is out of range")
+    return Calibration._make([*arrays, leaf_rows])
 
 
 def _check_features(features: np.ndarray, schema: Schema) -> None:

@@ -66,11 +66,12 @@ def at_bin_centres(points: Array, centres: Array, borders: Array) -> Array:
 
 
 def descend(
-    trees: Trees, codes: Array, bins: Bins, n_levels: np.ndarray, subsamples: Subsamples
+    trees: Trees, cells: Array, bins: Bins | None, n_levels: np.ndarray, subsamples: Subsamples
 ) -> Array:
-    """The leaf of each row in its own tree, as a position in the node arrays."""
-    xp = namespace(codes)
-    centres, levels = move(bin_centres(bins), xp), move(level_offsets(n_levels), xp)
+    """The leaf of each row in its own tree, as a position in the node arrays. The table's `cells`
+    are codes of these `bins` or, without any, its values."""
+    xp = namespace(cells)
+    centres, levels = bins and move(bin_centres(bins), xp), move(level_offsets(n_levels), xp)
     tree = subsamples.tree_of_rows()
     nodes = trees.offsets[tree]
     moving = xp.flatnonzero(trees.split[nodes])
@@ -78,11 +79,12 @@ def descend(
         node, own = nodes[moving], tree[moving]
         split = trees.split[node]
         column = split >> COLUMN_SHIFT
-        code = codes[subsamples.rows[moving], column].astype(np.int64)
-        x = centres[column, code]
+        x = cells[subsamples.rows[moving], column]
+        x = x if centres is None else centres[column, x.astype(np.int64)]
         if n_levels.any():
             ranked = (split & IS_CATEGORICAL != 0) & ~xp.isnan(x)
-            rank = trees.ranks[own, (levels[column] + code) * ranked].astype(np.float64)
+            level = xp.where(ranked, levels[column] + x, 0.0).astype(np.int64)
+            rank = trees.ranks[own, level].astype(np.float64)
             x = xp.where(ranked, xp.where(rank == ABSENT_LEVEL, np.nan, rank), x)
         right = xp.where(xp.isnan(x), split & MISSING_GOES_RIGHT != 0, x > trees.value[node])
         nodes[moving] = node = trees.offsets[own] + trees.child[node] + right

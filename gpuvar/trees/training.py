@@ -12,6 +12,8 @@ from gpuvar.memory import require_memory
 from gpuvar.sampling.design import Units
 
 CELLS_PER_FETCH = 1 << 24
+LIGHTEST_WEIGHT = 1e-290
+"""Of the heaviest. A leaf's mean weight is divided by, so it must not round to zero."""
 
 
 class RemoteFeatures(ABC):
@@ -40,6 +42,13 @@ class TrainingSet:
     @property
     def n_rows(self) -> int:
         return len(self.response)
+
+    @property
+    def relative_weights(self) -> np.ndarray | None:
+        """As a `Sample` has them: positive, and at most 1."""
+        if self.weights is None:
+            return None
+        return np.maximum(self.weights / self.weights.max(), LIGHTEST_WEIGHT)
 
     def sampled(self, values: Array) -> Array:
         """The rows of `values` that trees can draw: all but those of weight zero."""
@@ -73,6 +82,14 @@ class TrainingSet:
             whole[rows] = batch
         return whole
 
+    def response_at(self, rows: np.ndarray) -> Array:
+        return self.response[move(rows, namespace(self.response))]
+
+    def without_rows(self) -> "TrainingSet":
+        """All that scoring new points needs."""
+        features, response = (np.empty((0, a.shape[1])) for a in (self.features, self.response))
+        return TrainingSet(features, response, self.n_levels, None, Units(0))
+
     def on_host(self) -> "TrainingSet":
         features, response = to_host(self.all_features()), to_host(self.response)
         return replace(self, features=features, response=response)
@@ -88,6 +105,11 @@ class TreeRules(NamedTuple):
     max_bins: int
     honest: bool = False
     """Half of a subsample picks the splits, and the other half fills the leaves."""
+
+    @classmethod
+    def loosest(cls, n_columns: int, honest: bool = False) -> "TreeRules":
+        """For members whose own rules are not known, and are not needed to grow them."""
+        return cls(n_columns, 2, 1, UNLIMITED_DEPTH, 256, honest)
 
     def rows_per_leaf(self, rows: float) -> float:
         """In a typical leaf of a tree whose splits are picked by this many rows."""

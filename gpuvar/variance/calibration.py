@@ -31,8 +31,8 @@ class Calibration(NamedTuple):
     """Those of `Shares`."""
     balance: np.ndarray
     """For shares, the anchors' mean of `pooled.balance`. Otherwise zero."""
-    leaf_rows: float = 0.0
-    """One number: the rows in a typical leaf. Zero for bagging, shares and older models."""
+    leaf_rows: float | None = None
+    """One number: the rows in a typical leaf, where that is known."""
 
 
 class Squares(NamedTuple):

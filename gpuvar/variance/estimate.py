@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from gpuvar.arrays import Array, move, namespace, ratio
+from gpuvar.arrays import Array, move, namespace, ratio, to_host
 
 FEWEST_DEGREES = 3
 MOST_SKEWNESS = 1.5
@@ -15,6 +15,7 @@ BEND = 0.47
 MOST_BEND = 2.5
 SKEWNESS_NOISE = 0.1
 """Times the squared skewness, it adds to 1/df: a long tail makes the variance less certain too."""
+FEWEST_SHARING, LEAST_SHARE = 5, 0.01
 
 
 class Bounds(NamedTuple):
@@ -22,6 +23,20 @@ class Bounds(NamedTuple):
 
     low: Array
     high: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "Bounds":
+        """An average of these (rows, outputs) values lies within them."""
+        return cls(to_host(values.min(axis=0)), to_host(values.max(axis=0)))
+
+    @classmethod
+    def shared_by_many(cls, values: Array) -> "Bounds":
+        """The ends that many rows have, such as the zero of a count. The others are infinite."""
+        many, xp = max(FEWEST_SHARING, LEAST_SHARE * len(values)), namespace(values)
+        return cls._make(
+            np.where(to_host((values == move(end, xp)).sum(axis=0)) >= many, end, otherwise)
+            for end, otherwise in zip(cls.of(values), (-np.inf, np.inf), strict=True)
+        )
 
     def clip(self, values: Array) -> Array:
         xp = namespace(values)

@@ -27,24 +27,60 @@ class ForestMoments(NamedTuple):
         return ForestMoments(self.own.select(index), self.companion.select(index))
 
 
-class ForestVariance(NamedTuple):
+class MatchedVariance(NamedTuple):
+    """The estimators that use a quantity's own trees alone."""
+
     source: Source
-    n_trees: int
-    group_size: int
-    calibration: Callable[[], Calibration]
-    """Called only by the estimators that need it, since it may have to grow a pilot."""
-    bounds: Bounds | None = None
-    """Of a prediction, where it is an average of responses."""
+    growth: np.ndarray | None
+    """That of `Calibration`. Only a scaled companion needs it."""
 
     def ms(self, moments: ForestMoments) -> Estimate:
-        return self._apply(pooled.plain, moments)
+        return self.apply(pooled.plain, moments)
 
     def ms_matrix(self, moments: ForestMoments) -> Array:
         """For moments that hold covariances, which have no error to report."""
-        return self._apply(lambda m: Estimate(m.mean, m.matched_variance, 0.0), moments).variance
+        return self.apply(lambda m: Estimate(m.mean, m.matched_variance, 0.0), moments).variance
 
     def unpooled(self, moments: ForestMoments) -> Estimate:
-        return self._apply(pooled.unpooled, moments)
+        return self.apply(pooled.unpooled, moments)
+
+    def matched(self, moments: ForestMoments) -> Moments:
+        own, companion = moments
+        if self.source != "bootstrap":
+            return companion
+        # The bootstrap trees' spread stands in for Vh, with the precision of a normal sample's.
+        within = companion.spread * own.n_groups
+        return own._replace(within=within, within_norm=within * math.sqrt(3 / own.n_groups))
+
+    def apply(self, estimator: Callable[[Moments], Estimate], moments: ForestMoments) -> Estimate:
+        """A variance at n/2 is then extended: growth * (its infinite-forest part) + Vs / T."""
+        own, matched = moments.own, self.matched(moments)
+        estimate = estimator(matched)
+        if self.source != "scaled":
+            return estimate
+        growth = move(self.growth, namespace(own.mean))
+        finite_part = matched.tree_variance / matched.n_trees
+        infinite = (estimate.variance - finite_part) / (1 - 1 / matched.n_groups)
+        return estimate._replace(
+            value=own.mean,
+            variance=growth * infinite + own.spread / own.n_trees,
+            variance_error=growth * estimate.variance_error,
+        )
+
+
+class PooledVariance(NamedTuple):
+    """The estimators that borrow from the pilot."""
+
+    source: Source
+    n_trees: int
+    group_size: int
+    calibration: Calibration
+    bounds: Bounds | None = None
+    """Of a prediction, where it is an average of responses."""
+
+    @property
+    def own(self) -> MatchedVariance:
+        return MatchedVariance(self.source, self.calibration.growth)
 
     def at_points(self, moments: ForestMoments) -> Estimate:
         """The pooled variance of predictions."""
@@ -53,19 +89,18 @@ class ForestVariance(NamedTuple):
     def of_average(self, moments: ForestMoments) -> Estimate:
         """The variance of a mean of predictions."""
         if self.source == "bootstrap":
-            return self.as_shares(self.unpooled(moments))
-        fitted = self.calibration()
-        correlation = move(fitted.correlation, namespace(moments.own.mean))
+            return self.as_shares(self.own.unpooled(moments))
+        correlation = move(self.calibration.correlation, namespace(moments.own.mean))
         # The growth from n/2 to k is a point's. A mean over all points would have none.
-        slower = self._replace(calibration=lambda: fitted._replace(growth=np.sqrt(fitted.growth)))
-        return self.as_shares(slower._apply(lambda m: pooled.of_average(m, correlation), moments))
+        slower = MatchedVariance(self.source, np.sqrt(self.calibration.growth))
+        return self.as_shares(slower.apply(lambda m: pooled.of_average(m, correlation), moments))
 
     def of_difference(
         self, difference: ForestMoments, first: ForestMoments, second: ForestMoments
     ) -> Estimate:
         """The pooled variance of a difference between two predictions."""
-        correlation = move(self.calibration().correlation, namespace(difference.own.mean))
-        matched = self._matched(difference)
+        correlation = move(self.calibration.correlation, namespace(difference.own.mean))
+        matched = self.own.matched(difference)
         factor = pooled.closeness_factor(matched, first.companion, second.companion, correlation)
         return self._pooled(difference, factor)
 
@@ -78,14 +113,14 @@ class ForestVariance(NamedTuple):
         """
         moments.require_two_trees()
         xp = namespace(moments.mean)
-        fitted = move_all(self.calibration(), xp)
+        fitted = move_all(self.calibration, xp)
         factor = self._share_factor(moments.mean)
         infinite_ratio = fitted.spread_ratio * factor
         r = infinite_ratio + 1 / moments.n_trees
         pilot_error = ratio(fitted.correlation_error, fitted.correlation) * infinite_ratio
         monte_carlo = (pilot_error / r) ** 2 + 2 / moments.n_trees
         size = max(2, self.group_size)
-        sampling = pooled.noise_for_quantile(fitted.correlation * factor, size, fitted.leaf_rows)
+        sampling = pooled.noise_for_quantile(fitted.correlation * factor, size, self._leaf_rows)
         variance = r * moments.spread
         error = variance * xp.sqrt(monte_carlo)
         inverse_df, skew = (monte_carlo + sampling) / 2, skewness(moments) * xp.sqrt(r)
@@ -94,49 +129,30 @@ class ForestVariance(NamedTuple):
     def as_shares(self, estimate: Estimate) -> Estimate:
         """For a prediction: mark its bounds, and the outputs whose limits are Wilson's."""
         estimate = estimate._replace(bounds=self.bounds)
-        if not self.calibration().span.any():
+        if not self.calibration.span.any():
             return estimate
         return estimate._replace(shares=self._shares(estimate.value), n_trees=self.n_trees)
 
     def _pooled(self, moments: ForestMoments, factor: Array) -> Estimate:
         """`factor` scales the anchors' tree correlation to that of the quantity in hand."""
         if self.source == "bootstrap":
-            return self.unpooled(moments)
+            return self.own.unpooled(moments)
         xp = namespace(moments.own.mean)
-        fitted = move_all(self.calibration(), xp)
+        fitted = move_all(self.calibration, xp)
         correlation = xp.minimum(fitted.correlation * factor, 1 / moments.companion.group_size)
         error = fitted.correlation_error * factor
-        return self._apply(
-            lambda m: pooled.pooled(m, correlation, error, fitted.leaf_rows), moments
+        return self.own.apply(
+            lambda m: pooled.pooled(m, correlation, error, self._leaf_rows), moments
         )
 
-    def _matched(self, moments: ForestMoments) -> Moments:
-        own, companion = moments
-        if self.source != "bootstrap":
-            return companion
-        # The bootstrap trees' spread stands in for Vh, with the precision of a normal sample's.
-        within = companion.spread * own.n_groups
-        return own._replace(within=within, within_norm=within * math.sqrt(3 / own.n_groups))
-
-    def _apply(self, estimator: Callable[[Moments], Estimate], moments: ForestMoments) -> Estimate:
-        """A variance at n/2 is then extended: growth * (its infinite-forest part) + Vs / T."""
-        own, matched = moments.own, self._matched(moments)
-        estimate = estimator(matched)
-        if self.source != "scaled":
-            return estimate
-        growth = move(self.calibration().growth, namespace(own.mean))
-        finite_part = matched.tree_variance / matched.n_trees
-        infinite = (estimate.variance - finite_part) / (1 - 1 / matched.n_groups)
-        return estimate._replace(
-            value=own.mean,
-            variance=growth * infinite + own.spread / own.n_trees,
-            variance_error=growth * estimate.variance_error,
-        )
+    @property
+    def _leaf_rows(self) -> float | None:
+        """Wilson's limits have no bend, so for shares the quantile pays for all the noise."""
+        return None if self.calibration.span.all() else self.calibration.leaf_rows
 
     def _shares(self, like: Array) -> Shares:
-        calibration = self.calibration()
-        return move_all(Shares(calibration.low, calibration.span), namespace(like))
+        return move_all(Shares(self.calibration.low, self.calibration.span), namespace(like))
 
     def _share_factor(self, mean: Array) -> np.ndarray:
-        typical = move(self.calibration().balance, namespace(mean))
+        typical = move(self.calibration.balance, namespace(mean))
         return ratio(pooled.balance(self._shares(mean).of(mean)), typical, 1.0)

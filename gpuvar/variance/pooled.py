@@ -32,7 +32,7 @@ def plain(moments: Moments) -> Estimate:
 
 
 def pooled(
-    moments: Moments, correlation: Array, correlation_error: Array, leaf_rows: float = 0.0
+    moments: Moments, correlation: Array, correlation_error: Array, leaf_rows: float | None = None
 ) -> Estimate:
     """Blend each point's own ratio with the one that the pooled tree `correlation` implies."""
     xp = namespace(moments.mean)
@@ -97,13 +97,13 @@ def sampling_noise(r: Array, group_size: int) -> Array:
     return 2 * r * namespace(r).maximum(1 - group_size * r, 0.0)
 
 
-def noise_for_quantile(r: Array, group_size: int, leaf_rows: float) -> Array:
-    """The part of Vh's error that the t quantile has to pay for. `leaf_rows` is 0 if not known.
+def noise_for_quantile(r: Array, group_size: int, leaf_rows: float | None) -> Array:
+    """The part of Vh's error that the t quantile has to pay for. Without `leaf_rows`, all.
 
     The additive share M r of the tree variance rests on about leaf_rows / r rows, which are few
     where leaves are small and the trees alike, as with a single column.
     """
-    if not leaf_rows:
+    if leaf_rows is None:
         return sampling_noise(r, group_size)
     few_rows = namespace(r).minimum(group_size * r, 1.0) ** 2 * 2 * r / leaf_rows
     return UNSKEWED_NOISE_SHARE * sampling_noise(r, group_size) + FEW_ROWS_NOISE * few_rows

@@ -9,6 +9,7 @@ import pytest
 import gpuvar
 from gpuvar.cli import main
 from gpuvar.cli.parser import FOREST_PARAMETERS, RUNNING_PARAMETERS
+from gpuvar.forests.registry import KINDS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*trees are too few")
 
@@ -64,7 +65,7 @@ def assert_same(results, intervals):
 
 
 def test_every_parameter_has_a_flag():
-    flags = {*FOREST_PARAMETERS, *RUNNING_PARAMETERS}
+    flags = {*FOREST_PARAMETERS, *RUNNING_PARAMETERS}.union(*(kind.parameters for kind in KINDS))
     forests = (
         gpuvar.MatchedForestRegressor,
         gpuvar.MatchedForestClassifier,
@@ -189,6 +190,17 @@ def test_a_long_file_streams_with_one_warning(tables, gpuvar_command, monkeypatc
     assert err.count("unseen") == 1
     with pytest.warns(UserWarning, match="unseen"):
         assert_same(results, forest.predict_interval(many))
+
+
+def test_a_long_file_reports_each_cause_once(tables, gpuvar_command, monkeypatch):
+    many = pd.DataFrame({name: list("ab") * 60 for name in ("q1", "q2")})
+    gpuvar.MatchedForestRegressor(**SETTINGS).fit(many, tables[0]["price"]).save("m.gpuvar")
+    many.loc[[5, 50, 101], "q1"] = ["c", "d", "e"]
+    many.loc[100, "q2"] = "f"
+    many.to_csv("many.csv", index=False)
+    monkeypatch.setattr("gpuvar.files.table.TableFile._chunk_rows", lambda _: 40)
+    _, err = gpuvar_command("predict m.gpuvar many.csv")
+    assert (err.count("'q1'"), err.count("'f' in column 'q2'")) == (1, 1)
 
 
 def test_the_model_decides_how_columns_are_read(tables, gpuvar_command):

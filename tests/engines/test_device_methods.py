@@ -64,7 +64,7 @@ CLASSIFIER_CALLS = {"probabilities": lambda f, X, y: f.predict_proba(X)}
 def gpu(request, monkeypatch):
     # Fewer auxiliary trees, for speed.
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)
-    monkeypatch.setattr("gpuvar.ensemble.residuals.SIZE_GROUPS", 10)
+    monkeypatch.setattr("gpuvar.inference.prediction_intervals.SIZE_GROUPS", 10)
     with setting(request.param) as gpu:
         yield gpu
 
@@ -168,7 +168,7 @@ def test_tiles_shrink_with_free_memory(cupy, monkeypatch):
     forest = fit("regression", "cuml", cupy)[0]
     points = cupy.asarray(np.tile(X, (10, 1)))
     whole = forest.predict_variance(points)
-    sizes, engine = [], type(forest._ensemble.job.engine)
+    sizes, engine = [], type(forest._model.job.engine)
     scorer = engine.scorer
 
     def measuring(self, block, layout):

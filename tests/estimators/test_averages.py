@@ -88,7 +88,7 @@ def test_importance_out_of_bag_agrees_with_new_rows_and_clears_noise():
 def test_importance_out_of_bag_uses_only_trees_that_never_saw_a_row(monkeypatch):
     features, target = smooth_table(40, 2)
     donors = np.roll(np.arange(40), 1)
-    monkeypatch.setattr("gpuvar.ensemble.importance.shuffle", lambda *_: donors[None])
+    monkeypatch.setattr("gpuvar.inference.permutation.shuffle", lambda *_: donors[None])
     model = forest(30).fit(features, target)
     unseen = np.array([~np.isin(np.arange(40), rows) for rows in subsamples(model)])
     errors = (model.predict_trees(features) - target) ** 2

@@ -60,7 +60,7 @@ def test_a_pipeline_gets_the_frame_and_the_weights_of_its_own_rows():
 def test_random_kernels_get_their_own_seeds_whatever_the_processes():
     one, two = (bag(ExtraTreeRegressor(random_state=5), n_jobs=jobs).fit(X, y) for jobs in (1, 2))
     np.testing.assert_array_equal(fields(one.predict_interval(X)), fields(two.predict_interval(X)))
-    members = one._ensemble.forest.gather()[0][0].estimators
+    members = one._model.forest.gather()[0][0].estimators
     assert len({member.random_state for member in members}) == 20
 
 

@@ -16,6 +16,7 @@ import gpuvar
 from gpuvar import MatchedCausalForest
 from gpuvar.arrays import is_device_array, to_host
 from gpuvar.cli import main
+from gpuvar.forests.causal import centring
 from tests.support import host_cuda
 from tests.support.cluster import local_client
 from tests.support.fake_cupy_engines import CUML_SETTINGS, setting
@@ -51,7 +52,7 @@ def model():
 
 @pytest.fixture
 def few_centring_trees(monkeypatch):
-    monkeypatch.setattr("gpuvar.estimators.causal.CENTRING_TREES", 8)
+    monkeypatch.setattr("gpuvar.forests.causal.centring.CENTRING_TREES", 8)
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)
 
 
@@ -79,12 +80,12 @@ def test_debias_aims_at_the_true_effect(model):
 
 
 def test_with_no_splits_it_is_least_squares_and_the_weighted_difference(monkeypatch):
-    monkeypatch.setattr(MatchedCausalForest, "_out_of_bag", lambda _, column, *rest: 0 * column)
+    monkeypatch.setattr(centring, "_out_of_bag", lambda column, *rest: 0 * column)
     weights, homes = 1 + np.arange(1500) % 3, np.arange(1500) // 3
     model = forest(20, honest=False).fit(np.zeros((1500, 1)), y, w, CHANCE, weights, homes)
-    rows, surprise = np.concatenate(subsamples(model)), w - CHANCE
+    rows, residual = np.concatenate(subsamples(model)), w - CHANCE
     centred = y - np.average(y, weights=weights)
-    slope = np.sum((weights * surprise * centred)[rows]) / np.sum((weights * surprise**2)[rows])
+    slope = np.sum((weights * residual * centred)[rows]) / np.sum((weights * residual**2)[rows])
     assert model.predict([[0]]) == pytest.approx(slope)
 
     effect = model.oob_interval().estimate
@@ -142,11 +143,11 @@ def test_bad_input(arguments, message):
 def test_what_has_no_meaning_says_so(model):
     with pytest.raises(ValueError, match="own effect is ever observed"):
         model.predict_interval(X, kind="prediction")
-    with pytest.raises(AttributeError, match="store_trees=False"):
-        model.fit_predict_interval(X, y, X)
     with pytest.raises(ValueError, match="1 of the groups have a single row"):
         model.average_effect(by=np.arange(1500) > 0)
-    assert not hasattr(model, "permutation_importance")
+    assert not {"permutation_importance", "fit_predict_interval", "oob_score_"} & set(
+        dir(type(model))
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"store_trees": False, "debias": True}])

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuvar
-from gpuvar.ensemble import staging
+from gpuvar.debias import first_stage
 from tests.support.tables import fields, forest, mixed_table
 
 
@@ -94,16 +94,16 @@ def with_trees():
 
 def test_trees_take_over_where_splines_fail(with_trees):
     plain = forest().fit(*table(500, function=corner))
-    assert with_trees._ensemble.debiasing.trends[0].forest_weight > 0.3
+    assert with_trees._model.trends[0].forest_weight > 0.3
     errors = [rmse(each.predict(NEW), corner(NEW)) for each in (with_trees, plain)]
     assert errors[0] < 1.1 * errors[1]
 
 
 @pytest.mark.parametrize("on_residuals", [False, True])
 def test_storing_regrowing_and_threads_change_nothing(tmp_path, monkeypatch, on_residuals):
-    choose = staging._trend
+    choose = first_stage._trend
     forced = {"on_residuals": on_residuals, "forest_weight": 0.5}
-    monkeypatch.setattr(staging, "_trend", lambda *found: choose(*found)._replace(**forced))
+    monkeypatch.setattr(first_stage, "_trend", lambda *found: choose(*found)._replace(**forced))
     frame, target = mixed_table(150)
     stored = debiased(20, n_jobs=1).fit(frame, target)
     regrown = debiased(20, n_jobs=2, store_trees=False).fit(frame, target)
@@ -168,8 +168,8 @@ def test_counts_are_not_predicted_below_zero():
 
 
 def test_a_large_forest_is_weighed_on_rows_that_the_splines_never_saw(monkeypatch):
-    monkeypatch.setattr(staging, "MOST_ROWS", 60)
-    monkeypatch.setattr(staging, "FEWEST_FRESH_ROWS", 500)
+    monkeypatch.setattr(first_stage, "MOST_ROWS", 60)
+    monkeypatch.setattr(first_stage, "FEWEST_FRESH_ROWS", 500)
     large = table(3000)
     ours, plain = debiased().fit(*large), forest(100).fit(*large)
     assert rmse(ours.predict(NEW), truth(NEW)) < 1.2 * rmse(plain.predict(NEW), truth(NEW))

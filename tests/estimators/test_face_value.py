@@ -10,7 +10,7 @@ from scipy.stats import norm
 from sklearn.dummy import DummyRegressor
 
 from gpuvar import MatchedBaggingRegressor
-from gpuvar.ensemble import repeats
+from gpuvar.inference import repeats
 from tests.support.tables import forest, mixed_table, smooth_table
 
 RNG = np.random.default_rng(0)

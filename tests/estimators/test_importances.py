@@ -45,7 +45,7 @@ def test_they_are_those_of_scikit_learns_trees_on_the_same_rows(y, weights, sett
 
 
 def by_definition(model):
-    training, total = model._ensemble.training, 0
+    training, total = model._model.training, 0
     weights = np.ones(training.n_rows) if training.weights is None else training.weights
 
     def error(rows):
@@ -91,7 +91,7 @@ def test_files_of_the_first_version(name):
 def test_threads_and_the_scale_of_y_change_nothing():
     X, y = smooth_table(3000)
     models = [forest(200, max_depth=2, n_jobs=count).fit(X, y) for count in (1, 2)]
-    assert len(models[0]._ensemble.forest.blocks) > 2
+    assert len(models[0]._model.forest.blocks) > 2
     expected = models[0].feature_importances_
     assert_array_equal(models[1].feature_importances_, expected)
     for moved in (y * 1e-140, y * 1e130 + 1e135):

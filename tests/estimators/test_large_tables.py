@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import gpuvar
 from gpuvar.engines.cpu import engine, scattered
 from gpuvar.engines.protocol import Control
-from gpuvar.ensemble import scoring
+from gpuvar.ensemble.model import Points
 from gpuvar.execution import local, progress
 from tests.support.tables import fields, forest, mixed_table, smooth_table
 
@@ -108,7 +108,7 @@ def test_a_model_without_trees_gives_the_same_bits_from_every_method(options, ex
 @pytest.mark.parametrize("honest", [False, True])
 def test_only_nodes_that_a_point_reaches_are_split(honest):
     model = forest(2, honest=honest, store_trees=False).fit(X, y)
-    grower, design = model._ensemble.runner.grower(1), model._ensemble.plan.forest
+    grower, design = model._model.forest.runner.grower(1), model._model.plan.forest
     control, point = Control(np.zeros(1, np.uint8)), model.schema_.encode(NEW[:1])
     trees = grower.grow(design, range(1), control, point)
     for at in range(2):
@@ -123,9 +123,9 @@ def test_only_nodes_that_a_point_reaches_are_split(honest):
 
 
 def test_paths_are_not_followed_for_more_points_than_leaves():
-    ensemble = forest(2, store_trees=False, max_depth=2).fit(X, y)._ensemble
+    ensemble = forest(2, store_trees=False, max_depth=2).fit(X, y)._model
     job, design = ensemble.runner.job, ensemble.plan.forest
-    four, five = (scoring.at_points(ensemble, job.training.features[:count]) for count in (4, 5))
+    four, five = (ensemble.statistics(Points(job.training.features[:count])) for count in (4, 5))
     assert len(job.query_points(design, four)) == 4
     assert job.query_points(design, five) is None
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuvar
-from gpuvar.ensemble import exporting
+from gpuvar.export import shap as exporting
 from gpuvar.trees.training import TrainingSet
 from tests.support.exported import goes_left, rows_in_nodes, treelite_trees
 from tests.support.tables import forest, grid_table, mixed_table, subsamples
@@ -103,8 +103,8 @@ def test_a_weighted_forest_is_explained_as_a_ratio():
 @pytest.mark.parametrize("name", ["regressor", "classifier"])
 def test_files_of_the_first_version(name):
     model = gpuvar.load(VERSION_1 / f"{name}.gpuvar")
-    points = model._ensemble.training.features[:20]
-    expected = gpuvar.ensemble.scoring.predict(model._ensemble, points, model._settings())
+    points = model._model.training.features[:20]
+    expected = gpuvar.ensemble.score.predict(model._model, points, model._settings())
     assert_allclose(total(model, points), model._public_outputs(expected, "level"), atol=1e-9)
 
 
@@ -129,14 +129,11 @@ def test_treelite_nodes_count_the_rows_of_their_tree(settings):
         assert_array_equal(tree.field("sum_hess"), expected)
 
 
-def test_a_table_too_large_to_fetch_is_exported_without_sizes():
+def test_an_export_fetches_no_table():
     model = forest(4).fit(TABLE, Y)
-    with (
-        mock.patch.object(TrainingSet, "all_features", side_effect=MemoryError),
-        pytest.warns(UserWarning, match="no node sizes"),
-    ):
+    with mock.patch.object(TrainingSet, "all_features", side_effect=MemoryError):
         trees = treelite_trees(model)
-    assert [len(tree.size) for tree in trees] == [0] * 4
+    assert [tree.size[0] for tree in trees] == [model.subsample_size_] * 4
 
 
 def test_the_treelite_export_can_be_explained_too():

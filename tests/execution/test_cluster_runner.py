@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 from benchmarks.dask_scaling import Traffic
-from gpuvar.ensemble.functionals import Predictions
-from gpuvar.ensemble.statistics import OutOfBagMoments, TreeValues
+from gpuvar.ensemble.statistics import OutOfBagMoments, Predictions, TreeValues
 from gpuvar.execution.cluster import ClusterRunner
 from gpuvar.execution.protocol import Request, RunSettings
 from tests.support.cluster import (

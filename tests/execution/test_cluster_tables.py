@@ -19,7 +19,7 @@ from sklearn.linear_model import Ridge
 
 import gpuvar
 from gpuvar.cli import main
-from gpuvar.estimators import lazy
+from gpuvar.data import collections
 from gpuvar.execution.cluster import table as cluster_table
 from gpuvar.execution.cluster.tasks import WorkerJob
 from gpuvar.trees import training
@@ -40,7 +40,7 @@ def partitioned(frame, count=4):
 def test_every_method_equals_the_local_one(client, monkeypatch):
     monkeypatch.setattr(cluster_table, "CELLS_PER_BUNDLE", 1800)
     monkeypatch.setattr(training, "CELLS_PER_FETCH", 2500)
-    monkeypatch.setattr(lazy, "BYTES_PER_BATCH", 15_000)
+    monkeypatch.setattr(collections, "BYTES_PER_BATCH", 15_000)
     rows, model = partitioned(TABLE), forest("auto", honest=True)
     local = clone(model).fit(X, y, TABLE["weight"], TABLE["home"])
     target = dd.from_pandas(TABLE["y"], 7)

@@ -84,7 +84,7 @@ def test_every_method_gives_the_same_bits(case, table, reload):
     assert vars(loaded).keys() == vars(forest).keys()
     assert loaded.get_params() == forest.get_params()
     assert (loaded.schema_, loaded.target_names_) == (forest.schema_, forest.target_names_)
-    assert_array_equal(loaded._ensemble.training.weights, forest._ensemble.training.weights)
+    assert_array_equal(loaded._model.training.weights, forest._model.training.weights)
     frames, arrays = everything(loaded, X[:8], y[:8])
     expected_frames, expected_arrays = everything(forest, X[:8], y[:8])
     for actual, expected in zip(frames, expected_frames, strict=True):
@@ -272,7 +272,7 @@ def test_neither_saving_nor_loading_copies_the_forest(tmp_path):
     path, save, load = tmp_path / "model", MatchedForestRegressor.save, gpuvar.load
     with (
         mock.patch.object(archive, "CHUNK_BYTES", 1 << 16),
-        mock.patch("gpuvar.storage.forests.NODES_PER_CHECK", 1 << 12),
+        mock.patch("gpuvar.storage.trees.NODES_PER_CHECK", 1 << 12),
     ):
         tracemalloc.start()
         try:

@@ -16,8 +16,7 @@ from distributed import Client, LocalCluster
 from distributed.utils import get_mp_context
 
 from gpuvar.engines.cpu.engine import CpuEngine
-from gpuvar.ensemble.functionals import Predictions
-from gpuvar.ensemble.statistics import MatchedMoments
+from gpuvar.ensemble.statistics import MatchedMoments, Predictions
 from gpuvar.execution.local import LocalRunner
 from gpuvar.execution.protocol import Job, RunSettings
 from gpuvar.sampling.design import Design, Units
@@ -29,7 +28,7 @@ SETTINGS = {
     # Workers fork from a process that has done the imports, which saves seconds a restart.
     "distributed.worker.multiprocessing-method": "forkserver",
 }
-PRELOADED = ["gpuvar.execution.cluster", "gpuvar.estimators.regressor", "sklearn.datasets"]
+PRELOADED = ["gpuvar.execution.cluster", "gpuvar.forests.means.regressor", "sklearn.datasets"]
 QUIET = RunSettings(1, False)
 POINTS = np.random.default_rng(1).normal(size=(300, 5))
 MOMENTS = MatchedMoments(Predictions(POINTS))

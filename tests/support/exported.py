@@ -11,7 +11,7 @@ CATEGORICAL_TEST = 2
 
 def treelite_trees(model):
     pytest.importorskip("treelite")
-    exported = model.to_treelite(ratio=model._ensemble.job.estimand.needs_averages)
+    exported = model.to_treelite(ratio=model._model.job.estimand.needs_averages)
     # A field is a view of the model's memory.
     return [
         SimpleNamespace(

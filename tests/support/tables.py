@@ -5,8 +5,7 @@ import pandas as pd
 
 from gpuvar import MatchedForestRegressor
 from gpuvar.arrays import to_host
-from gpuvar.ensemble.functionals import Predictions
-from gpuvar.ensemble.statistics import TreeValues
+from gpuvar.ensemble.statistics import Predictions, TreeValues
 
 
 def smooth_table(n=200, p=4, seed=0):
@@ -55,5 +54,5 @@ def subsamples(model):
 def own_estimates(model, X):
     """Each tree's leaf means, which `predict_trees` of a weighted forest does not give."""
     statistic = TreeValues(Predictions(model._encode(X)))
-    values = model._ensemble.forest.reduce([statistic], model._settings())[0]
+    values = model._model.forest.reduce([statistic], model._settings())[0]
     return model._public_outputs(to_host(values), "level")

@@ -67,8 +67,8 @@ def test_events_may_be_words_and_rows_without_a_time_are_dropped(table, capsys):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--time years", "--event with --time"),
-        ("--target years --event died", "--event with --time"),
+        ("--time years", "--time with --event"),
+        ("--target years --event died", "--time with --event"),
         ("--event died", "--target --time is required"),
         (f"{OUTCOME} --target age", "not allowed with"),
         ("--time died --event died", "both --event and --time"),

@@ -7,8 +7,9 @@ from scipy import stats
 from sklearn.tree import DecisionTreeRegressor
 
 from gpuvar import MatchedSurvivalForest
-from gpuvar.estimands.survival import LifeTable, Survival
-from gpuvar.variance.bands import simultaneous_tails, survival_limits
+from gpuvar.forests.survival.bands import survival_limits
+from gpuvar.forests.survival.life_table import LifeTable, Survival
+from gpuvar.variance.simultaneous import simultaneous_tails
 from tests.support.tables import fields, subsamples
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
@@ -66,7 +67,7 @@ def test_copies_of_a_row_in_one_cluster_add_no_information():
 
 
 def test_the_out_of_bag_score_is_the_concordance_of_curves_without_each_row(monkeypatch):
-    monkeypatch.setattr("gpuvar.ensemble.survival.PRODUCTS_AT_ONCE", 200)
+    monkeypatch.setattr("gpuvar.forests.survival.scoring.PRODUCTS_AT_ONCE", 200)
     event, time = y = censored(40, whole_numbers=True)
     forest = without_splits(y, 30)
     trees = [rows for b in range(forest.n_groups_) for rows in forest.group_indices(b)]
@@ -232,10 +233,16 @@ def test_results_do_not_depend_on_other_points_times_or_threads(forest, patients
     together = fields(forest.predict_survival(X[:40], [1, 3, 9], simultaneous=True))
     alone = forest.predict_survival(X[7:8], [9, 1], simultaneous=True)
     assert_allclose(fields(alone)[:, 0], together[:, 7, [2, 0]], rtol=1e-12)
-    monkeypatch.setattr("gpuvar.ensemble.survival.PRODUCTS_AT_ONCE", 16 * 32**2)
+    monkeypatch.setattr("gpuvar.forests.survival.scoring.PRODUCTS_AT_ONCE", 16 * 32**2)
     other = MatchedSurvivalForest(random_state=0, n_jobs=3, store_trees=False).fit(X, y)
     again = other.predict_survival(X[:40], [1, 3, 9], simultaneous=True)
     assert_allclose(fields(again), together, rtol=1e-12)
+
+
+def test_a_call_does_not_sort_the_training_times_again(forest, patients, monkeypatch):
+    monkeypatch.setattr("gpuvar.forests.survival.follow_up.FollowUp.of", None)
+    assert len(forest.predict_survival(patients[0][:1], [2])) == 1
+    assert len(forest.restricted_mean(patients[0][:1], 2)) == 1
 
 
 def test_only_the_order_of_times_matters(forest, patients):

@@ -16,7 +16,7 @@ from sklearn.model_selection import GridSearchCV
 
 import gpuvar
 from gpuvar import MatchedSurvivalForest
-from gpuvar.estimators.concordance import concordance
+from gpuvar.forests.survival.concordance import concordance
 from tests.support.tables import fields
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
@@ -110,7 +110,7 @@ def test_a_single_event_at_time_zero():
 def test_it_has_only_methods_that_make_sense(forest):
     public = {name for name in dir(forest) if callable(getattr(forest, name)) and name[0] != "_"}
     own = {"predict_survival", "predict_survival_function", "restricted_mean", "contrast"}
-    common = {"fit", "predict", "score", "save", "group_indices"}
+    common = {"fit", "predict", "score", "save", "group_indices", "apply", "row_weights"}
     assert {name for name in public if name[:4] not in ("get_", "set_")} == own | common
     with pytest.raises(NotFittedError):
         clone(forest).predict_survival([[0, 0]])

@@ -11,9 +11,10 @@ from gpuvar.engines.cuda import batches, geometry, tables
 from gpuvar.engines.cuda.engine import CudaEngine
 from gpuvar.engines.cuda.trunks import slices_of
 from gpuvar.engines.protocol import Control
-from gpuvar.estimands import BalancedShares, Mean, WeightedMean
+from gpuvar.estimands import Mean, WeightedMean
 from gpuvar.execution.grower import Grower
 from gpuvar.execution.protocol import Job
+from gpuvar.forests.means.class_weights import BalancedShares
 from gpuvar.sampling.design import Design
 from tests.support import fake_cupy
 from tests.support.host_cuda_cases import (

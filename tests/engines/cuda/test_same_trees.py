@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from gpuvar.data import learn_schema
 from gpuvar.engines.cpu.engine import CpuEngine
-from gpuvar.estimands import BalancedShares
+from gpuvar.forests.means.class_weights import BalancedShares
 from gpuvar.sampling.design import Design, Units
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 from tests.support.host_cuda_cases import (

@@ -17,8 +17,7 @@ from gpuvar.engines import residence
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuda import engine
 from gpuvar.engines.cuda.engine import CudaEngine
-from gpuvar.ensemble.functionals import Predictions
-from gpuvar.ensemble.statistics import MatchedMoments
+from gpuvar.ensemble.statistics import MatchedMoments, Predictions
 from gpuvar.estimands import Mean, WeightedMean
 from gpuvar.execution.cluster import ClusterRunner
 from gpuvar.execution.local import LocalRunner
@@ -124,10 +123,10 @@ def test_stored_models_hold_host_trees_which_are_uploaded_once_and_only_for_many
 ):
     fitted = forest(min_samples_split=2).fit(X, Y)
     expected = fitted.predict_trees(X)
-    size = sum(each.nbytes for each in fitted._ensemble.forest.blocks)
+    size = sum(each.nbytes for each in fitted._model.forest.blocks)
     fitted.save(tmp_path / "model.gpuvar")
     pickled = pickle.dumps(fitted)
-    assert places(fitted._ensemble.forest) == ["device"] * 2
+    assert places(fitted._model.forest) == ["device"] * 2
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "cupy", None)
         assert_array_equal(pickle.loads(pickled).predict_trees(X), expected)

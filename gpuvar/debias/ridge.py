@@ -1,0 +1,158 @@
+"""A ridge regression whose blocks each have the penalty that makes the data most likely."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+PENALTIES = np.geomspace(1e-7, 1e2, 46)
+"""Over the number of rows."""
+LEAST_NOISE = 1e-10
+
+
+class Observations(NamedTuple):
+    """Host arrays, with the rows of a cluster together."""
+
+    features: np.ndarray
+    response: np.ndarray
+    weights: np.ndarray
+    """With a mean of one."""
+    starts: np.ndarray
+    """Where each cluster begins. Without clusters, each row is one."""
+
+    @classmethod
+    def of(
+        cls, features: np.ndarray, response: np.ndarray, weights: np.ndarray, units: np.ndarray
+    ) -> "Observations":
+        starts = np.flatnonzero(np.diff(units, prepend=-1))
+        return cls(features, response, weights / weights.mean(), starts)
+
+    def by_cluster(self, values: np.ndarray) -> np.ndarray:
+        """Sums along the last axis."""
+        if len(self.starts) == len(self.weights):
+            return values
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+
+class Offer(NamedTuple):
+    """What a block of functions would add to a model."""
+
+    design: np.ndarray
+    gram: np.ndarray
+    cross: np.ndarray
+    penalty: float
+    evidence: float
+    """The rise in the log marginal likelihood."""
+
+
+class Ridge:
+    """For a response of variance one. Block 0 is the constant.
+
+    Designs are (functions, rows). They and the residuals are multiplied by the weights' roots.
+    """
+
+    def __init__(self, rows: Observations) -> None:
+        self.rows, self.root = rows, np.sqrt(rows.weights)
+        self.target = self.root * rows.response
+        self.design = self._room = self.root[None].copy()
+        self.gram, self.moment = self.design @ self.design.T, self.design @ self.target
+        self.block_of = np.zeros(1, np.int64)
+        self._products: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
+        self.penalties = len(self.root) * PENALTIES[:1]
+        self._refit()
+
+    def offer(self, functions: np.ndarray, name: Hashable = None) -> Offer:
+        """The products of functions with a `name` are kept, since they take most of the time."""
+        design = functions * self.root
+        gram, cross = self._products.get(name) or (design @ design.T, np.empty((0, len(design))))
+        cross = np.vstack([cross, self.design[len(cross) :] @ design.T])
+        if name is not None:
+            self._products[name] = gram, cross
+        information, axes = np.linalg.eigh(gram - cross.T @ self.inverse @ cross)
+        information = np.maximum(information, 0.0)
+        scores = (design @ self.residuals) @ axes
+        # Where these functions live, the noise may be larger than elsewhere, or shared by rows.
+        pulls = self.rows.by_cluster(design * (self.root * self.residuals))
+        noise = max(np.vdot(pulls, pulls) / (np.trace(gram) or 1.0), self.noise)
+        penalties = len(self.root) * PENALTIES[:, None]
+        rises = scores**2 / (noise * (information + penalties)) - np.log1p(information / penalties)
+        best = int(rises.sum(axis=1).argmax())
+        return Offer(design, gram, cross, penalties[best, 0], rises[best].sum() / 2)
+
+    def add(self, offer: Offer) -> None:
+        self.gram = np.block([[self.gram, offer.cross], [offer.cross.T, offer.gram]])
+        self.moment = np.append(self.moment, offer.design @ self.target)
+        used, wanted = len(self.design), len(self.gram)
+        if wanted > len(self._room):
+            self._room = np.vstack([self.design, np.empty((2 * wanted - used, len(self.root)))])
+        self._room[used:wanted] = offer.design
+        self.design = self._room[:wanted]
+        self.block_of = np.append(self.block_of, np.full(len(offer.gram), len(self.penalties)))
+        self.penalties = np.append(self.penalties, offer.penalty)
+        self._refit()
+
+    def drop(self, block: int) -> None:
+        kept = self.block_of != block
+        self.gram, first = self.gram[np.ix_(kept, kept)], int(kept.argmin())
+        self._room[first : len(self.gram)] = self.design[first + np.sum(~kept) :]
+        self.design = self._room[: len(self.gram)]
+        self.moment, self.block_of = self.moment[kept], self.block_of[kept]
+        self.block_of -= self.block_of > block
+        for name, (gram, cross) in self._products.items():
+            self._products[name] = gram, cross[kept[: len(cross)]]
+        self.penalties = np.delete(self.penalties, block)
+        self._refit()
+
+    def tune(self, steps: int) -> None:
+        """MacKay's fixed point: a block's prior variance is its squared size over its freedom."""
+        low, high = len(self.root) * PENALTIES[[0, -1]]
+        for _ in range(steps):
+            squares = np.bincount(self.block_of, self.coefficients**2)
+            wanted = self.noise * self._freedom() / np.maximum(squares, 1e-200)
+            self.penalties[1:] = np.clip(wanted, low, high)[1:]
+            self._refit()
+
+    def evidence(self, block: int) -> float:
+        """The fall in the log marginal likelihood if the block were dropped."""
+        own = self.block_of == block
+        covariance, coefficients = self.inverse[np.ix_(own, own)], self.coefficients[own]
+        fit = coefficients @ np.linalg.solve(covariance, coefficients) / self.noise
+        return float(fit + np.linalg.slogdet(covariance * self.penalties[block])[1]) / 2
+
+    def error_root(self) -> np.ndarray:
+        """R, where R R' is the mean squared error of the coefficients:
+
+            A^-1 (sum of s s' + noise * penalties) A^-1.
+
+        A cluster's score s uses its residuals as if it had been left out, so uneven noise, weights
+        and clusters are allowed for. The second part is the bias that the penalties cause.
+        """
+        leverage = self.rows.by_cluster(((self.inverse @ self.design) * self.design).sum(axis=0))
+        scores = self.rows.by_cluster(self.design * self.residuals)
+        # A cluster's leverages add up to at most one in each of the directions that it spans.
+        sizes = np.diff(self.rows.starts, append=len(self.root))
+        scores = scores / np.maximum(1 - leverage / np.sqrt(sizes), 0.1)
+        middle = scores @ scores.T + np.diag(self.noise * self.penalties[self.block_of])
+        values, axes = np.linalg.eigh(middle)
+        return self.inverse @ (axes * np.sqrt(np.maximum(values, 0.0)))
+
+    def _freedom(self) -> np.ndarray:
+        """Each block's effective number of coefficients."""
+        used = 1 - self.penalties[self.block_of] * np.diag(self.inverse)
+        return np.bincount(self.block_of, np.maximum(used, 0.0))
+
+    def _refit(self) -> None:
+        factor, failed = lapack.dpotrf(self.gram + np.diag(self.penalties[self.block_of]))
+        if failed:
+            raise FloatingPointError("debias=True could not fit its spline model to this table.")
+        upper, _ = lapack.dpotri(factor)
+        self.inverse = upper + np.triu(upper, 1).T
+        self.coefficients = self.inverse @ self.moment
+        self.residuals = self.target - self.coefficients @ self.design
+        # The noise includes the design effect of weights and clusters.
+        sums = self.rows.by_cluster(self.root * self.residuals)
+        n_rows, used = len(self.root), self._freedom().sum()
+        alone = self.residuals @ self.residuals / max(n_rows - used, 1.0)
+        together = sums @ sums / n_rows / max(1 - used / len(sums), 0.25)
+        self.noise = max(alone, together, LEAST_NOISE)

@@ -1,0 +1,97 @@
+"""Asking an ensemble's trees for their values and moments."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuvar.arrays import Array
+from gpuvar.ensemble.model import Ensemble, Model, Points
+from gpuvar.ensemble.statistics import MatchedMoments, PointSummaries, Predictions, TreeValues
+from gpuvar.execution.protocol import Forest, Functional, RunSettings
+from gpuvar.memory import require_memory
+from gpuvar.variance.covariance import Covariances
+from gpuvar.variance.forest import ForestMoments
+from gpuvar.variance.matched import Moments, join
+from gpuvar.variance.out_of_bag import PartialMoments
+
+
+def predict(model: Model, points: Array, settings: RunSettings) -> Array:
+    return model.means([Points(points)], settings)[0].mean
+
+
+def predict_out_of_bag(
+    model: Model, settings: RunSettings, rows: np.ndarray | None = None
+) -> PartialMoments:
+    """At these training rows; by default at all."""
+    batches = Points.of_training(model.training, rows)
+    return join([model.means([batch], settings)[0] for batch in batches])
+
+
+def point_moments(ensemble: Ensemble, points: Array, settings: RunSettings) -> ForestMoments:
+    statistics = ensemble.statistics(Points(points))
+    found = [
+        join([summary.moments() for summary in forest.reduce(statistics, settings)])
+        for forest in ensemble.forests
+    ]
+    return ForestMoments(found[0], found[-1])
+
+
+def functional_moments(
+    ensemble: Ensemble,
+    functionals: Sequence[Functional],
+    settings: RunSettings,
+    of_single_trees: bool = False,
+) -> ForestMoments:
+    """For functionals with successive runs of items. With `of_single_trees` they are given each
+    tree's own estimate, and not its share in the forest's."""
+
+    def of(forest: Forest) -> Moments:
+        averages: Sequence[Array | None] = [None] * len(functionals)
+        if not of_single_trees:
+            averages = _averages(ensemble, forest, functionals, settings)
+        return join(forest.reduce(list(map(MatchedMoments, functionals, averages)), settings))
+
+    found = list(map(of, ensemble.forests))
+    return ForestMoments(found[0], found[-1])
+
+
+def tree_values(ensemble: Ensemble, forest: Forest, points: Array, settings: RunSettings) -> Array:
+    """(trees, points, outputs)."""
+    n_trees = forest.design.n_trees
+    require_memory(
+        2 * 8 * n_trees * len(points) * ensemble.job.n_outputs,
+        f"The predictions of {n_trees:,} trees at {len(points):,} points",
+        "Pass fewer points at a time.",
+    )
+    (averages,) = _averages(ensemble, forest, [Predictions(points)], settings)
+    return forest.reduce([TreeValues(Predictions(points), averages)], settings)[0]
+
+
+def covariances(
+    ensemble: Ensemble, functional: Functional, count: int, settings: RunSettings
+) -> tuple[ForestMoments, ForestMoments]:
+    """The moments of `count` items, and the same with matrices in place of their variances."""
+    cells = count * ensemble.job.n_outputs * (ensemble.plan.forest.n_trees + 2 * count)
+    require_memory(3 * 8 * cells, f"The covariance of {count:,} points", "Pass fewer points.")
+
+    def of(forest: Forest) -> Covariances:
+        (averages,) = _averages(ensemble, forest, [functional], settings)
+        statistic = TreeValues(functional, averages, forest.design.group_size)
+        return forest.reduce([statistic], settings)[0]
+
+    found = list(map(of, ensemble.forests))
+    own, companion = found[0], found[-1]
+    matrices = ForestMoments(own.as_moments(), companion.as_moments())
+    return ForestMoments(own.moments, companion.moments), matrices
+
+
+def _averages(
+    ensemble: Ensemble, forest: Forest, functionals: Sequence[Functional], settings: RunSettings
+) -> Sequence[Array | None]:
+    if not ensemble.job.estimand.needs_averages:
+        return [None] * len(functionals)
+    summaries = forest.reduce(list(map(PointSummaries, functionals)), settings)
+    return [
+        summary.averages.reshape(functional.n_sets, len(functional.rows), -1)
+        for functional, summary in zip(functionals, summaries, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""A forest's trees in the forms that other libraries take."""

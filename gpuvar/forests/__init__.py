@@ -1,0 +1,1 @@
+"""What users call: a folder for each kind of forest, on a common `base`."""

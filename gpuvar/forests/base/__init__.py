@@ -1,0 +1,1 @@
+"""What every kind of forest is made of. A kind takes the methods that suit it."""

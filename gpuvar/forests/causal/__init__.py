@@ -1,0 +1,17 @@
+"""The effects of a treatment."""
+
+from gpuvar.forests.base.kind import DEBIAS, METHOD, TARGET, ForestKind
+
+KIND = ForestKind(
+    __name__,
+    "a causal forest, fitted with --target and --treatment",
+    public={"MatchedCausalForest": "estimator"},
+    chosen_by=("target", "treatment"),
+    columns={
+        **TARGET,
+        "treatment": {"metavar": "COL", "help": "estimate its effect on the target"},
+        "propensity": {"metavar": "COL", "help": "the known chance of being treated"},
+    },
+    parameters=DEBIAS,
+    results=METHOD,
+)

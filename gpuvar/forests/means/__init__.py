@@ -1,0 +1,43 @@
+"""Means of y and shares of classes: the regressor, the classifier and bagging."""
+
+import argparse
+
+from gpuvar.forests.base.kind import DEBIAS, METHOD, TARGET, ForestKind
+
+
+def _class_weight(text: str) -> str | dict[str, float]:
+    if text in ("balanced", "balanced_subsample"):
+        return text
+    try:
+        pairs = [pair.rsplit("=", 1) for pair in text.split(",")]
+        return {label.strip(): float(weight) for label, weight in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected balanced, balanced_subsample or pairs such as yes=10,no=1, got {text!r}"
+        ) from None
+
+
+_CLASS_WEIGHT = {
+    "type": _class_weight,
+    "metavar": "WEIGHTS",
+    "help": "balanced, balanced_subsample, or pairs such as yes=10,no=1",
+}
+_COVERED = {
+    "choices": ["confidence", "prediction"],
+    "default": "confidence",
+    "help": "cover the forest's expected prediction (default), or a new observation",
+}
+KIND = ForestKind(
+    __name__,
+    "a forest fitted with --target",
+    public={
+        "MatchedForestRegressor": "regressor",
+        "MatchedForestClassifier": "classifier",
+        "MatchedBaggingRegressor": "bagging",
+    },
+    chosen_by=("target",),
+    columns=TARGET
+    | {"classify": {"action": "store_true", "help": "the target holds class labels"}},
+    parameters=DEBIAS | {"class_weight": _CLASS_WEIGHT},
+    results=METHOD | {"kind": _COVERED},
+)

@@ -1,0 +1,107 @@
+"""The regressor and the classifier from the shell."""
+
+import math
+import re
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from gpuvar.data.series import kind_of_dtype
+from gpuvar.data.values import Kind
+from gpuvar.files.cells import quoted
+from gpuvar.forests.base.task import Outcome, Task, squeezed
+from gpuvar.forests.means.classifier import MatchedForestClassifier
+from gpuvar.forests.means.regressor import MatchedForestRegressor
+from gpuvar.intervals import flat_frame
+from gpuvar.messages import say
+from gpuvar.warn import warn
+
+_WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
+_FEW_CLASSES = 20
+_FEWEST_IN_A_TOTAL = 10
+
+
+class MeansTask(Task):
+    def column_kinds(self, args: Namespace) -> dict[str, Kind]:
+        return {"target": "category"} if args.classify else {}
+
+    def outcome(self, source: str, columns: dict[str, pd.DataFrame], args: Namespace) -> Outcome:
+        targets = columns["target"]
+        if _is_classification(targets, args.classify):
+            return Outcome(_as_labels(squeezed(targets)), is_labels=True)
+        _warn_of_unlabelled_total(source, targets.iloc[:, 0])
+        return Outcome(squeezed(targets))
+
+    def outcome_of_folder(self, targets: Any, args: Namespace) -> Outcome:
+        labels = [name for name, each in targets.dtypes.items() if kind_of_dtype(each) != "number"]
+        if labels and not args.classify:
+            raise ValueError(f"The target {quoted(labels[0])} is not a number. Pass --classify.")
+        if args.classify and len(targets.columns) > 1:
+            raise ValueError("Classify one target at a time.")
+        return Outcome(squeezed(targets), is_labels=args.classify)
+
+    def forest(self, outcome: Outcome, parameters: dict[str, Any]) -> Any:
+        if not outcome.is_labels:
+            if "class_weight" in parameters:
+                raise ValueError("--class-weight is for classes. Add --classify, or use --weights.")
+            return MatchedForestRegressor(**parameters)
+        if parameters.pop("debias", False):
+            raise ValueError("--debias is for a target that is a number, and not for classes.")
+        if isinstance(given := parameters.get("class_weight"), dict):
+            classes = list(outcome.y.unique())
+            labels = {str(each).lower(): each for each in classes} | {str(c): c for c in classes}
+            parameters["class_weight"] = {labels.get(k, k): weight for k, weight in given.items()}
+        return MatchedForestClassifier(**parameters)
+
+    def run(
+        self, forest: Any, given: dict[str, Any], new: pd.DataFrame, args: Namespace
+    ) -> pd.DataFrame:
+        options = {"level": args.level, "method": args.method, "kind": args.kind}
+        return flat_frame(forest.fit_predict_interval(X_new=new, **given, **options))
+
+
+def _is_classification(frame: pd.DataFrame, asked: bool) -> bool:
+    name = next((name for name in frame if kind_of_dtype(frame[name].dtype) != "number"), None)
+    if name is None:
+        return False
+    kind, classes = kind_of_dtype(frame[name].dtype), frame[name].nunique()
+    if kind in ("date", "duration"):
+        raise ValueError(f"The target {quoted(name)} holds {kind}s, not numbers or class labels.")
+    if frame.shape[1] > 1:
+        raise ValueError(
+            f"Several targets must all be numbers, but {quoted(name)} holds class labels. "
+            "Classify one target at a time."
+        )
+    if classes > max(_FEW_CLASSES, len(frame) / 2):
+        raise ValueError(
+            f"The target {quoted(name)} has {classes:,} distinct values in {len(frame):,} rows, "
+            "too many to be classes."
+        )
+    if not asked:
+        say(f"The target {quoted(name)} holds labels, so classifying ({classes:,} distinct).")
+    return True
+
+
+def _as_labels(target: pd.Series) -> pd.Series:
+    """Whole numbers become integers, so that 1.0 is class 1 and class 2 comes before 10."""
+    if kind_of_dtype(target.dtype) == "boolean":
+        return target.astype(bool)
+    wholes = {label: _WHOLE_NUMBER.fullmatch(label) for label in target.unique()}
+    labels = target.astype(object)
+    if all(wholes.values()):
+        return labels.map({label: int(found[1]) for label, found in wholes.items() if found})
+    return labels
+
+
+def _warn_of_unlabelled_total(source: str, target: pd.Series) -> None:
+    others, last = target.iloc[:-1], target.iloc[-1]
+    stands_out = len(others) >= _FEWEST_IN_A_TOTAL and abs(last) > 2 * others.abs().max()
+    if stands_out and math.isclose(last, others.sum(), rel_tol=1e-4):
+        warn(
+            f"{source}, row {target.index[-1]}: its {quoted(str(target.name))} is the sum of all "
+            "the others, and is learnt from. If the row is a total, remove it."
+        )
+
+
+TASK = MeansTask()

@@ -1,0 +1,112 @@
+"""The regression forest."""
+
+from typing import Any
+
+from gpuvar.ensemble.grow import Compute
+from gpuvar.ensemble.model import Model
+from gpuvar.forests.base.debias import DebiasOption
+from gpuvar.forests.base.diagnostics import ImpurityImportances
+from gpuvar.forests.base.estimator import Fit
+from gpuvar.forests.base.exports import ExportMethods
+from gpuvar.forests.means.methods import RegressionMethods, require_mean
+
+
+class MatchedForestRegressor(RegressionMethods, ImpurityImportances, ExportMethods, DebiasOption):
+    """A random forest whose predictions come with confidence intervals.
+
+    Trees grow on groups of disjoint subsamples, from which the forest's variance can be estimated
+    (Xu, Zhu and Shao). The intervals cover the forest's expected prediction over training sets,
+    and not a new observation. With `debias=True` they aim at the true regression function.
+
+    Parameters
+    ----------
+    n_estimators : int or "auto", default=2000
+        The number of trees, rounded up to whole groups. "auto" takes the fewest whose default
+        intervals are nearly as narrow as a large forest's: from 200 to 2,000.
+    max_samples : float or int, default=0.5
+        The size of a tree's subsample: a fraction of the rows, or a count. It must leave some out.
+    group_size : int, optional
+        Disjoint subsamples in a group, from 2 to as many as fit in the table. By default the most
+        that leaves 20 groups.
+    large_subsample : {"scaled", "bootstrap"}, default="scaled"
+        Where the variance comes from when a subsample is over half the table: a second forest on
+        halves, extrapolated; or the paper's bootstrap trees, which overstate it.
+    max_features : float, int, "sqrt", "log2" or None, default=0.5
+        Features tried at each split, as in scikit-learn.
+    min_samples_split : int or float, default=6
+        The fewest rows in a node that splits: a count, or a fraction of a tree's rows.
+    min_samples_leaf : int or float, default=1
+        The fewest rows in a leaf. In an honest forest both count the half that picks the splits.
+    max_depth : int, optional
+        The most levels in a tree.
+    max_bins : int, default=256
+        Columns with no more distinct values than this are split exactly.
+    engine : {"auto", "cpu", "cuml", "cuda"}, default="auto"
+        What grows and scores the trees.
+    n_jobs : int, default=-1
+        Threads; -1 is all cores. It never changes a result.
+    random_state : int, Generator or RandomState, optional
+        The seed.
+    verbose : "auto" or bool, default="auto"
+        "auto" shows a progress bar when work is long and a person is watching.
+    honest : bool, default=False
+        Half of each subsample picks the splits, and the other half fills the leaves. Predictions
+        are smoother and intervals narrower, at the price of more bias.
+    store_trees : bool, default=True
+        False keeps only the table and the seed, and regrows what each call needs, with the same
+        results.
+    debias : bool, default=False
+        Fit a spline model first, and let the trees correct it as far as they help on held-out
+        rows. Confidence intervals then allow for bias too. This rests on simulation, not on proof.
+
+    Attributes
+    ----------
+    n_estimators_, n_groups_, group_size_, subsample_size_ : int
+        The sizes that were used.
+    engine_ : str
+        The engine that grew the trees.
+    n_features_in_, n_outputs_ : int
+        As in scikit-learn.
+    feature_names_in_ : array of shape (features,)
+        If X had names.
+    schema_ : object
+        How each column was read. `schema_.encode(X)` gives the matrix that the trees see.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> forest = MatchedForestRegressor(random_state=0).fit(X[3:], y[3:])
+    >>> forest.predict_interval(X[:3]).to_frame().shape
+    (3, 4)
+    """
+
+    __module__ = "gpuvar"
+    _task = "regression"
+
+    def __init__(
+        self,
+        n_estimators: int | str = 2000,
+        *,
+        max_samples: float = 0.5,
+        group_size: int | None = None,
+        large_subsample: str = "scaled",
+        max_features: float | str | None = 0.5,
+        min_samples_split: float = 6,
+        min_samples_leaf: float = 1,
+        max_depth: int | None = None,
+        max_bins: int = 256,
+        engine: str = "auto",
+        n_jobs: int | None = -1,
+        random_state: Any = None,
+        verbose: bool | str = "auto",
+        honest: bool = False,
+        store_trees: bool = True,
+        debias: bool = False,
+    ) -> None:
+        self._take_parameters(locals())
+
+    def _grow(self, fit: Fit, compute: Compute) -> Model:
+        if self.debias:
+            require_mean(self._estimand(fit.training), "debias=True")
+        return super()._grow(fit, compute)

@@ -1,0 +1,58 @@
+"""The paper's own estimators, MS and MS-s, which may be negative."""
+
+from gpuvar.arrays import Array, move
+from gpuvar.ensemble import score
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.plan import NEIGHBOURS
+from gpuvar.ensemble.statistics import Predictions
+from gpuvar.execution.protocol import RunSettings
+from gpuvar.inference.quantities import Differences
+from gpuvar.memory import require_memory
+from gpuvar.variance.estimate import Estimate
+from gpuvar.variance.smoothing import N_NEIGHBOURS, neighbourhoods
+from gpuvar.warn import is_news, warn
+
+
+def at_points(ensemble: Ensemble, points: Array, method: str, settings: RunSettings) -> Estimate:
+    if method == "ms-smooth":
+        return _smoothed(ensemble, points, settings)
+    return ensemble.matched_variance(settings).ms(score.point_moments(ensemble, points, settings))
+
+
+def contrast(ensemble: Ensemble, pairs: Differences, settings: RunSettings) -> Estimate:
+    return ensemble.matched_variance(settings).ms(pairs.moments(ensemble, settings)[0])
+
+
+def covariance(ensemble: Ensemble, points: Array, settings: RunSettings) -> Array:
+    _, matrices = score.covariances(ensemble, Predictions(points), len(points), settings)
+    return ensemble.matched_variance(settings).ms_matrix(matrices)
+
+
+def warn_if_negative(estimate: Estimate, method: str) -> None:
+    if (negative := int((estimate.variance < 0).sum())) and is_news("negative variances"):
+        warn(
+            f"{negative} of {estimate.variance.size} variances from method={method!r} were "
+            "negative and are clipped to zero. Use more trees, or method='pooled'."
+        )
+
+
+def _smoothed(ensemble: Ensemble, points: Array, settings: RunSettings) -> Estimate:
+    xp, training = ensemble.forest.xp, ensemble.training
+    features = training.all_features()
+    if features.dtype == object:
+        raise ValueError("method='ms-smooth' needs numeric features here; use 'pooled' or 'ms'.")
+    count = 1 + N_NEIGHBOURS
+    require_memory(3 * count * points.nbytes, "method='ms-smooth'", "Pass fewer points at a time.")
+    around = neighbourhoods(
+        move(points, xp),
+        move(training.sampled(features), xp),
+        training.n_levels,
+        ensemble.plan.seed(NEIGHBOURS),
+    )
+    each = at_points(ensemble, around.reshape(-1, points.shape[1]), "ms", settings)
+    value, variance, error = (
+        array.reshape(len(points), count, -1)
+        for array in (each.value, each.variance, each.variance_error)
+    )
+    # The error is an upper bound: it takes the neighbours' errors to move together.
+    return Estimate(value[:, 0], variance.mean(axis=1), error.mean(axis=1))

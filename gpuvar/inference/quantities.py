@@ -1,0 +1,124 @@
+"""Linear functions of the predictions, and the rule for the variance of each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuvar.arrays import Array, namespace, to_host
+from gpuvar.ensemble import score
+from gpuvar.ensemble.model import Ensemble, Quantity
+from gpuvar.execution.protocol import RunSettings, Tiling, Values
+from gpuvar.variance.covariance import with_diagonal
+from gpuvar.variance.estimate import Estimate
+from gpuvar.variance.forest import ForestMoments
+from gpuvar.variance.simultaneous import simultaneous_tails, symmetric_roots
+
+BAND_DRAWS = 20_000
+
+
+class AtPoints(Quantity):
+    def estimate(self, ensemble: Ensemble, settings: RunSettings) -> Estimate:
+        moments = score.point_moments(ensemble, self.rows, settings)
+        return ensemble.pooled_variance(settings).at_points(moments)
+
+    def covariance(self, ensemble: Ensemble, settings: RunSettings) -> tuple[Estimate, Array]:
+        moments, matrices = score.covariances(ensemble, self, len(self.rows), settings)
+        estimate = ensemble.pooled_variance(settings).at_points(moments)
+        return estimate, with_diagonal(matrices.own.spread, estimate.variance)
+
+
+@dataclass
+class Differences(Quantity):
+    """Three blocks of outputs: rows - others, rows, and others."""
+
+    others: Array
+    is_level = False
+
+    @property
+    def n_sets(self) -> int:
+        return 2
+
+    def points(self, at: int, part: slice) -> Array:
+        return (self.others if at else self.rows)[part]
+
+    def tiles(self, values: Values, tiling: Tiling) -> Iterator[Array]:
+        for part in tiling(len(self.rows)):
+            first, second = values(0, part), values(1, part)
+            yield namespace(first).concatenate([first - second, first, second], axis=2)
+
+    @staticmethod
+    def split(moments: ForestMoments) -> list[ForestMoments]:
+        width = moments.own.mean.shape[1] // 3
+        return [moments.select(np.s_[:, at * width : (at + 1) * width]) for at in range(3)]
+
+    def moments(self, ensemble: Ensemble, settings: RunSettings) -> list[ForestMoments]:
+        runs = [
+            Differences(self.rows[at], self.others[at]) for at in ensemble.parts(len(self.rows))
+        ]
+        return self.split(score.functional_moments(ensemble, runs, settings))
+
+    def estimate(self, ensemble: Ensemble, settings: RunSettings) -> Estimate:
+        return ensemble.pooled_variance(settings).of_difference(*self.moments(ensemble, settings))
+
+
+@dataclass
+class GroupMeans(Quantity):
+    """Weighted mean predictions over successive runs of rows."""
+
+    shares: Array
+    ends_group: Array
+
+    def tiles(self, values: Values, tiling: Tiling) -> Iterator[Array]:
+        xp = namespace(self.rows)
+        unfinished: Array = 0.0
+        for part in tiling(len(self.rows)):
+            sums = unfinished + xp.cumsum(values(0, part) * self.shares[part, None], axis=1)
+            unfinished = sums[:, -1:]
+            if len(ends := xp.flatnonzero(self.ends_group[part])):
+                totals = sums[:, ends]
+                unfinished = unfinished - totals[:, -1:]
+                yield xp.concatenate([totals[:, :1], totals[:, 1:] - totals[:, :-1]], axis=1)
+
+    def estimate(self, ensemble: Ensemble, settings: RunSettings) -> Estimate:
+        moments = score.functional_moments(ensemble, [self], settings)
+        return ensemble.pooled_variance(settings).of_average(moments)
+
+
+@dataclass
+class PartialDependence(Quantity):
+    """The mean prediction over `rows`, with one column set to each value of `grid`."""
+
+    column: int
+    grid: Array
+
+    @property
+    def n_sets(self) -> int:
+        return len(self.grid)
+
+    def points(self, at: int, part: slice) -> Array:
+        altered = self.rows[part].copy()
+        altered[:, self.column] = self.grid[at]
+        return altered
+
+    def tiles(self, values: Values, tiling: Tiling) -> Iterator[Array]:
+        for at in range(self.n_sets):
+            total: Array = 0.0
+            for part in tiling(len(self.rows)):
+                total = total + values(at, part).sum(axis=1, keepdims=True)
+            yield total / len(self.rows)
+
+    def estimate(self, ensemble: Ensemble, settings: RunSettings) -> Estimate:
+        return self.covariance(ensemble, settings)[0]
+
+    def covariance(self, ensemble: Ensemble, settings: RunSettings) -> tuple[Estimate, Array]:
+        variance = ensemble.pooled_variance(settings)
+        moments, matrices = score.covariances(ensemble, self, len(self.grid), settings)
+        return variance.as_shares(variance.own.unpooled(moments)), variance.own.ms_matrix(matrices)
+
+
+def pointwise_level(covariances: Array, level: float) -> float:
+    """The level at each item that covers all at once: the highest that any output needs."""
+    # An unbiased estimate may be indefinite.
+    roots = symmetric_roots(np.moveaxis(to_host(covariances), 2, 0))
+    return float(1 - 2 * simultaneous_tails(roots @ roots, level, BAND_DRAWS).min())

@@ -1,0 +1,92 @@
+"""Which leaves a point falls in, and so how much each training row counts in its estimate."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from gpuvar.arrays import Array, namespace, to_host
+from gpuvar.engines.protocol import Layout
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.statistics import Predictions
+from gpuvar.execution.protocol import RunSettings, Scorer, Statistic
+from gpuvar.inference.nodes import FilledBlock, numbered
+from gpuvar.memory import require_memory
+from gpuvar.trees.leaves import Leaves
+
+BYTES_PER_WEIGHT = 16
+FEWER_POINTS = "Pass fewer points at a time."
+
+
+def leaf_numbers(ensemble: Ensemble, points: Array, settings: RunSettings) -> Array:
+    """(points, trees). Regrown trees are grown whole, so that no number depends on the points."""
+    n_trees = ensemble.plan.forest.n_trees
+    subject = f"The leaves of {len(points):,} points in {n_trees:,} trees"
+    require_memory(16 * n_trees * len(points), subject, FEWER_POINTS)
+    (blocks,) = ensemble.forest.reduce([_LeafNumbers(None, points)], settings)
+    return namespace(blocks[0]).concatenate(blocks, axis=1).astype(np.int64)
+
+
+def row_weights(ensemble: Ensemble, points: Array, settings: RunSettings) -> csr_array:
+    """(points, training rows), on the host. Each point's weights sum to one."""
+    statistic = _RowWeights(Predictions(points), ensemble.training.relative_weights)
+    (total,) = ensemble.forest.reduce([statistic], settings)
+    total.sort_indices()
+    total.data /= np.repeat(total.sum(axis=1), np.diff(total.indptr))
+    return total
+
+
+def _leaves_at(points: Array, scorer: Scorer) -> Iterator[Array]:
+    """(points, trees) tiles."""
+    job = scorer.job
+    score = job.engine.scorer(numbered(scorer.block), Layout(job.training.n_levels, 1))
+    for part in scorer._replace(tile=scorer.tile * job.layout.leaf_width).tiles(len(points)):
+        yield score(points[part])[:, :, 0].T.astype(np.int32)
+
+
+@dataclass
+class _LeafNumbers(Statistic):
+    points: Array
+    reads_trees = True
+
+    def of_block(self, scorer: Scorer) -> list[Array]:
+        return [scorer.job.engine.xp.concatenate(list(_leaves_at(self.points, scorer)))]
+
+
+@dataclass
+class _RowWeights(Statistic):
+    weights: Array | None
+    reads_trees = True
+
+    def of_block(self, scorer: Scorer) -> csr_array:
+        of_leaves, roots = self._by_leaf(scorer), to_host(scorer.block.offsets)[:-1]
+        tiles, count = [], 0
+        for numbers in _leaves_at(self.functional.rows, scorer):
+            nodes = (to_host(numbers) + roots).ravel()
+            cells = np.ones(len(nodes)), nodes, np.arange(0, len(nodes) + 1, len(roots))
+            tiles.append(csr_array(cells, (len(numbers), of_leaves.shape[0])) @ of_leaves)
+            _require_room(count := count + tiles[-1].nnz)
+        return vstack(tiles, format="csr")
+
+    def merge(self, earlier: Any, later: Any) -> csr_array:
+        _require_room(earlier.nnz + later.nnz)
+        return earlier + later
+
+    def _by_leaf(self, scorer: Scorer) -> csr_array:
+        """(nodes, training rows). A ratio of averages counts a heavier leaf for more, and a plain
+        average counts all alike."""
+        block, training = FilledBlock.of(scorer, fillers_only=True), scorer.job.training
+        weights = scorer.estimand.sample_weights(block.sample(training, self.weights))
+        leaves = Leaves.of(block.leaves)
+        totals = leaves.sizes
+        if not scorer.estimand.needs_averages and self.weights is not None:
+            totals = totals * leaves.mean(weights[:, None])[:, 0]
+        shares = to_host(weights / totals[leaves.of_row])
+        places = to_host(block.leaves), to_host(block.subsamples.rows)
+        return csr_array((shares, places), (len(block.trees.split), training.n_rows))
+
+
+def _require_room(n_weights: int) -> None:
+    require_memory(BYTES_PER_WEIGHT * n_weights, "These row weights", FEWER_POINTS)

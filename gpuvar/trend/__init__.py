@@ -1,1 +1,0 @@
-"""The first stage of a debiased forest: a spline model that takes what trees are slow to learn."""
