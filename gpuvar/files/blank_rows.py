@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from gpuvar.files.layout import Layout, cells_of_any_length
+from gpuvar.files.layout import CsvLayout, cells_of_any_length
 from gpuvar.files.records import records
 from gpuvar.files.source import InputFile
 from gpuvar.warn import warn
@@ -20,7 +20,7 @@ class BlankRows:
     lines below the header. A file without such rows is not read a second time.
     """
 
-    def __init__(self, text: IO[str], layout: Layout) -> None:
+    def __init__(self, text: IO[str], layout: CsvLayout) -> None:
         self._records = enumerate(records(text, layout), layout.header_row + 1)
         # In a file of one column, "" is how a missing value is told from a blank line.
         self._filler = " \t\n" + layout.separator + ('"' if len(layout.names) > 1 else "")

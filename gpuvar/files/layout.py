@@ -21,7 +21,7 @@ _SAMPLE_CHARACTERS = 2**19
 _MIN_SAMPLE_LINES = 5
 
 
-class Layout(NamedTuple):
+class CsvLayout(NamedTuple):
     separator: str
     padded: bool  # spaces follow the separators; skipping them slows pandas by a third
     names: list[str]
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
     sample: list[list[str]]  # the first rows of data
 
 
-def detect_layout(file: InputFile, text: IO[str], options: ReadOptions) -> Layout:
+def detect_layout(file: InputFile, text: IO[str], options: ReadOptions) -> CsvLayout:
     lines, whole_file = _first_lines(text, options.header_row or 0)
     declared = _SEPARATOR_LINE.fullmatch(lines[0]) if lines else None
     if declared:
@@ -51,7 +51,7 @@ def detect_layout(file: InputFile, text: IO[str], options: ReadOptions) -> Layou
     header, above_data = find_header(file, rows, options)
     named = max(position for position, cell in enumerate(header.cells, start=1) if cell.strip())
     sample = [row.cells for row in rows if row.number > above_data.number]
-    return Layout(
+    return CsvLayout(
         separator, padded, header.cells, named, above_data.number, above_data.last_line, sample
     )
 

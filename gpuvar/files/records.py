@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from gpuvar.files.layout import Layout, cells_of_any_length
+from gpuvar.files.layout import CsvLayout, cells_of_any_length
 from gpuvar.files.source import InputFile
 from gpuvar.files.text import BLOCK_BYTES, MAX_LINE_BYTES, open_bytes, open_text
 from gpuvar.warn import warn
@@ -17,7 +17,7 @@ from gpuvar.warn import warn
 _LINE_FEED, _RETURN, _QUOTE = b'\n\r"'
 
 
-def records(text: IO[str], layout: Layout) -> Iterator[tuple[list[str], int]]:
+def records(text: IO[str], layout: CsvLayout) -> Iterator[tuple[list[str], int]]:
     """The lines of each row, and the number of its cells. Lift the csv module's limit first."""
     lines: list[str] = []
     waiting: list[str] = []
@@ -38,7 +38,7 @@ def records(text: IO[str], layout: Layout) -> Iterator[tuple[list[str], int]]:
             yield [line], line.count(layout.separator) + 1
 
 
-def check_rows(file: InputFile, encoding: str, layout: Layout) -> None:
+def check_rows(file: InputFile, encoding: str, layout: CsvLayout) -> None:
     """Report the first short row, and the first quotation mark that swallows other rows."""
     if _looks_regular(file, encoding, layout):
         return
@@ -75,12 +75,12 @@ def _swallowed(file: InputFile, row: int, n_lines: int) -> str:
     )
 
 
-def _could_be_rows(lines: list[str], layout: Layout, exactly: bool) -> bool:
+def _could_be_rows(lines: list[str], layout: CsvLayout, exactly: bool) -> bool:
     widths = {line.count(layout.separator) + 1 for line in lines if line.strip()}
     return min(widths) >= layout.named and (not exactly or max(widths) <= len(layout.names))
 
 
-def _is_well_quoted(lines: list[str], layout: Layout) -> bool:
+def _is_well_quoted(lines: list[str], layout: CsvLayout) -> bool:
     settings = {"delimiter": layout.separator, "skipinitialspace": layout.padded}
     try:
         next(csv.reader(lines, strict=True, **settings))  # type: ignore[arg-type]
@@ -89,7 +89,7 @@ def _is_well_quoted(lines: list[str], layout: Layout) -> bool:
     return True
 
 
-def _looks_regular(file: InputFile, encoding: str, layout: Layout) -> bool:
+def _looks_regular(file: InputFile, encoding: str, layout: CsvLayout) -> bool:
     """Clears most large files from their bytes, far more quickly than rows can be split."""
     if encoding.startswith(("utf-16", "utf-32")) or layout.separator == " ":
         return False
@@ -106,7 +106,7 @@ def _looks_regular(file: InputFile, encoding: str, layout: Layout) -> bool:
     return cleared and (not rest or _regular_length(rest + b"\n", layout) == len(rest) + 1)
 
 
-def _regular_length(block: bytes, layout: Layout) -> int:
+def _regular_length(block: bytes, layout: CsvLayout) -> int:
     """The bytes of the whole rows that `block` starts with; 0 if one may be at fault."""
     data = np.frombuffer(block, np.uint8)[: block.rfind(_LINE_FEED) + 1]
     if not len(data):
@@ -130,7 +130,7 @@ def _regular_length(block: bytes, layout: Layout) -> int:
     return int(ends[-1]) + 1 if (is_full | is_blank).all() else 0
 
 
-def _has_enough(separators: np.ndarray, ends: np.ndarray, layout: Layout) -> np.ndarray:
+def _has_enough(separators: np.ndarray, ends: np.ndarray, layout: CsvLayout) -> np.ndarray:
     """Whether each line has a cell for every name. A count that overflows errs towards no."""
     starts = np.append(0, ends[:-1] + 1)
     flags = separators[: ends[-1] + 1].view(np.uint8)
