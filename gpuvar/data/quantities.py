@@ -4,9 +4,10 @@ import numpy as np
 
 from gpuvar.arrays import Array, namespace
 from gpuvar.data.series import Cells, Coded
-from gpuvar.data.spelling import PLAIN, Spelling
+from gpuvar.data.spelling import IN_DOUBT, PLAIN, Spelling, overrules_training, proved_style
 from gpuvar.data.tables import at_row, first_row
 from gpuvar.data.values import Kind
+from gpuvar.warn import warn
 
 
 def as_quantity(
@@ -23,6 +24,14 @@ def as_quantity(
     """
     if isinstance(cells, Coded):
         sizes = [spelling.read(level, kind) for level in cells.levels]
+        if None in sizes and spelling.from_file and (trained := spelling.style(kind)):
+            rows = zip(cells.levels, cells.counts().tolist(), strict=True)
+            votes = spelling.votes(kind, {level: count for level, count in rows if count})
+            style = proved_style(votes) or trained
+            if style != trained and overrules_training(votes[style], votes[IN_DOUBT]):
+                # Other columns and partitions are judged apart, and may not show the change.
+                warn(f"{subject} is read with {style!r}, but the training table had {trained!r}.")
+                sizes = [spelling.styled(kind, style).read(level, kind) for level in cells.levels]
         row = first_row(cells.spread([s is None for s in sizes], False)) if None in sizes else None
         if row is None:
             return cells.spread(np.array(sizes, dtype=float))

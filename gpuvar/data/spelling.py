@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
@@ -38,7 +38,8 @@ FILE_GAPS = {
 }
 TRUTH_WORDS = {"true": True, "false": False}
 _ANSWERS = TRUTH_WORDS | {"t": True, "yes": True, "y": True, "f": False, "no": False, "n": False}
-_ENOUGH_VOTES = 20
+ENOUGH_VOTES = 20
+IN_DOUBT = "in doubt"
 _ZERO_PADDED = re.compile(r"0\d")
 
 
@@ -116,20 +117,31 @@ class Spelling:
         """Which of `STYLES[kind]` the column uses."""
         return self.decimal if kind == "number" else self.date_order if kind == "date" else None
 
-    def settled(self, kind: Kind, levels: Iterable[Level]) -> "Spelling":
-        """This spelling, with what it left open filled in from cells of `kind` that show it."""
-        if kind != "date" and not (kind == "number" and self.from_file):
-            return self
+    def styled(self, kind: Kind, style: str | None) -> "Spelling":
+        return replace(self, decimal=style) if kind == "number" else replace(self, date_order=style)
+
+    def votes(self, kind: Kind, rows: Mapping[Any, int]) -> Counter[str]:
+        """The rows that prove each style, as 0,5 and 31/01/2024 do, and those `IN_DOUBT`."""
+        votes: Counter[str] = Counter()
+        for text in rows if kind in STYLES else ():
+            if isinstance(text, str) and not _reads_one_way(text) and not self.is_gap(text):
+                fits = readings(tidy(text), kind)
+                if len(set(fits.values())) > 1:
+                    votes[IN_DOUBT] += rows[text]
+                elif len(fits) == 1:
+                    votes.update(dict.fromkeys(fits, rows[text]))
+                    if votes[min(fits)] >= ENOUGH_VOTES:
+                        break
+        return +votes
+
+    def with_signs_of(self, levels: Iterable[Level]) -> "Spelling":
+        """This spelling, with the currency and percent sign of these numbers if it had none."""
         texts = [text for text in levels if isinstance(text, str) and text not in self.gaps]
-        witnesses = (text for text in texts if not self._spells_gap_number(text))
-        style = self.style(kind) or proved_style(kind, witnesses)
-        if kind == "date":
-            return replace(self, date_order=style)
         currency = self.currency or next(filter(None, map(currency_of, texts)), None)
         percent = self.percent
         if percent is None and any(has_percent_sign(t) and is_number(tidy(t)) for t in texts):
             percent = True
-        return replace(self, decimal=style, currency=currency, percent=percent)
+        return replace(self, currency=currency, percent=percent)
 
     def guessed_years(self, levels: Iterable[Level]) -> set[int]:
         """The years of the dates among `levels` whose century nothing has settled."""
@@ -186,15 +198,13 @@ def readings(text: str, kind: Kind, first_year: int | None = None) -> dict[str, 
     return {style: value for style, value in values.items() if value is not None}
 
 
-def proved_style(kind: Kind, texts: Iterable[str]) -> str | None:
-    """The style that most cells prove by fitting no other, as 0,5 and 31/01/2024 do."""
-    votes: Counter[str] = Counter()
-    for text in texts:
-        if not _reads_one_way(text) and len(fits := readings(tidy(text), kind)) == 1:
-            votes.update(list(fits))
-            if max(votes.values()) == _ENOUGH_VOTES:
-                break
-    return votes.most_common(1)[0][0] if votes else None
+def proved_style(votes: Counter[str]) -> str | None:
+    return next((style for style, _ in votes.most_common() if style != IN_DOUBT), None)
+
+
+def overrules_training(proofs: int, doubts: float) -> bool:
+    """A few cells may be slips: one decides for 4 that are in doubt, two for 16, five for 100."""
+    return proofs >= ENOUGH_VOTES or doubts <= 4 * proofs**2
 
 
 def span_of(years: set[int]) -> str:

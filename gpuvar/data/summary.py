@@ -10,7 +10,7 @@ from gpuvar.data.currencies import currency_of
 from gpuvar.data.dates import is_iso_date
 from gpuvar.data.kinds import infer_kind
 from gpuvar.data.series import Cells, Measured
-from gpuvar.data.spelling import PLAIN, Spelling, span_of
+from gpuvar.data.spelling import PLAIN, Spelling, proved_style, span_of
 from gpuvar.data.tables import describe
 from gpuvar.data.values import Kind, Level, sort_key
 from gpuvar.warn import warn
@@ -62,7 +62,8 @@ def merge_summaries(name: str, summaries: Iterable[Summary]) -> Summary:
 def learn_column(name: str, summary: Summary) -> Column:
     """How to encode a column. A cell that does not fit is reported when it is encoded."""
     kind = "category" if summary.declared else infer_kind(summary.rows, PLAIN, summary.typed)
-    spelling = PLAIN.settled(kind, summary.rows)
+    votes = PLAIN.votes(kind, dict.fromkeys(summary.rows if kind == "date" else (), 1))
+    spelling = Spelling(date_order=proved_style(votes))
     if kind == "category" or _is_in_doubt(name, summary, kind, spelling):
         return _learn_category(name, summary)
     if kind == "date" and (years := spelling.guessed_years(summary.rows)):

@@ -15,7 +15,7 @@ from gpuvar.data.dates import DAY_FIRST, MONTH_FIRST
 from gpuvar.data.numbers import has_percent_sign, unit_of
 from gpuvar.data.quantities import as_quantity, from_quantity
 from gpuvar.data.series import kind_of_dtype, read_series
-from gpuvar.data.spelling import FILE_GAPS, PLAIN, STYLES, Spelling, readings, span_of
+from gpuvar.data.spelling import FILE_GAPS, PLAIN, Spelling, proved_style, readings, span_of
 from gpuvar.data.values import Kind, tidy
 from gpuvar.files.cells import quoted
 from gpuvar.warn import warn
@@ -27,7 +27,7 @@ _EXPECTED = {
     "date": "a date such as 2024-01-31",
     "duration": "a duration such as 01:30:00",
 }
-_FLAGS = {
+FLAGS = {
     ".": "--decimal point",
     ",": "--decimal comma",
     DAY_FIRST: "--date-order day-first",
@@ -48,8 +48,8 @@ def distinct_cells(raw: pd.Series) -> tuple[np.ndarray, list[str | float]]:
 class ColumnReader:
     """Converts the chunks of one column, and remembers its `spelling` to read them all alike.
 
-    What the spelling leaves open is settled by the first chunk that shows it. If a chunk cannot
-    be read before then, `look_ahead` shows the whole column to `settle`.
+    An open style is settled by the first chunk that shows it. If that chunk is in doubt, or goes
+    against the training table, `look_ahead` gives the style that the whole file shows.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class ColumnReader:
         kind: Kind,
         spelling: Spelling,
         *,
-        look_ahead: Callable[[], None],
+        look_ahead: Callable[[], str | None],
         trained: Spelling = PLAIN,
         levels: Sequence[Any] = (),
         inferred: bool = False,
@@ -76,13 +76,6 @@ class ColumnReader:
         self._levels = {tidy(level): level for level in levels if isinstance(level, str)}
         self._guessed_years: set[int] = set()
         self._has_bare_shares = False
-
-    @property
-    def is_unsettled(self) -> bool:
-        return self.kind in STYLES and self.spelling.style(self.kind) is None
-
-    def settle(self, raw: pd.Series) -> None:
-        self.spelling = self.spelling.settled(self.kind, distinct_cells(raw)[1])
 
     def warn_of_guesses(self) -> None:
         if self._guessed_years:
@@ -138,17 +131,19 @@ class ColumnReader:
             self.gap_words.add(cell)
         return None
 
-    def _sizes(self, cells: list[str | float]) -> list[float | None]:
-        read, read_text, kind = self.spelling.read, self.spelling.read_text, self.kind
-        return [read_text(c, kind) if isinstance(c, str) else read(c, kind) for c in cells]
-
     def _parsed(self, raw: pd.Series) -> Any:
         codes, cells = distinct_cells(raw)
-        self.spelling = self.spelling.settled(self.kind, cells)
-        sizes = self._sizes(cells)
-        if None in sizes and self._is_ambiguous(str(cells[sizes.index(None)])):
-            self._look_ahead()
-            sizes = self._sizes(cells)
+        if self.kind == "number":
+            self.spelling = self.spelling.with_signs_of(cells)
+        if not self.spelling.style(self.kind) and (
+            votes := self.spelling.votes(self.kind, dict.fromkeys(cells, 1))
+        ):
+            style = proved_style(votes)
+            if style is None or self._trained.style(self.kind) not in (None, style):
+                style = self._look_ahead()
+            self.spelling = self.spelling.styled(self.kind, style)
+        read, read_text, kind = self.spelling.read, self.spelling.read_text, self.kind
+        sizes = [read_text(c, kind) if isinstance(c, str) else read(c, kind) for c in cells]
         if None in sizes:
             stray = sizes.index(None)
             self._refuse(raw.index[np.argmax(codes == stray)], self._complaint(str(cells[stray])))
@@ -161,26 +156,17 @@ class ColumnReader:
         distinct = from_quantity(np.array([*sizes, np.nan]), self.kind)
         return (pd.array(distinct, "boolean") if self.kind == "boolean" else distinct).take(codes)
 
-    def _is_ambiguous(self, cell: str) -> bool:
-        meanings = set(readings(cell, self.kind).values())
-        return len(meanings) > 1 and self.spelling.style(self.kind) is None
-
     def _complaint(self, cell: str) -> str:
         fits = readings(cell, self.kind, self.spelling.first_year)
         style = self.spelling.style(self.kind)
-        flags = " or ".join(_FLAGS[each] for each in fits)
+        flags = " or ".join(FLAGS[each] for each in fits)
         numbers = fits.values() if self.kind == "number" else ()
-        if self._is_ambiguous(cell):
+        if style is None and len(set(fits.values())) > 1:
             meanings = " or ".join(map(_show, fits.values()))
             return f"{quoted(cell)} could be {meanings}. Say which with {flags}."
         if fits and style and style not in fits:
-            if style == self._trained.style(self.kind):
-                return (
-                    f"{quoted(cell)} does not fit {_FLAGS[style]}, by which the training table "
-                    f"was read. Correct it, or pass {flags} to 'gpuvar predict'."
-                )
             return (
-                f"{quoted(cell)} does not fit {_FLAGS[style]}, by which the column is being read. "
+                f"{quoted(cell)} does not fit {FLAGS[style]}, by which the column is being read. "
                 f"Correct it, or pass {flags}."
             )
         if any(self.spelling.mistakes_percent(cell, number) for number in numbers):

@@ -13,7 +13,7 @@ from typing import IO, Any, NamedTuple
 import pandas as pd
 
 from gpuvar.data.kinds import infer_kind
-from gpuvar.data.numbers import are_plain_numbers, is_number
+from gpuvar.data.numbers import are_plain_numbers, is_number, parse_number
 from gpuvar.data.spelling import FILE_GAPS, Spelling, proved_style
 from gpuvar.data.values import Kind
 from gpuvar.files.blank_rows import BlankRows, warn_of_blank_rows
@@ -66,10 +66,16 @@ class CsvSource(Source):
             self._layout.separator: self.max_rows * (self._layout.named - 1)
         }
         spelling = options.spelling
-        self._samples = [self._sample(position, spelling) for position in range(len(self.names))]
+        self._samples = [
+            filled_cells((row[at] for row in self._layout.sample if at < len(row)), spelling)
+            for at in range(len(self.names))
+        ]
         judged = [_kind_and_mark(cells, spelling) for cells in self._samples]
         self._kinds = [kind for kind, _ in judged]
         self.proved_marks = {position: mark for position, (_, mark) in enumerate(judged) if mark}
+        self.sampled_numbers = {
+            at: cells for at, cells in enumerate(self._samples) if self._kinds[at] == "number"
+        }
         proved = set(self.proved_marks.values())
         self._file_mark = proved.pop() if len(proved) == 1 else None
 
@@ -78,7 +84,7 @@ class CsvSource(Source):
         return "number" if self._kinds[position] == "number" and not words else None
 
     def decimal_mark(self, position: int) -> str | None:
-        mark = self._options.decimal or self.proved_marks.get(position) or self._file_mark
+        mark = self.options.decimal or self.proved_marks.get(position) or self._file_mark
         if mark is None and self._layout.separator == ",":
             return None if any("," in cell for cell in self._samples[position]) else "."
         return mark
@@ -102,12 +108,8 @@ class CsvSource(Source):
                     yield chunk
         # A short row ends in a gap, and a stray quotation mark leaves fewer rows than lines.
         if (ends_in_gap and not self._rows_are_full) or n_rows != self.max_rows:
-            check_rows(self._file, self._encoding, self._layout)
-        warn_of_blank_rows(self._file, blank_rows.first_above_data)
-
-    def _sample(self, position: int, spelling: Spelling) -> Counter[str]:
-        cells = (row[position] for row in self._layout.sample if position < len(row))
-        return filled_cells(cells, spelling)
+            check_rows(self.file, self._encoding, self._layout)
+        warn_of_blank_rows(self.file, blank_rows.first_above_data)
 
     def _left_to_pandas(self, needs: Mapping[int, Need]) -> _Numbers:
         """pandas takes one decimal mark, so it gets the columns that have the commonest."""
@@ -136,7 +138,7 @@ class CsvSource(Source):
         settings = self._settings(numbers, text=set(range(len(self.names))) - set(expected))
         with self._body() as text, warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            source, skipped = (self._file.path.resolve(), 1) if self._plain else (text, 0)
+            source, skipped = (self.file.path.resolve(), 1) if self._plain else (text, 0)
             try:
                 frame = pd.read_csv(source, skiprows=skipped, compression=None, **settings)
             except pd.errors.ParserError as error:
@@ -155,7 +157,7 @@ class CsvSource(Source):
         # pandas drops surplus cells silently at the start of a chunk; a spare column shows them.
         columns = range(max(map(len, [self.names, *self._layout.sample])) + 1)
         # pandas would read the mark 1.000 as 1, whatever the decimal mark.
-        missing = _USUAL_MISSING + [gap for gap in self._options.na_values if not is_number(gap)]
+        missing = _USUAL_MISSING + [gap for gap in self.options.na_values if not is_number(gap)]
         return {
             "sep": self._layout.separator,
             "decimal": numbers.mark,
@@ -172,7 +174,7 @@ class CsvSource(Source):
     @contextmanager
     def _body(self) -> Iterator[IO[str]]:
         """The text below the header, with pandas' complaints about it put in a user's terms."""
-        with open_text(self._file, self._encoding) as text:
+        with open_text(self.file, self._encoding) as text:
             list(islice(text, self._layout.header_lines))
             try:
                 yield text
@@ -185,12 +187,12 @@ class CsvSource(Source):
             return self._too_many_cells(self._layout.header_row + int(found[1]))
         if found := re.search(r"inside string starting at row (\d+)", complaint):
             row = self._layout.header_row + int(found[1]) + 1
-            return f"{self._file}, row {row}: a quotation mark is opened and never closed."
-        return f"{self._file} cannot be read as CSV: {complaint}"
+            return f"{self.file}, row {row}: a quotation mark is opened and never closed."
+        return f"{self.file} cannot be read as CSV: {complaint}"
 
     def _too_many_cells(self, row: int) -> str:
         return (
-            f"{self._file}, row {row}: more cells than the {len(self.names)} of the header. Put "
+            f"{self.file}, row {row}: more cells than the {len(self.names)} of the header. Put "
             f"quotes around cells that contain {self._layout.separator!r}, name every column, or "
             "pass --separator or --header-row."
         )
@@ -205,11 +207,11 @@ def _kind_and_mark(cells: Counter[str], spelling: Spelling) -> tuple[Kind | None
     """A sampled column's kind and, for numbers, the decimal mark that its cells prove."""
     if not cells:
         return None, None
-    if are_plain_numbers(cells):  # no cell can outvote the first that proves a mark
-        marks = (proved_style("number", [cell]) for cell in cells)
-        return "number", next(filter(None, marks), None)
+    if are_plain_numbers(cells):  # these can prove nothing but a point
+        points = (cell for cell in cells if "." in cell and parse_number(cell, ",") is None)
+        return "number", "." if any(points) else None
     kind = infer_kind(cells, spelling)
-    return kind, proved_style(kind, cells) if kind == "number" else None
+    return kind, proved_style(spelling.votes(kind, cells)) if kind == "number" else None
 
 
 def _restore_interrupt(error: pd.errors.ParserError) -> None:

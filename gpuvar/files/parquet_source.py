@@ -42,7 +42,7 @@ class ParquetSource(Source):
         field = self._schema.field(position)
         if types.is_nested(field.type):
             raise ValueError(
-                f"{self._file}: column {quoted(field.name)} holds {field.type}, and not one value "
+                f"{self.file}: column {quoted(field.name)} holds {field.type}, and not one value "
                 "a row. Leave it out with --drop."
             )
         tests: dict[Kind, tuple[Any, ...]] = {
@@ -69,14 +69,14 @@ class ParquetSource(Source):
         """The schema, and the number of rows."""
         import pyarrow.parquet as pq
 
-        with self._file.open() as stream:
+        with self.file.open() as stream:
             file = pq.ParquetFile(stream)
             return file.schema_arrow, file.metadata.num_rows
 
     def _batches(self, names: list[str], rows: int) -> Iterator[Any]:
         import pyarrow.parquet as pq
 
-        with self._file.open() as stream:
+        with self.file.open() as stream:
             yield from pq.ParquetFile(stream).iter_batches(rows, columns=names)
 
     @contextmanager
@@ -86,8 +86,8 @@ class ParquetSource(Source):
         try:
             yield
         except (pa.ArrowException, OSError) as error:
-            what = "not one Parquet table" if self._file.path.is_dir() else "a damaged Parquet file"
-            raise ValueError(f"{self._file} is {what} ({error})") from error
+            what = "not one Parquet table" if self.file.path.is_dir() else "a damaged Parquet file"
+            raise ValueError(f"{self.file} is {what} ({error})") from error
 
 
 class ParquetFolderSource(ParquetSource):
@@ -97,15 +97,15 @@ class ParquetFolderSource(ParquetSource):
         import pyarrow as pa
         import pyarrow.dataset as ds
 
-        folder = self._file.path.resolve()
-        files = list(map(str, _parts(folder, str(self._file))))
+        folder = self.file.path.resolve()
+        files = list(map(str, _parts(folder, str(self.file))))
         found = ds.dataset(files, partitioning="hive", partition_base_dir=str(folder))
         self._parts = list(found.get_fragments())
         schemas = [part.physical_schema for part in self._parts]
         for part, schema in zip(self._parts, schemas, strict=True):
             if odd := set(schema.names) ^ set(schemas[0].names):
                 raise ValueError(
-                    f"{self._file}: only one of {Path(files[0]).name} and {Path(part.path).name} "
+                    f"{self.file}: only one of {Path(files[0]).name} and {Path(part.path).name} "
                     f"has the column {quoted(min(odd))}. A folder must hold one table."
                 )
         schema = pa.unify_schemas([found.schema, *schemas], promote_options="permissive")

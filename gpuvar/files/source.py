@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -49,10 +50,12 @@ class Source(ABC):
     """Whether people lay such a file out by hand, so that it may have a row of totals."""
 
     def __init__(self, file: InputFile, options: ReadOptions) -> None:
-        self._file = file
-        self._options = options
+        self.file = file
+        self.options = options
         self.proved_marks: dict[int, str] = {}
         """The decimal mark of each column whose first rows fit only one."""
+        self.sampled_numbers: dict[int, Counter[str]] = {}
+        """The first cells of each column that starts with numbers written as text."""
 
     @abstractmethod
     def chunks(
@@ -69,7 +72,7 @@ class Source(ABC):
 
     def decimal_mark(self, position: int) -> str | None:
         """The decimal mark of the column's text, if the flag or the first rows settle it."""
-        return self._options.decimal if self.kind(position) in (None, "category") else None
+        return self.options.decimal if self.kind(position) in (None, "category") else None
 
     def as_kept(self, columns: pd.DataFrame) -> pd.DataFrame:
         """Columns of a chunk as they are copied into the results."""

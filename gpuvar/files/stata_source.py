@@ -72,22 +72,22 @@ class StataSource(Source):
     def _warn_of_lost_labels(self, values: pd.Series, labelled: pd.Series) -> None:
         has_label = labelled.isin(_labels(labelled))
         pairs = set(zip(values[has_label].tolist(), labelled[has_label], strict=True))
-        lost = sorted(pair for pair in pairs if not self._options.spelling.is_gap(pair[0]))
+        lost = sorted(pair for pair in pairs if not self.options.spelling.is_gap(pair[0]))
         if lost:
             codes, labels = [_as_text(code) for code, _ in lost], [label for _, label in lost]
             warn(
-                f"{self._file}: column {quoted(str(values.name))} is read as numbers, without the "
+                f"{self.file}: column {quoted(str(values.name))} is read as numbers, without the "
                 f"labels {listed(labels)} of {listed(codes)}. If those mark missing values, pass "
                 "the numbers to --na-values."
             )
 
     def _read_labels(self) -> dict[int, pd.Series]:
         try:
-            with self._file.open() as stream:
+            with self.file.open() as stream:
                 frame = pd.read_stata(stream)
         except ValueError as error:
             cause = " ".join(str(error).split()).partition(". ")[0]
-            warn(f"{self._file}: codes are read in place of value labels ({cause}).")
+            warn(f"{self.file}: codes are read in place of value labels ({cause}).")
             return {}
         columns = enumerate(column for _, column in frame.items())
         return {

@@ -6,10 +6,9 @@ import difflib
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,13 +16,14 @@ import pandas as pd
 
 from gpuvar.data.kinds import infer_kind
 from gpuvar.data.labels import LabelIndex, loose
-from gpuvar.data.spelling import PLAIN, Spelling
+from gpuvar.data.spelling import PLAIN, Spelling, readings
 from gpuvar.data.values import Kind, tidy
 from gpuvar.files.cells import filled_cells, quoted
 from gpuvar.files.columns import ColumnReader
 from gpuvar.files.formats import open_source
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.source import InputFile, Need
+from gpuvar.files.styles import Styles
 from gpuvar.files.totals import without_totals
 from gpuvar.memory import require_memory
 
@@ -93,11 +93,12 @@ class TableFile:
         )
         positions = {column.name: self._position(column.name) for column in columns}
         kinds = {c.name: c.kind or self._source.kind(positions[c.name]) for c in columns}
-        marks = self._decimal_marks(columns)
+        styles = self._styles(columns, kinds)
         # Numbers are converted as they come. Text waits, so that all of it decides its kind.
-        numbers = self._readers([c for c in columns if kinds[c.name] == "number"], kinds, marks)
+        numeric = (column for column in columns if kinds[column.name] == "number")
+        numbers = {column.name: self._reader(column, "number", styles) for column in numeric}
         pieces, kept = defaultdict(list), []
-        for chunk, kept_chunk in self._raw_chunks(columns, kinds, marks, keep, at_once=True):
+        for chunk, kept_chunk in self._raw_chunks(columns, styles, keep, at_once=True):
             kept.append(kept_chunk)
             for name, position in positions.items():
                 raw = chunk[position]
@@ -110,7 +111,7 @@ class TableFile:
             if column.name in numbers:
                 return whole
             kind = kinds[column.name] or self._infer(whole)
-            readers[column.name] = self._reader(column, kind, marks[column.name])
+            readers[column.name] = self._reader(column, kind, styles)
             return readers[column.name](whole)
 
         # Finding a column's distinct cells releases the interpreter lock.
@@ -125,10 +126,11 @@ class TableFile:
     ) -> Iterator[Rows]:
         """Stream the rows. Every column needs a kind, so that all chunks are read alike."""
         positions = {column.name: self._position(column.name) for column in columns}
-        kinds = {column.name: column.kind for column in columns}
-        marks = self._decimal_marks(columns)
-        readers = self._readers(columns, kinds, marks)
-        for chunk, kept in self._raw_chunks(columns, kinds, marks, keep, rows):
+        styles = self._styles(columns, {column.name: column.kind for column in columns})
+        readers = {c.name: self._reader(c, c.kind, styles) for c in columns if c.kind}
+        if unknown := positions.keys() - readers.keys():
+            raise TypeError(f"Column {min(unknown)!r} needs a kind to be read in chunks.")
+        for chunk, kept in self._raw_chunks(columns, styles, keep, rows):
             values = {name: reader(chunk[positions[name]]) for name, reader in readers.items()}
             yield _rows(values, kept, readers)
         for reader in readers.values():
@@ -155,14 +157,13 @@ class TableFile:
     def _raw_chunks(
         self,
         columns: Sequence[Wanted],
-        kinds: Mapping[str, Kind | None],
-        marks: Mapping[str, str | None],
+        styles: Styles,
         keep: Sequence[str],
         rows: int | None = None,
         at_once: bool = False,
     ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
         kept = {self.find(name): self._position(name) for name in keep}
-        needs = {self._position(name): Need(kind, marks[name]) for name, kind in kinds.items()}
+        needs = dict(styles.needs)
         needs |= {at: needs.get(at, Need())._replace(kept=True) for at in kept.values()}
         chunks = self._source.chunks(needs, rows or self._chunk_rows(), at_once)
         if self._source.is_sheet:
@@ -181,72 +182,30 @@ class TableFile:
     def _chunk_rows(self) -> int:
         return max(_MIN_CHUNK_ROWS, _CHUNK_CELLS // max(len(self.names), 16))
 
-    def _decimal_marks(self, columns: Sequence[Wanted]) -> dict[str, str | None]:
-        """The flag comes first, then the training table, then what this file shows."""
-        trained = {self._position(column.name): column.spelling.decimal for column in columns}
-        proved = self._source.proved_marks
-        surprises = {mark for position, mark in proved.items() if mark != trained.get(position)}
+    def _styles(self, columns: Sequence[Wanted], kinds: Mapping[str, Kind | None]) -> Styles:
+        read = {self._position(c.name): (kinds[c.name], c.spelling) for c in columns}
+        return Styles(self._source, read, self._chunk_rows())
 
-        def mark_of(position: int) -> str | None:
-            mark = trained[position]
-            if mark is None or self._options.decimal:
-                return self._source.decimal_mark(position)
-            # Where the rest of the file has the other mark, 3.500 is in doubt again.
-            return None if position not in proved and surprises - {mark} else mark
-
-        return {column.name: mark_of(self._position(column.name)) for column in columns}
-
-    def _readers(
-        self,
-        columns: Sequence[Wanted],
-        kinds: Mapping[str, Kind | None],
-        marks: Mapping[str, str | None],
-    ) -> dict[str, ColumnReader]:
-        """Readers that get a chunk at a time. One extra pass serves all that need to look ahead."""
-        readers: dict[str, ColumnReader] = {}
-
-        @cache
-        def look_ahead() -> None:
-            waiting = {self._position(name): r for name, r in readers.items() if r.is_unsettled}
-            for chunk in self._source.chunks(dict.fromkeys(waiting, Need()), self._chunk_rows()):
-                for position, reader in waiting.items():
-                    reader.settle(chunk[position])
-                waiting = {at: reader for at, reader in waiting.items() if reader.is_unsettled}
-                if not waiting:
-                    return
-
-        for column in columns:
-            kind = kinds[column.name]
-            if kind is None:
-                raise TypeError(f"Column {column.name!r} needs a kind to be read in chunks.")
-            readers[column.name] = self._reader(column, kind, marks[column.name], look_ahead)
-        return readers
-
-    def _reader(
-        self,
-        column: Wanted,
-        kind: Kind,
-        mark: str | None,
-        look_ahead: Callable[[], None] = lambda: None,
-    ) -> ColumnReader:
-        options, trained = self._options, column.spelling
-        spelling = Spelling(
-            from_file=True, gaps=tuple(dict.fromkeys(trained.gaps + options.na_values))
-        )
+    def _reader(self, column: Wanted, kind: Kind, styles: Styles) -> ColumnReader:
+        options, trained, position = self._options, column.spelling, self._position(column.name)
+        # The mark 1.000 stays the number that it was in training, whatever this file's style.
+        gaps = (_unmistakable(gap, trained) if kind == "number" else gap for gap in trained.gaps)
+        added = (gap for gap in options.na_values if gap not in trained.gaps)
+        spelling = Spelling(from_file=True, gaps=tuple(dict.fromkeys([*gaps, *added])))
         if kind == "number":
+            mark = styles.needs[position].decimal
             spelling = replace(
                 spelling, decimal=mark, currency=trained.currency, percent=trained.percent
             )
         elif kind == "date":
-            order = options.date_order or trained.date_order
             first_year = options.first_year or trained.first_year
-            spelling = replace(spelling, date_order=order, first_year=first_year)
+            spelling = replace(spelling, date_order=options.date_order, first_year=first_year)
         return ColumnReader(
             self.name,
             self.find(column.name),
             kind,
             spelling,
-            look_ahead=look_ahead,
+            look_ahead=lambda: styles.look_ahead(position, kind),
             trained=trained,
             levels=[*options.literal, *column.levels],
             inferred=column.kind is None,
@@ -271,6 +230,11 @@ def _rows(
         {name: reader.spelling for name, reader in readers.items()},
         {name: reader.gap_words for name, reader in readers.items()},
     )
+
+
+def _unmistakable(gap: str, trained: Spelling) -> str:
+    fits = readings(gap, "number")
+    return f"{fits[trained.decimal]:f}" if trained.decimal and len({*fits.values()}) > 1 else gap
 
 
 def _joined(pieces: list[pd.Series], index: pd.Index) -> pd.Series:

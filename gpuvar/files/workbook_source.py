@@ -52,24 +52,24 @@ class WorkbookSource(Source):
 
     def _read_sheet(self) -> tuple[tuple[int, int], list[list[Any]]]:
         """Where the filled area starts, counted from 0, and its rows."""
-        require_extra("python_calamine", "excel", f"{self._file}: a workbook")
+        require_extra("python_calamine", "excel", f"{self.file}: a workbook")
         from python_calamine import CalamineError, CalamineWorkbook, PasswordError
 
         try:
-            with self._file.open() as stream, CalamineWorkbook.from_filelike(stream) as book:
+            with self.file.open() as stream, CalamineWorkbook.from_filelike(stream) as book:
                 sheet = self._choose_sheet(book)
                 if sheet.start is None:
-                    raise ValueError(f"{self._file}: the sheet {quoted(sheet.name)} is empty.")
+                    raise ValueError(f"{self.file}: the sheet {quoted(sheet.name)} is empty.")
                 return sheet.start, sheet.to_python()
         except PasswordError as error:
-            raise ValueError(f"{self._file} has a password. Save a copy without it.") from error
+            raise ValueError(f"{self.file} has a password. Save a copy without it.") from error
         except CalamineError as error:
-            raise ValueError(f"{self._file} cannot be read as a workbook ({error})") from error
+            raise ValueError(f"{self.file} cannot be read as a workbook ({error})") from error
 
     def _choose_sheet(self, book: Any) -> Any:
         from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
-        wanted = self._options.sheet
+        wanted = self.options.sheet
         found = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
         names = [each.name for each in found]
         if wanted is not None and (matches := LabelIndex(names).matches(wanted)):
@@ -77,12 +77,12 @@ class WorkbookSource(Source):
         shown = (each.name for each in found if each.visible == SheetVisibleEnum.Visible)
         filled = [sheet for sheet in map(book.get_sheet_by_name, shown) if sheet.start is not None]
         if not filled:
-            raise ValueError(f"{self._file} is empty.")
+            raise ValueError(f"{self.file} is empty.")
         if len(filled) > 1:
             sheets = listed([sheet.name for sheet in filled])
-            raise ValueError(f"{self._file} has the sheets {sheets}. Name one with --sheet.")
+            raise ValueError(f"{self.file} has the sheets {sheets}. Name one with --sheet.")
         if wanted is not None:  # In `run`, the flag may be meant for the other file.
-            warn(f"{self._file} has no sheet {quoted(wanted)}; {quoted(filled[0].name)} is read.")
+            warn(f"{self.file} has no sheet {quoted(wanted)}; {quoted(filled[0].name)} is read.")
         return filled[0]
 
 

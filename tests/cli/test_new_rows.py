@@ -1,4 +1,4 @@
-"""`predict` and `run` read new rows the way the training table was read."""
+"""`predict` and `run` read new rows as they show, and otherwise as the training table was read."""
 
 import io
 import sys
@@ -57,11 +57,31 @@ def test_training_settles_what_new_rows_leave_open(estimates, low, high, new, fl
 
 
 @pytest.mark.parametrize(
+    ("low", "high", "new", "expected"),
+    [
+        ("5,0", "47,6", "x,z\n5.0,a\n47.6062,b\n", [0, 100]),
+        ("5.0", "47.6", "x;z\n5,0;a\n47,6062;b\n", [0, 100]),
+        ("5.0", "47.6", 'x,z\n"5,0",a\n"47,6062",b\n', [0, 100]),
+        ("3,5", "47,6", "x\n3.500\n47.6062\n", [0, 100]),
+        ("3,5", "3.500,5", "x;z\n3.500;0.5\n", [0]),
+        ("3.5", "3,500.5", "x;z\n3,500;0,5\n", [0]),
+        ("13/01/2024", "13/06/2024", "x\n01/31/2024\n06/01/2024\n", [0, 100]),
+        ("01/13/2024", "06/13/2024", "x\n31/01/2024\n01/06/2024\n", [0, 100]),
+    ],
+)
+def test_new_rows_that_prove_their_style_are_read_by_it(estimates, low, high, new, expected):
+    assert estimates(low, high, new) == expected
+
+
+@pytest.mark.parametrize(
     ("low", "high", "new", "message"),
     [
-        ("3,5", "3.500,5", "x\n3.5\n", "training table was read. Correct it, or pass --decimal po"),
-        ("3,5", "3.500,5", "x;z\n3.500;0.5\n", "could be 3.5 or 3500"),
-        ("13/01/2024", "13/06/2024", "x\n06/13/2024\n", "pass --date-order month-first"),
+        ("3,5", "3.500,5", "x;z\n3.5;a\n4,5;a\n", "Correct it, or pass --decimal comma"),
+        ("3,5", "3.500,5", "x;z;w\n3.500;0.5;0,5\n", "3.5 or 3500. Say which with --decimal"),
+        ("3,5", "3.500,5", "x\n" + "3.500\n" * 30 + "3.5\n", "Say which with --decimal"),
+        ("3,5", "3.500,5", "x;z\n" + "3.500;1\n" * 30 + "1;0.5\n", "Say which with --decimal"),
+        ("13/01/2024", "13/06/2024", "x\n06/13/2024\n13/06/2024\n", "pass --date-order"),
+        ("13/01/2024", "13/06/2024", "x\n" + "01/06/2024\n" * 30 + "01/31/2024\n", "--date-order"),
         ("CHF 1", "CHF 2", "x\nEUR 2\n", "is in EUR, the training table in CHF"),
         ("5%", "60%", "x\n0\n5\n", "row 3, column 'x': '5' has no percent sign, unlike the train"),
         ("5%", "60%", "x\n5%\n5\n", "row 3, column 'x': '5' has no percent sign, unlike the trai"),

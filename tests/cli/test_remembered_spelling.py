@@ -57,9 +57,25 @@ def test_ambiguous_text_is_read_as_in_training(folder):
     assert schema.encode_values(1, ["3.500"]) == [3500]
 
 
+def test_text_that_proves_another_style_is_read_by_it_with_a_warning(folder):
+    schema = gpuvar.load(folder / "model").schema_
+    with pytest.warns(UserWarning, match="'month-first', but the training table had 'day-first'"):
+        dates = schema.encode_values(0, ["01/31/1970", "01/02/1970"])
+    assert list(dates) == [30 * 86_400, 86_400]
+    with pytest.warns(UserWarning, match="but the training table had ','"):
+        assert list(schema.encode_values(1, ["3.500", "47.6062"])) == [3.5, 47.6062]
+
+
 @pytest.mark.parametrize(
-    ("position", "text"), [(0, "01/31/2024"), (1, "1.5"), (1, "$5"), (3, "4%"), (4, "12")]
+    ("position", "texts"),
+    [
+        (0, ["01/31/2024"] + ["01/02/2024"] * 30),
+        (1, ["1.5", "2,5", "3,5"]),
+        (1, ["$5"]),
+        (3, ["4%"]),
+        (4, ["12"]),
+    ],
 )
-def test_text_that_contradicts_training_is_an_error(folder, position, text):
+def test_text_that_contradicts_training_is_an_error(folder, position, texts):
     with pytest.raises(ValueError, match=r"at row 0.*training table wrote"):
-        gpuvar.load(folder / "model").schema_.encode_values(position, [text])
+        gpuvar.load(folder / "model").schema_.encode_values(position, texts)
