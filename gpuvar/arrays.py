@@ -64,6 +64,17 @@ def run_numbers(offsets: Array, length: int) -> Array:
     return xp.cumsum(steps)
 
 
+def occurrences(labels: Array, length: int | None = None) -> Array:
+    """How often each of range(length) occurs. With no `length`, it runs to the largest label."""
+    xp = namespace(labels)
+    if xp is np:
+        return np.bincount(labels, minlength=length or 0)
+    # CuPy's bincount waits for the device twice, and before 14.2 overflows on millions of bins.
+    counts = xp.zeros(int(labels.max()) + 1 if length is None else length, dtype=np.uint64)
+    xp.add.at(counts, labels, 1)
+    return counts.view(np.int64)
+
+
 def ratio(top: Array, bottom: Array, otherwise: Array = 0.0) -> Array:
     """top / bottom where `bottom` is positive."""
     xp = namespace(bottom)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gpuvar.arrays import Array, is_device_array, namespace, to_host
+from gpuvar.arrays import Array, is_device_array, namespace, occurrences, to_host
 from gpuvar.data.values import Kind, Level, cell_type_error, complex_error, plain
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -38,9 +38,7 @@ class Coded:
 
     def counts(self) -> np.ndarray:
         """Rows of each level, on the host."""
-        xp = namespace(self.codes)
-        counts = xp.bincount(self.codes.astype(np.int64) + 1, minlength=len(self.levels) + 1)[1:]
-        return to_host(counts)
+        return to_host(occurrences(self.codes.astype(np.int64) + 1, len(self.levels) + 1)[1:])
 
     def spread(self, per_level: Any, missing: Any = np.nan) -> Array:
         """Each row's entry of `per_level`."""

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, namespace
+from gpuvar.arrays import Array, is_device_array, namespace, occurrences
 from gpuvar.trees.arithmetic import SUM_BITS
 from gpuvar.trees.format import Trees
+
+SIGN = np.uint64(1 << 63)
 
 
 class Leaves(NamedTuple):
@@ -20,7 +22,7 @@ class Leaves(NamedTuple):
     def of(cls, labels: Array) -> "Leaves":
         """Rows with the same label, such as a node's position, share a leaf. Order is kept."""
         xp = namespace(labels)
-        sizes = xp.bincount(labels)
+        sizes = occurrences(labels)
         return cls((xp.cumsum(sizes > 0) - 1).take(labels), sizes[sizes > 0])
 
     def mean(self, values: Array, weights: Array | None = None) -> Array:
@@ -33,14 +35,14 @@ class Leaves(NamedTuple):
         unit = xp.floor(2.0**SUM_BITS / self.sizes)
         mass, total_mass = unit.take(self.of_row), unit * self.sizes
         if weights is not None:
-            heaviest = self._fold(xp.maximum, weights, 0.0)
+            heaviest = self._heaviest(weights)
             mass = xp.maximum(xp.floor(weights / heaviest.take(self.of_row) * mass), 1.0)
             total_mass = self._total(mass)
         means = []
         for column in range(values.shape[1]):
-            each = xp.ascontiguousarray(values[:, column])
-            low = self._fold(xp.minimum, each, np.inf)
-            span = self._fold(xp.maximum, each, -np.inf) - low
+            each = xp.ascontiguousarray(values[:, column], dtype=np.float64)
+            low, high = self._extremes(each)
+            span = high - low
             terms = each - low.take(self.of_row)
             terms /= xp.where(span > 0, span, 1.0).take(self.of_row)
             terms *= mass
@@ -53,20 +55,45 @@ class Leaves(NamedTuple):
         xp = namespace(self.of_row)
         if weights is None:
             return xp.ones(len(self.of_row), dtype=np.uint64), 1 / self.sizes
-        heaviest = self._fold(xp.maximum, weights, 0.0)
+        heaviest = self._heaviest(weights)
         full = xp.floor(2.0 ** (SUM_BITS - 1) / self.sizes)
         mass = xp.floor(weights / heaviest.take(self.of_row) * full.take(self.of_row))
         return xp.maximum(mass, 1.0).astype(np.uint64), heaviest / (full * self.sizes)
+
+    def _extremes(self, values: Array) -> tuple[Array, Array]:
+        if not is_device_array(values):
+            return self._fold(np.minimum, values, np.inf), self._fold(np.maximum, values, -np.inf)
+        # CuPy's atomic extremes round floats to float32, and are exact for integers.
+        xp, keys = namespace(values), _ordered_keys(values)
+        low, high = self._fold(xp.minimum, keys, ~np.uint64(0)), self._fold(xp.maximum, keys, 0)
+        return _floats_of(low), _floats_of(high)
+
+    def _heaviest(self, weights: Array) -> Array:
+        if not is_device_array(weights):
+            return self._fold(np.maximum, weights, 0.0)
+        # The bits of positive floats are already in order.
+        bits = weights.astype(np.float64, copy=False).view(np.uint64)
+        return self._fold(namespace(weights).maximum, bits, 0).view(np.float64)
 
     def _total(self, values: Array) -> Array:
         # CuPy's atomic sums are unsigned, and NumPy converts to signed integers faster.
         integers = values.astype(np.int64).view(np.uint64)
         return self._fold(namespace(values).add, integers, 0).astype(np.float64)
 
-    def _fold(self, operation: np.ufunc, values: Array, start: float) -> Array:
+    def _fold(self, operation: np.ufunc, values: Array, start: float | np.uint64) -> Array:
         result = namespace(values).full(len(self.sizes), start, dtype=values.dtype)
         operation.at(result, self.of_row, values)
         return result
+
+
+def _ordered_keys(values: Array) -> Array:
+    """Unsigned integers in the order of the float64 `values`, none of which is NaN."""
+    bits = values.view(np.uint64)
+    return namespace(bits).where(bits < SIGN, bits ^ SIGN, ~bits)
+
+
+def _floats_of(keys: Array) -> Array:
+    return namespace(keys).where(keys < SIGN, ~keys, keys ^ SIGN).view(np.float64)
 
 
 def with_leaf_values(trees: Trees, values: Array) -> Trees:
