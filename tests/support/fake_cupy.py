@@ -4,22 +4,25 @@
         import cupy
         gpu.free_bytes = 2**20
         ...
-        assert gpu.bytes_to_host < 1000
+        assert gpu.bytes_to_host < 1000 and gpu.work.syncs.total() < 10
 
 `buffer(array)` is the NumPy memory of a device array and `wrap(array)` the reverse; neither
-counts as a transfer. Devices, streams and allocators are in fake_cupy_runtime.py.
+counts as a transfer. Devices, streams and allocators are in fake_cupy_runtime.py, and
+the counts of launches, waits and uploads in fake_cupy_work.py.
 
-To offer another function, add it to FUNCTIONS: test_fake_cupy.py checks
-every entry against the real wheel.
+It offers only what fake_cupy_operations.py lists. test_fake_cupy.py checks those names and their
+arguments against the real wheel.
 """
 
 import sys
 from contextlib import contextmanager
 from functools import partial
 from importlib.machinery import ModuleSpec
+from operator import attrgetter
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
+import scipy.special
 
 from tests.support import fake_cupy_runtime as machine
 from tests.support.fake_cupy_array import (
@@ -32,96 +35,40 @@ from tests.support.fake_cupy_array import (
     wrap,
     written,
 )
+from tests.support.fake_cupy_operations import OPERATIONS, UFUNCS, refusal
 from tests.support.fake_cupy_runtime import GPU, CUDARuntimeError, Device, MemoryPool, Stream
+from tests.support.fake_cupy_work import count, counting_kernels, upload
 
-__all__ = ["buffer", "cupy", "installed", "ndarray", "wrap"]
+__all__ = ["buffer", "cupy", "installed", "ndarray", "wrap", "written"]
 
 CONSTANTS = """bool_ dtype finfo float32 float64 iinfo inf int8 int16 int32 int64 intp nan newaxis
     pi uint8 uint16 uint32 uint64"""
-UFUNCS = """abs absolute add bitwise_and bitwise_or bitwise_xor ceil cos divide equal exp expm1
-    floor floor_divide fmax fmin greater greater_equal hypot invert isfinite isinf isnan left_shift
-    less less_equal log log1p log2 logical_and logical_not logical_or maximum minimum multiply
-    negative nextafter not_equal power remainder right_shift rint sign sin sqrt square subtract
-    tanh"""
-ATOMIC_TYPES = "int32 uint32 uint64 float32 float64"
-CREATORS = {
-    **dict.fromkeys(["ones", "zeros"], "shape dtype order"),
-    "arange": "start stop step dtype",
-    "eye": "N M k dtype",
-    "full": "shape fill_value dtype order",
-    "linspace": "start stop num endpoint * dtype",
-}
-FUNCTIONS = {
-    **dict.fromkeys(["all", "any", "argmax", "argmin", "max", "min"], "a axis * keepdims"),
-    **dict.fromkeys(["median", "nanmax", "nanmean", "nanmin", "nansum"], "a axis * keepdims"),
-    **dict.fromkeys(["mean", "prod", "sum"], "a axis dtype out keepdims"),
-    **dict.fromkeys(["std", "var"], "a axis dtype out ddof keepdims"),
-    **dict.fromkeys(["count_nonzero", "expand_dims", "flip", "sort", "squeeze"], "a axis"),
-    **dict.fromkeys(["argwhere", "copy", "flatnonzero", "nonzero", "ravel"], "a"),
-    **dict.fromkeys(["ascontiguousarray", "asfortranarray", "ones_like", "zeros_like"], "a dtype"),
-    **dict.fromkeys(["concatenate", "stack"], "tup axis"),
-    **dict.fromkeys(["column_stack", "hstack", "vstack"], "tup"),
-    **dict.fromkeys(["allclose", "isclose"], "a b rtol atol equal_nan"),
-    **dict.fromkeys(["dot", "outer"], "a b"),
-    "argsort": "a axis kind",
-    "array_equal": "a1 a2 equal_nan",
-    "bincount": "x weights minlength",
-    "broadcast_to": "array shape",
-    "clip": "a a_min a_max",
-    "cumprod": "a axis dtype out",
-    "cumsum": "a axis dtype out",
-    "diag": "v k",
-    "diagonal": "a offset axis1 axis2",
-    "diff": "a n axis prepend append",
-    "empty_like": "prototype dtype",
-    "full_like": "a fill_value dtype",
-    "interp": "x xp fp left right",
-    "isin": "element test_elements",
-    "lexsort": "keys",
-    "moveaxis": "a source destination",
-    "nan_to_num": "x copy nan posinf neginf",
-    "quantile": "a q axis * method keepdims",
-    "repeat": "a repeats axis",
-    "reshape": "a shape",
-    "round": "a decimals",
-    "searchsorted": "a v side",
-    "swapaxes": "a axis1 axis2",
-    "take": "a indices axis",
-    "take_along_axis": "a indices axis",
-    "tile": "A reps",
-    "transpose": "a axes",
-    "unique": "ar return_index return_inverse return_counts axis",
-    "where": "condition x y",
-}
-ARRAYS_NEEDED = {"searchsorted": 2, "isin": 2, "interp": 3, "take_along_axis": 2}
-"""Leading arguments that must be device arrays, where that is more than the first."""
+MOST_PARTS_COPIED_SINGLY = 8
 
 
-def _function(name, parameters):
+class Library(ModuleType):
+    def __init__(self, name):
+        super().__init__(name)
+        self.__spec__ = ModuleSpec(name, None)
+
+    def __getattr__(self, name):
+        raise AttributeError(refusal(f"{self.__name__}.{name}"))
+
+
+def _function(name, operation):
+    on_the_host = attrgetter(name.removeprefix("cupyx.scipy."))(scipy if "scipy" in name else np)
+
     def function(*args, **kwargs):
-        for array in (
-            args[0] if parameters.startswith("tup") else args[: ARRAYS_NEEDED.get(name, 1)]
-        ):
+        joins = operation.parameters.startswith("tup")
+        for array in args[0] if joins else args[: operation.arrays]:
             buffer(array)
-        result = call(getattr(np, name), *args, **kwargs)
-        return wrap(np.asarray(result)) if isinstance(result, bool | int) else result
+        if joins and len(args[0]) > MOST_PARTS_COPIED_SINGLY:
+            count("uploads", name)
+        elif joins:
+            count("launches", name, len(args[0]) - 1)
+        return call(name, on_the_host, *args, **kwargs)
 
-    return restricted(name, parameters, function)
-
-
-def _ufunc(name):
-    ufunc = getattr(np, name)
-    operands = "x" if ufunc.nin == 1 else "x1 x2"
-    function = restricted(name, f"{operands} out * dtype", partial(elementwise, ufunc))
-    if name in ("add", "maximum", "minimum"):
-        function.at = partial(_scatter, ufunc)
-    return function
-
-
-def _scatter(ufunc, a, indices, b):
-    if buffer(a).dtype.name not in ATOMIC_TYPES.split():
-        raise TypeError(f"cupy.{ufunc.__name__}.at only supports {ATOMIC_TYPES}")
-    ufunc.at(written(a), unwrap(indices), unwrap(b))
+    return partial(elementwise, name, on_the_host) if operation in UFUNCS else function
 
 
 def _asarray(a, dtype=None, order=None):
@@ -129,15 +76,24 @@ def _asarray(a, dtype=None, order=None):
         elsewhere = a.device.id != Device().id
         with a.device:
             memory = buffer(a)
-        return wrap(np.asarray(memory, dtype, order, copy=elsewhere or None))
+        result = np.asarray(memory, dtype, order, copy=elsewhere or None)
+        count("launches", "asarray", result is not memory)
+        return a if result is memory else wrap(result)
     if isinstance(a, list | tuple) and a and all(isinstance(each, ndarray) for each in a):
-        a = unwrap(a)
-    array = wrap(np.array(a, dtype, order=order or "K"))
-    GPU.count(to_device=array.nbytes)
+        count("launches", "asarray", len(a))
+        return wrap(np.array(unwrap(a), dtype, order=order or "C"))
+    order = order or ("F" if isinstance(a, np.ndarray) and a.flags.fnc else "C")
+    array = wrap(np.array(a, dtype, order=order))
+    upload("asarray", array.nbytes)
     # CuPy copies it to pinned memory first, from a pool that rounds up and keeps what it has.
     staged = 1 << max(0, array.nbytes - 1).bit_length()
     GPU.largest_pinned_bytes = max(GPU.largest_pinned_bytes, staged)
     return array
+
+
+def _array(obj, dtype=None):
+    array = _asarray(obj, dtype)
+    return array.astype(array.dtype) if array is obj else array
 
 
 def _empty(shape, dtype=float, order="C"):
@@ -152,8 +108,8 @@ def _device_count():
 
 
 def _build():
-    module = ModuleType("cupy")
-    module.__spec__ = ModuleSpec("cupy", None)
+    names = ("cupy", "cupy.linalg", "cupyx", "cupyx.scipy", "cupyx.scipy.special")
+    modules = {name: Library(name) for name in names}
     runtime = SimpleNamespace(
         CUDARuntimeError=CUDARuntimeError,
         driverGetVersion=lambda: 12090,
@@ -180,45 +136,48 @@ def _build():
         set_allocator=restricted("set_allocator", "allocator", machine.set_allocator),
         using_allocator=restricted("using_allocator", "allocator", machine.using_allocator),
     )
-    vars(module).update(
-        {name: getattr(np, name) for name in CONSTANTS.split()}
-        | {name: _ufunc(name) for name in UFUNCS.split()}
-        | {name: _function(name, each) for name, each in FUNCTIONS.items()}
-        | {
-            name: restricted(name, each, partial(call, getattr(np, name)))
-            for name, each in CREATORS.items()
-        },
+    vars(modules["cupy"]).update(
+        {name: getattr(np, name) for name in CONSTANTS.split()},
         __version__="14.0.0",
-        array=restricted("array", "obj dtype", lambda obj, dtype=None: _asarray(obj, dtype).copy()),
-        asarray=restricted("asarray", "a dtype order", _asarray),
-        asnumpy=restricted(
-            "asnumpy", "a", lambda a: a.get() if isinstance(a, ndarray) else np.asarray(a)
-        ),
         cuda=cuda,
-        empty=restricted("empty", "shape dtype order", _empty),
         get_default_memory_pool=lambda: GPU.default_pool,
         ndarray=ndarray,
     )
-    return module
+    written_out = {"array": _array, "asarray": _asarray, "empty": _empty}
+    members = dict(modules)
+    for name, operation in OPERATIONS.items():
+        if name[0] not in ".(":
+            function = written_out.get(name) or _function(name, operation)
+            path = name if name.startswith("cupyx") else f"cupy.{name}"
+            members[path] = restricted(name, operation.parameters, function)
+    for path, member in members.items():
+        parent, _, name = path.rpartition(".")
+        if parent:
+            setattr(members[parent], name, member)
+    return modules
 
 
-cupy = _build()
+MODULES = _build()
+cupy = MODULES["cupy"]
 
 
 @contextmanager
 def installed(**attributes):
     """Be `cupy` for a while, on a fresh device. Import real RAPIDS libraries before entering."""
-    previous, before = sys.modules.get("cupy"), dict(vars(cupy))
+    previous, before = {name: sys.modules.get(name) for name in MODULES}, dict(vars(cupy))
     GPU.__init__()
+    if "RawModule" in attributes:
+        attributes["RawModule"] = counting_kernels(attributes["RawModule"])
     vars(cupy).update(attributes)
-    sys.modules["cupy"] = cupy
+    sys.modules.update(MODULES)
     try:
         yield GPU
     finally:
         for name in attributes:
             delattr(cupy, name)
         vars(cupy).update(before)
-        if previous is None:
-            del sys.modules["cupy"]
-        else:
-            sys.modules["cupy"] = previous
+        for name, module in previous.items():
+            if module is None:
+                del sys.modules[name]
+            else:
+                sys.modules[name] = module

@@ -3,14 +3,18 @@
 import operator
 import sys
 import weakref
-from types import SimpleNamespace
+from functools import reduce
+from types import EllipsisType, SimpleNamespace
 
 import numpy as np
 
+from tests.support.fake_cupy_operations import OPERATIONS, refusal
 from tests.support.fake_cupy_runtime import GPU, Device, Memory, get_current_stream
+from tests.support.fake_cupy_work import count, upload
 
 _MEMORIES = weakref.WeakValueDictionary()
 """By the identity of the NumPy array that owns the bytes."""
+BASIC_INDICES = int | np.integer | slice | EllipsisType | None
 
 
 def buffer(array):
@@ -56,20 +60,32 @@ def unwrap(value):
     return value
 
 
-def call(function, *args, **kwargs):
+def call(name, function, *args, **kwargs):
+    """The operation `name` on device arrays. `function` is NumPy's version of it."""
+    operation, out = OPERATIONS[name], kwargs.get("out")
     with np.errstate(all="ignore"):  # A device raises no floating-point warnings.
-        result = function(*unwrap(args), **{key: unwrap(each) for key, each in kwargs.items()})
-    if kwargs.get("out") is None:
-        return wrap(result)
-    written(kwargs["out"])
-    return kwargs["out"]
+        options = {key: unwrap(each) for key, each in kwargs.items()}
+        result = operation.imitation(function, *unwrap(args), **options)
+    if out is not None or result is None:
+        written(args[0] if out is None else out)
+        count("launches", name)
+        return out
+    result = wrap(result)
+    if getattr(result, "_memory", None) is not getattr(args[0], "_memory", ()):
+        count("launches", name, operation.launches)
+        count("syncs", name, operation.syncs)
+    elif result._buffer is args[0]._buffer:
+        return args[0]
+    return result
 
 
-def elementwise(function, *operands, **kwargs):
+def elementwise(name, function, *operands, **kwargs):
     for operand in operands:
         if not isinstance(operand, ndarray | np.generic | int | float | complex):
             raise TypeError(f"Unsupported type {type(operand)}")
-    return call(function, *operands, **kwargs)
+    if len(operands) > function.nin:
+        *operands, kwargs["out"] = operands
+    return call(name, function, *operands, **kwargs)
 
 
 def restricted(name, parameters, function):
@@ -79,21 +95,31 @@ def restricted(name, parameters, function):
 
     def checked(*args, **kwargs):
         if (len(args) > most and "..." not in parameters) or not keywords.issuperset(kwargs):
-            raise TypeError(f"{name}() takes ({parameters}); got {len(args)} and {list(kwargs)}")
+            given = ", ".join([*"_" * len(args), *(f"{key}=_" for key in kwargs)])
+            raise TypeError(f"{refusal(f'{name}({given})')} It offers ({parameters}).")
         return function(*args, **kwargs)
 
     checked.__name__, checked.parameters = name, parameters
     return checked
 
 
-def _index(key):
-    """CuPy uploads host index arrays by itself."""
-    if isinstance(key, tuple):
-        return tuple(map(_index, key))
-    if isinstance(key, np.ndarray):
-        GPU.count(to_device=key.nbytes)
-        return key
-    return unwrap(key)
+def _index(key, name):
+    """A key for NumPy, with the work counted that CuPy does to prepare it."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    arrays = [at for at, part in enumerate(parts) if not isinstance(part, BASIC_INDICES)]
+    for at in arrays:
+        if isinstance(parts[at], ndarray):
+            parts[at] = buffer(parts[at])
+        elif isinstance(parts[at], np.ndarray | list):
+            upload(name, np.asarray(parts[at]).nbytes)
+        else:
+            raise IndexError(refusal(f"array[{type(parts[at]).__name__}]"))
+        if np.asarray(parts[at]).dtype == bool:
+            count("launches", name)
+            count("syncs", name)
+    if len(arrays) > 1:
+        count("launches", name, len(arrays) + 1)
+    return tuple(parts), bool(arrays)
 
 
 class ndarray:
@@ -105,25 +131,33 @@ class ndarray:
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Use `.get()`.")
 
     def __array_ufunc__(self, ufunc, method, *inputs, **kwargs):
-        if method != "__call__":
-            return NotImplemented
-        if "out" in kwargs:
-            (kwargs["out"],) = kwargs["out"]
-        return elementwise(ufunc, *inputs, **kwargs)
+        name = {"absolute": "abs"}.get(ufunc.__name__, ufunc.__name__)
+        name = name if name in OPERATIONS else f"({name})"
+        if method != "__call__" or name not in OPERATIONS or set(kwargs) - {"out"}:
+            raise TypeError(refusal(f"numpy.{ufunc.__name__}.{method}"))
+        return elementwise(name, ufunc, *inputs, *kwargs.get("out", ()))
 
     def __array_function__(self, function, types, args, kwargs):
-        own = getattr(sys.modules["cupy"], function.__name__, None)
-        return NotImplemented if own is None else own(*args, **kwargs)
+        path = [*function.__module__.split(".")[1:], function.__name__]
+        if ".".join(path) not in OPERATIONS:
+            raise TypeError(refusal(".".join(path)))
+        return reduce(getattr, path, sys.modules["cupy"])(*args, **kwargs)
+
+    def __getattr__(self, name):
+        raise AttributeError(refusal(f"ndarray.{name}"))
 
     def __getitem__(self, key):
-        parts = key if isinstance(key, tuple) else (key,)
-        only_a_view = all(part is None or isinstance(part, slice) for part in parts)
-        return wrap((self._buffer if only_a_view else buffer(self))[_index(key)])
+        key, copies = _index(key, ".__getitem__")
+        count("launches", ".__getitem__", copies)
+        memory = buffer(self) if copies else self._buffer
+        return wrap(OPERATIONS[".__getitem__"].imitation(operator.getitem, memory, key))
 
     def __setitem__(self, key, value):
         if isinstance(value, list | tuple):
             raise TypeError(f"Unsupported type {type(value)}")
-        written(self)[_index(key)] = unwrap(value)
+        key, _ = _index(key, ".__setitem__")
+        count("launches", ".__setitem__")
+        OPERATIONS[".__setitem__"].imitation(operator.setitem, written(self), key, unwrap(value))
 
     def __len__(self):
         return len(self._buffer)
@@ -152,11 +186,8 @@ class ndarray:
             raise TypeError("set() needs a NumPy array of the same type and shape")
         if not self.flags.forc:
             raise RuntimeError("Cannot set to non-contiguous array")
-        GPU.count(to_device=self.nbytes)
+        upload(".set", self.nbytes)
         written(self)[...] = arr
-
-    def item(self):
-        return self.get().item()
 
     def tolist(self):
         return self.get().tolist()
@@ -179,63 +210,63 @@ class ndarray:
         return wrap(self._buffer.T)
 
 
-REDUCTION = "self axis * keepdims"
-METHODS = {
-    **dict.fromkeys(["all", "any", "argmax", "argmin", "max", "min"], REDUCTION),
-    **dict.fromkeys(["mean", "prod", "sum"], "self axis dtype out keepdims"),
-    **dict.fromkeys(["std", "var"], "self axis dtype out ddof keepdims"),
-    **dict.fromkeys(["copy", "flatten", "ravel"], "self order"),
-    **dict.fromkeys(["argsort", "sort", "squeeze"], "self axis"),
-    **dict.fromkeys(["reshape", "transpose"], "self ..."),
-    "astype": "self dtype order * copy",
-    "clip": "self min max",
-    "cumsum": "self axis dtype out",
-    "diagonal": "self offset axis1 axis2",
-    "fill": "self value",
-    "nonzero": "self",
-    "repeat": "self repeats axis",
-    "round": "self decimals",
-    "swapaxes": "self axis1 axis2",
-    "take": "self indices axis",
-    "view": "self dtype",
+BINARY = {
+    **{name: name for name in ("add", "matmul")},
+    **{name: f"bitwise_{name}" for name in ("and", "or", "xor")},
+    "sub": "subtract",
+    "mul": "multiply",
+    "truediv": "divide",
+    "floordiv": "floor_divide",
+    "mod": "remainder",
+    "pow": "power",
+    "lshift": "left_shift",
+    "rshift": "right_shift",
 }
-ARITHMETIC = "add sub mul truediv floordiv mod pow and or xor lshift rshift matmul"
+ONE_WAY = {
+    "lt": "less",
+    "le": "less_equal",
+    "eq": "equal",
+    "ne": "not_equal",
+    "ge": "greater_equal",
+    "gt": "greater",
+    "neg": "negative",
+    "pos": "positive",
+    "abs": "absolute",
+    "invert": "invert",
+}
+"""Python's operators, and the ufunc of each."""
 
 
 def _method(name):
-    def method(self, *args, **kwargs):
-        if name in ("fill", "sort"):
-            written(self)
-        return call(getattr(np.ndarray, name), self, *args, **kwargs)
-
-    return method
+    function = getattr(np.ndarray, name[1:])
+    return lambda *args, **kwargs: call(name, function, *args, **kwargs)
 
 
-def _operator(name, reflected=False):
-    function = getattr(operator, f"__{name}__")
-    return lambda *operands: elementwise(function, *(operands[::-1] if reflected else operands))
+def _operator(ufunc, arrange=lambda *operands: operands):
+    name, function = f"({ufunc})", getattr(np, ufunc)
 
+    def apply(*operands):
+        if name not in OPERATIONS:
+            raise TypeError(refusal(name))
+        return elementwise(name, function, *arrange(*operands))
 
-def _in_place(name):
-    def update(self, other):
-        written(self)
-        _operator(f"i{name}")(self, other)
-        return self
-
-    return update
+    return apply
 
 
 def _complete_the_class():
-    members = {name: restricted(name, each, _method(name)) for name, each in METHODS.items()}
+    members = {
+        name[1:]: restricted(name[1:], each.parameters, _method(name))
+        for name, each in OPERATIONS.items()
+        if name.startswith(".") and each.imitation and name[1:] not in vars(ndarray)
+    }
     for name in ("dtype", "flags", "itemsize", "nbytes", "ndim", "shape", "size", "strides"):
         members[name] = property(operator.attrgetter(f"_buffer.{name}"))
-    for name in ARITHMETIC.split():
-        members[f"__{name}__"] = _operator(name)
-        members[f"__r{name}__"] = _operator(name, reflected=True)
+    for name, ufunc in (BINARY | ONE_WAY).items():
+        members[f"__{name}__"] = _operator(ufunc)
+    for name, ufunc in BINARY.items():
+        members[f"__r{name}__"] = _operator(ufunc, lambda self, other: (other, self))
         if name != "matmul":
-            members[f"__i{name}__"] = _in_place(name)
-    for name in ("lt", "le", "eq", "ne", "ge", "gt", "neg", "pos", "abs", "invert"):
-        members[f"__{name}__"] = _operator(name)
+            members[f"__i{name}__"] = _operator(ufunc, lambda self, other: (self, other, self))
     for kind in (bool, int, float):
         members[f"__{kind.__name__}__"] = lambda self, kind=kind: kind(self.get())
     for name, member in members.items():

@@ -111,11 +111,11 @@ def test_only_a_pool_spares_the_driver():
 
 
 def test_installing_is_undone():
-    before = sys.modules.get("cupy")
-    with installed(RawModule=dict):
-        assert sys.modules["cupy"].RawModule is dict
-    assert sys.modules.get("cupy") is before
-    assert not hasattr(cupy, "RawModule")
+    before = [sys.modules.get(name) for name in ("cupy", "cupyx")]
+    with installed(RawKernel=dict):
+        assert sys.modules["cupy"].RawKernel is dict
+    assert [sys.modules.get(name) for name in ("cupy", "cupyx")] == before
+    assert not hasattr(cupy, "RawKernel")
 
 
 @pytest.mark.parametrize("with_replacement", [False, True])
@@ -128,6 +128,8 @@ def test_index_tensors_are_the_same_integers(with_replacement):
 
 
 def real_parameters(function):
+    if type(function).__name__ == "ufunc":
+        return [*(["x"] if function.nin == 1 else ["x1", "x2"]), "out"]
     if not inspect.isfunction(function) and (found := re.match(r"\S+\((.*)\)", function.__doc__)):
         parts = (part.split("=")[0].split()[-1] for part in found[1].split(",") if part)
         return [part.strip("\\*") for part in parts if part.strip("\\*/")]
@@ -136,11 +138,12 @@ def real_parameters(function):
 
 def lacking(fake, real, path):
     for name, member in vars(fake).items():
-        if name.startswith("_") and not (name.endswith("__") and callable(member)):
+        is_special = name.endswith("__") and callable(member) and name != "__getattr__"
+        if name.startswith("_") and not is_special:
             continue
         if not hasattr(real, name):
             yield f"{path}.{name}"
-        elif isinstance(member, SimpleNamespace) or member in (
+        elif isinstance(member, SimpleNamespace | fake_cupy.Library) or member in (
             fake_cupy.ndarray,
             fake_cupy.Device,
             fake_cupy.MemoryPool,
@@ -151,8 +154,6 @@ def lacking(fake, real, path):
         elif hasattr(member, "parameters") and "..." not in member.parameters:
             positional, _, named = (part.split() for part in member.parameters.partition("*"))
             offered = real_parameters(getattr(real, name))
-            if offered[:1] in (["x"], ["x1"]) and "out" in positional:  # Operands have no names.
-                positional = [*offered[: len(positional) - 1], "out"]
             if offered[: len(positional)] != positional or not set(named) <= set(offered):
                 yield f"{path}.{name}({member.parameters}) against {offered}"
 
@@ -160,8 +161,10 @@ def lacking(fake, real, path):
 @pytest.mark.rapids
 def test_offers_only_what_the_real_wheel_has():
     import cupy as real
+    import cupyx.scipy.special
 
     assert list(lacking(cupy, real, "cupy")) == []
+    assert list(lacking(fake_cupy.MODULES["cupyx"], cupyx, "cupyx")) == []
     assert list(lacking(SimpleNamespace(nanquantile=len), real, "cupy")) == ["cupy.nanquantile"]
 
 
