@@ -12,31 +12,50 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
-CUDA_OUT_OF_MEMORY = 2
+import numpy as np
+
+from gpuvar.arrays import Array, move
+from gpuvar.engines.recycler import Recycler
+
 TRIED_SHARES = (7 / 8, 3 / 4, 1 / 2, 3 / 8, 1 / 4, 1 / 8, 1 / 16, 1 / 32, 1 / 64)
+MANAGED_SHARE = 1 / 2
+"""Of the device, which a call may count on under managed memory: other pages make way for it."""
 
 _thread = threading.local()
 
 
 class Pool:
-    """The current allocator if it is a CuPy pool; otherwise a new pool that draws on it."""
+    """One call's memory: the current allocator if it is a CuPy pool, or a `Recycler` over it."""
 
     def __init__(self, cupy: ModuleType) -> None:
-        self._cuda = cupy.cuda
+        self._cupy, self._cuda = cupy, cupy.cuda
         allocator = self._cuda.get_allocator()
-        owner: Any = getattr(allocator, "__self__", None)
-        self._is_ours = not isinstance(owner, self._cuda.MemoryPool)
-        if self._is_ours:
-            owner = self._cuda.MemoryPool(partial(_allocate, allocator, self._cuda))
-        self._pool = owner
+        self._pool: Any = getattr(allocator, "__self__", None)
+        if not isinstance(self._pool, self._cuda.MemoryPool):
+            # It may have served until RAPIDS was imported, and nothing draws on it now.
+            cupy.get_default_memory_pool().free_all_blocks()
+            self._pool = Recycler(allocator, self._cuda, self.leave_room)
         self._rmm_room = _room_in_rmm(allocator, *self._cuda.runtime.memGetInfo())
+        self._constants: dict[tuple[Any, ...], Array] = {}
 
     def free_bytes(self) -> int:
         held, limit = self._pool.total_bytes(), self._pool.get_limit()
-        obtainable = max(self._cuda.runtime.memGetInfo()[0], self._rmm_room - held)
+        obtainable = self._outside()
         if limit:
             obtainable = min(obtainable, max(0, limit - held))
         return int(obtainable + self._pool.free_bytes())
+
+    def leave_room(self) -> None:
+        """Other libraries cannot use idle blocks, so those go once they are most of the room."""
+        if (idle := self._pool.free_bytes()) and idle > self._outside():
+            self._pool.free_all_blocks()
+
+    def constant(self, array: np.ndarray) -> Array:
+        """A small array that is only read. Equal ones are uploaded once in a call."""
+        key = array.dtype, array.shape, array.tobytes()
+        if (found := self._constants.get(key)) is None:
+            found = self._constants[key] = move(array, self._cupy)
+        return found
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -48,10 +67,14 @@ class Pool:
         finally:
             _thread.pool = outer
 
-    def release(self) -> None:
-        """Give back what other libraries could not otherwise reach."""
-        if self._is_ours:
-            self._pool.free_all_blocks()
+    def close(self) -> None:
+        self._constants.clear()
+        if isinstance(self._pool, Recycler):
+            self._pool.close()
+
+    def _outside(self) -> int:
+        held = self._pool.total_bytes()
+        return int(max(self._cuda.runtime.memGetInfo()[0], self._rmm_room - held))
 
 
 def current_pool(cupy: ModuleType) -> Pool:
@@ -60,20 +83,13 @@ def current_pool(cupy: ModuleType) -> Pool:
 
 @contextmanager
 def pooled(cupy: ModuleType) -> Iterator[Pool]:
-    pool = current_pool(cupy)
+    outermost, pool = getattr(_thread, "pool", None) is None, current_pool(cupy)
     try:
         with pool.in_use():
             yield pool
     finally:
-        pool.release()
-
-
-def _allocate(allocator: Callable[[int], Any], cuda: Any, size: int) -> Any:
-    try:
-        return allocator(size)
-    except MemoryError as error:
-        # Only on this error does a CuPy pool give back its idle blocks and try again.
-        raise cuda.runtime.CUDARuntimeError(CUDA_OUT_OF_MEMORY) from error
+        if outermost:
+            pool.close()
 
 
 def _room_in_rmm(allocator: Callable[[int], Any], driver_free: int, total: int) -> int:
@@ -85,12 +101,16 @@ def _room_in_rmm(allocator: Callable[[int], Any], driver_free: int, total: int) 
     if allocator is not getattr(sys.modules.get("rmm.allocators.cupy"), "rmm_cupy_allocator", None):
         return 0
     rmm = sys.modules["rmm"]
-    pools = rmm.mr.PoolMemoryResource, rmm.mr.ArenaMemoryResource, rmm.mr.CudaAsyncMemoryResource
-    resource = rmm.mr.get_current_device_resource()
+    chain = [rmm.mr.get_current_device_resource()]
+    while (upstream := getattr(chain[-1], "upstream_mr", None)) is not None:
+        chain.append(upstream)
+    if isinstance(chain[-1], rmm.mr.ManagedMemoryResource):
+        # As under cudf.pandas and cuml.accel. Any trial would succeed, by growing the pool.
+        return int(MANAGED_SHARE * total)
     # Past the adaptors, one of which would spill cuDF's columns to make room.
-    while not isinstance(resource, pools):
-        if (resource := getattr(resource, "upstream_mr", None)) is None:
-            return 0
+    pools = rmm.mr.PoolMemoryResource, rmm.mr.ArenaMemoryResource, rmm.mr.CudaAsyncMemoryResource
+    if (resource := next((each for each in chain if isinstance(each, pools)), None)) is None:
+        return 0
     most = total - driver_free
     if isinstance(resource, rmm.mr.PoolMemoryResource):
         most = min(most, resource.pool_size())

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuvar.engines.pools import pooled
+from gpuvar.engines.pools import current_pool, pooled
 
 Joiner: TypeAlias = Callable[[], AbstractContextManager[None]]
 """Gives a context in which any thread works as the one that made it does."""
@@ -56,6 +56,7 @@ def rapids_stream(cupy: ModuleType) -> Iterator[None]:
     """For calls into cuML and nvForest, whose kernels run on the thread's own default stream and
     do not wait for CuPy, not even for the arrays that they make with it themselves."""
     finish_queued_work(cupy)
+    current_pool(cupy).leave_room()
     with cupy.cuda.Stream.ptds:
         yield
         finish_queued_work(cupy)

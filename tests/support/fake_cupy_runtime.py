@@ -92,9 +92,23 @@ class Lease:
         with self.lock:
             tally[self.device] += size
 
+    @property
+    def ptr(self):
+        return id(self)
+
     def __del__(self):
         with self.lock:
             self.tally[self.device] -= self.size
+
+
+class UnownedMemory:
+    def __init__(self, ptr, size, owner, device_id=-1):
+        self.ptr, self.size, self._owner, self.device_id = ptr, size, owner, device_id
+
+
+class MemoryPointer:
+    def __init__(self, mem, offset):
+        self.mem, self.ptr = mem, mem.ptr + offset
 
 
 def driver_malloc(size):

@@ -11,10 +11,13 @@ from enum import Enum
 from types import SimpleNamespace
 from unittest import mock
 
+from tests.support.fake_cupy import cupy
 from tests.support.fake_cupy_runtime import (
     GPU,
     CUDARuntimeError,
     Lease,
+    MemoryPointer,
+    UnownedMemory,
     driver_malloc,
     set_allocator,
 )
@@ -29,6 +32,13 @@ class CudaMemoryResource:
             return driver_malloc(size)
         except CUDARuntimeError:
             raise MemoryError("std::bad_alloc: out_of_memory") from None
+
+
+class ManagedMemoryResource:
+    """It never refuses, and takes nothing from the driver until the memory is used."""
+
+    def _take(self, size):
+        return Lease(Counter(), size)
 
 
 class StatisticsResourceAdaptor:
@@ -66,7 +76,8 @@ class DeviceBuffer:
 
 
 def rmm_cupy_allocator(nbytes):
-    return DeviceBuffer(size=nbytes)
+    buffer = DeviceBuffer(size=nbytes)
+    return MemoryPointer(UnownedMemory(id(buffer), nbytes, buffer), 0)
 
 
 rmm = SimpleNamespace(
@@ -78,6 +89,7 @@ rmm = SimpleNamespace(
         ArenaMemoryResource=type("ArenaMemoryResource", (), {}),
         CudaAsyncMemoryResource=type("CudaAsyncMemoryResource", (), {}),
         CudaMemoryResource=CudaMemoryResource,
+        ManagedMemoryResource=ManagedMemoryResource,
         PoolMemoryResource=PoolMemoryResource,
         StatisticsResourceAdaptor=StatisticsResourceAdaptor,
         get_current_device_resource=lambda: STATE.resource,
@@ -90,12 +102,14 @@ rmm = SimpleNamespace(
 def installed(resource=None):
     """By default, RMM asks the driver for every allocation."""
     modules = {"rmm": rmm, "rmm.allocators.cupy": rmm.allocators.cupy}
+    pointers = {"MemoryPointer": MemoryPointer, "UnownedMemory": UnownedMemory}
     before = {name: sys.modules.get(name) for name in modules}
     sys.modules.update(modules)
     try:
         with (
             mock.patch.object(STATE, "resource", resource or CudaMemoryResource()),
             mock.patch.object(GPU, "allocator"),
+            mock.patch.dict(vars(cupy.cuda), pointers),
         ):
             set_allocator(rmm_cupy_allocator)
             yield
