@@ -21,8 +21,9 @@ x-gpus: &gpus
             capabilities: [gpu]
 
 services:
+  # It unpickles task graphs, and those of dask-cudf hold cuDF objects, which need a GPU.
   scheduler:
-    <<: *image
+    <<: [*image, *gpus]
     build:
       context: ..
       dockerfile: docker/Dockerfile

@@ -35,7 +35,20 @@ def test_the_extras_exist_and_leave_rapids_to_the_base_image():
     extras = set(re.search(r"source\[(.*?)\]", DOCKERFILE)[1].split(","))
     assert extras <= set(PROJECT["optional-dependencies"]) - {"cuda12", "cuda13"}
     release = re.match(r"RAPIDS_TAG=([\d.]+)-", instructions("ARG")[0])[1]
-    assert f"cuml-cu12>={release}" in PROJECT["optional-dependencies"]["cuda12"]
+    assert f"cuml-cu12=={release}.*" in PROJECT["optional-dependencies"]["cuda12"]
+
+
+@pytest.mark.parametrize("cuda", ["12", "13"])
+def test_the_gpu_extras_are_complete_and_admit_one_release_of_each_library(cuda):
+    pins = dict(each.split("==") for each in PROJECT["optional-dependencies"][f"cuda{cuda}"])
+    assert {f"cuml-cu{cuda}", f"dask-cudf-cu{cuda}", "dask-cuda"} <= set(pins)
+    assert all(re.fullmatch(r"\d+\.\d+\.\*", version) for version in pins.values())
+
+
+def test_every_service_has_the_gpus():
+    for service in SERVICES.values():
+        (device,) = service["deploy"]["resources"]["reservations"]["devices"]
+        assert device["capabilities"] == ["gpu"]
 
 
 def test_nothing_runs_as_root():
