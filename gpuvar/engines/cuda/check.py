@@ -1,6 +1,7 @@
 """A one-off comparison with the CPU engine, before the kernels are trusted on this machine."""
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Container, Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -18,6 +19,19 @@ from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 N_LEVELS = 5
 N_POINTS = 240
 N_QUERIES = 3
+CPU_DIGESTS = (
+    "d458e37bcf7830d4",
+    "969de0767470b659",
+    "5ab9c81c97aeebeb",
+    "f24cf8bb76c1e249",
+    "6bfbc912151de0f7",
+    "10ec53db4a369722",
+    "6a414c8983e67052",
+    "a41693db57b2527b",
+    "a73c2fcd094333a8",
+    "6d700c714e7d9efe",
+)
+"""What `cpu_digests` gives, which a test checks. A match saves compiling the CPU engine."""
 
 
 class Trial(NamedTuple):
@@ -36,7 +50,7 @@ def self_check() -> str | None:
 
 @cache
 def _check_device(number: int) -> str | None:
-    return next(filter(None, map(problem_in, trials())), None)
+    return next(filter(None, (problem_in(trial, CPU_DIGESTS) for trial in trials())), None)
 
 
 def trials() -> list[Trial]:
@@ -51,27 +65,49 @@ def trials() -> list[Trial]:
     ]
 
 
-def problem_in(trial: Trial) -> str | None:
+def problem_in(trial: Trial, known: Container[str] = ()) -> str | None:
+    """The CPU engine itself judges any outcome whose digest is not `known`."""
     for name, training in _tables(2 * trial.n_rows):
         try:
             found = _outcome(CudaEngine(), training, trial)
         except Exception as error:  # Compilers, drivers and loaders raise unrelated types.
             return f"its kernels failed to compile or run ({_summary(error)})"
+        if _digest(trial, name, found) in known:
+            continue
         if not all(map(np.array_equal, found, _outcome(CpuEngine(), training, trial))):
             return f"its trees differ from the CPU engine's on {trial.name}, with {name}"
     return None
 
 
+def cpu_digests() -> list[str]:
+    return [
+        _digest(trial, name, _outcome(CpuEngine(), training, trial))
+        for trial in trials()
+        for name, training in _tables(2 * trial.n_rows)
+    ]
+
+
+def _digest(trial: Trial, table: str, outcome: list[np.ndarray]) -> str:
+    shapes = [each.shape for each in outcome]
+    digest = hashlib.sha256(repr((trial.n_rows, trial.max_depth, table, shapes)).encode())
+    for each in outcome:
+        digest.update(each.astype("<f8").tobytes())
+    return digest.hexdigest()[:16]
+
+
 def _tables(n_rows: int) -> Iterator[tuple[str, TrainingSet]]:
-    """With missing values and a category."""
-    random = np.random.default_rng(0)
-    features = random.normal(size=(n_rows, 4))
-    features[:, 3] = random.integers(N_LEVELS, size=n_rows)
-    response = features @ random.normal(size=(4, 2)) + random.normal(size=(n_rows, 2))
-    features[random.random(features.shape) < 0.1] = np.nan
+    """With missing values and a category. They have the same bits on every machine, as they take
+    NumPy's frozen generator, no logarithm and no matrix product."""
+    uniform = np.random.RandomState(0).random_sample
+    features = uniform((n_rows, 4)) / (0.1 + uniform((n_rows, 4))) - 1
+    features[:, 3] = np.floor(N_LEVELS * uniform(n_rows))
+    response = uniform((n_rows, 2))
+    for column in features.T:
+        response += column[:, None] * (uniform(2) - 0.5)
+    features[uniform(features.shape) < 0.1] = np.nan
     n_levels, units = np.array([0, 0, 0, N_LEVELS]), Units(n_rows)
     yield "one output", TrainingSet(features, response[:, :1].copy(), n_levels, None, units)
-    weights = random.uniform(0.5, 2, n_rows)
+    weights = 0.5 + 1.5 * uniform(n_rows)
     yield "two weighted outputs", TrainingSet(features, response, n_levels, weights, units)
 
 

@@ -1,4 +1,5 @@
 import re
+from unittest import mock
 
 import pytest
 
@@ -15,8 +16,25 @@ def forget_the_result():
 
 
 @pytest.mark.slow
-def test_passes_with_the_shipped_block_sizes(device):
-    assert self_check() is None
+def test_passes_with_the_shipped_block_sizes_and_no_cpu_engine(device):
+    with mock.patch.object(check, "CpuEngine", side_effect=AssertionError):
+        assert self_check() is None
+
+
+def test_the_digests_are_those_of_the_cpu_engine():
+    digests = tuple(check.cpu_digests())
+    assert digests == check.CPU_DIGESTS, f"Set CPU_DIGESTS to {digests}"
+
+
+def test_the_cpu_engine_runs_only_for_an_unknown_digest_or_when_asked(host, monkeypatch):
+    smallest = check.trials()[0]
+    monkeypatch.setattr(check, "trials", lambda: [smallest])
+    monkeypatch.setattr(check, "CpuEngine", cpu := mock.Mock(wraps=check.CpuEngine))
+    assert (self_check(), cpu.call_count) == (None, 0)
+    assert (check.problem_in(smallest), cpu.call_count) == (None, 2)
+    check._check_device.cache_clear()
+    monkeypatch.setattr(check, "CPU_DIGESTS", ())
+    assert (self_check(), cpu.call_count) == (None, 4)
 
 
 def test_has_a_root_in_every_tier():
