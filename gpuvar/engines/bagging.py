@@ -1,5 +1,6 @@
 """An engine whose kernel is any regressor with `fit` and `predict`."""
 
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from types import ModuleType
@@ -13,6 +14,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import has_fit_parameter
 
 from gpuvar.arrays import Array, to_host
+from gpuvar.data.proxies import pandas_is_proxied
 from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
 from gpuvar.sampling.design import Design, Subsamples, Units
 from gpuvar.sampling.generator import substream
@@ -84,7 +86,8 @@ class BaggingEngine:
             for members, key in zip(np.split(rows, offsets[1:-1]), keys, strict=True)
             if not control.cancelled[0]
         )
-        return Members(Parallel(1 if self.in_one_process else control.n_processes)(tasks))
+        alone = self.in_one_process or self._is_accelerated(prepared.features)
+        return Members(Parallel(1 if alone else control.n_processes)(tasks))
 
     def scorer(self, block: Members, layout: Layout) -> Callable[[Array], Array]:
         def score(points: np.ndarray) -> np.ndarray:
@@ -95,6 +98,14 @@ class BaggingEngine:
             return values.reshape(len(values), len(points), layout.leaf_width)
 
         return score
+
+    def _is_accelerated(self, features: np.ndarray) -> bool:
+        """cuml.accel's estimators use the GPU under scikit-learn's names, and cudf.pandas's frames
+        do not unpickle in a process that runs without it."""
+        parts = [self.estimator, *self.estimator.get_params().values()]
+        if (accel := sys.modules.get("cuml.accel")) and any(map(accel.is_proxy, parts)):
+            return True
+        return pandas_is_proxied() and not isinstance(self.as_table(features[:1]), np.ndarray)
 
 
 def to_host_values(predictions: Any) -> np.ndarray:
