@@ -1,10 +1,14 @@
 """Finding a GPU, and saying what is missing when there is none."""
 
 import importlib
+from dataclasses import replace
 from types import ModuleType
 
-from gpuvar.arrays import Array
+import numpy as np
+
+from gpuvar.arrays import Array, move_all
 from gpuvar.engines.pools import current_pool
+from gpuvar.sampling.design import Units
 
 INSTALL_LINE = 'pip install "gpuvar[cuda12]"'
 LARGEST_TILE = 1 << 27
@@ -46,6 +50,17 @@ def cupy() -> ModuleType:
 def free_bytes() -> int:
     """What can still be allocated on the current device, through the current allocator."""
     return current_pool(cupy()).free_bytes()
+
+
+def constant(array: np.ndarray) -> Array:
+    """A small array that every block reads, uploaded once in a call."""
+    return current_pool(cupy()).constant(array)
+
+
+def units_on_device(units: Units) -> Units:
+    """For drawing subsamples and bins, which would otherwise upload them each time."""
+    rows, starts = move_all((units.rows, units.starts), cupy())
+    return replace(units, rows=rows, starts=starts)
 
 
 def require_current(array: Array) -> None:

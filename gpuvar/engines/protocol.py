@@ -21,6 +21,8 @@ class Capabilities(NamedTuple):
     """It can leave unsplit the nodes that no query point reaches."""
     grows_cpu_trees: bool = False
     """The CPU engine grows the very same trees, and so can regrow them."""
+    keeps_trees_on_device: bool = False
+    """Those that there is room for take no host memory."""
     directory: Callable[..., "Directory"] | None = None
     """From blocks and their `Layout` to a way of scoring trees from several of them in one call."""
 
@@ -85,7 +87,10 @@ class Engine(Protocol):
     def subsamples(
         self, prepared: Any, units: Units, design: Design, groups: range
     ) -> Iterable[Subsamples]:
-        """The rows of these groups' members, in runs that can each be grown at once."""
+        """The rows of these groups' members, in runs that can each be grown at once.
+
+        `units` are those of the prepared table, so an engine may use a copy that it has made.
+        """
 
     def grow(
         self, prepared: Any, subsamples: Subsamples, control: Control, paths: Paths | None = None

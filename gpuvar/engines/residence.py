@@ -73,13 +73,23 @@ def admit(block: Trees, copy: Any = None) -> bool:
     """
     key = _key(block)
     with _lock:
-        others = (each for (home, _), each in _residents.copy().items() if home == key[0])
-        held = block.nbytes + sum(each.nbytes for each in others)
+        held = block.nbytes + _resident_bytes()
         if held > RESIDENT_SHARE * (held + device.free_bytes()):
             return False
         _residents[key] = _Resident(block.nbytes, copy)
     weakref.finalize(block.value, _residents.pop, key, None)
     return True
+
+
+def room_for_trees() -> float:
+    """How many more bytes of them `admit` would let stay on the current device."""
+    held = _resident_bytes()
+    return max(0.0, RESIDENT_SHARE * (held + device.free_bytes()) - held)
+
+
+def _resident_bytes() -> int:
+    current = device.cupy().cuda.Device().id
+    return sum(each.nbytes for (home, _), each in _residents.copy().items() if home == current)
 
 
 def resident_copy(block: Trees) -> Any:

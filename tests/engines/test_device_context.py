@@ -9,7 +9,12 @@ from sklearn.datasets import make_friedman1
 
 from gpuvar import MatchedForestRegressor, arrays
 from gpuvar.engines import device
+from gpuvar.engines.select import select_engine
+from gpuvar.execution.local import LocalRunner
+from gpuvar.execution.protocol import Job, RunSettings
 from gpuvar.execution.threads import Threads
+from gpuvar.sampling.design import Design, Units
+from gpuvar.trees.training import TrainingSet, TreeRules
 from tests.support import fake_rmm, host_cuda
 from tests.support.cluster import client_in_this_process
 from tests.support.fake_cupy import cupy, installed
@@ -152,3 +157,19 @@ def test_a_large_upload_goes_around_pinned_memory(array, monkeypatch):
         assert_array_equal(arrays.move(array, cupy).get(), array)
         assert_array_equal(arrays.to_device(array, cupy, np.float64, "C").get(), array)
         assert gpu.largest_pinned_bytes == 0
+
+
+def test_clusters_and_rows_of_no_weight_go_up_once_for_all_blocks_and_columns(engine, monkeypatch):
+    name, gpu = engine
+    monkeypatch.setattr(f"gpuvar.engines.{name}.engine.MOST_TREES_PER_BLOCK", 2)
+    rng, n_rows = np.random.default_rng(0), 20_000
+    features, response = (cupy.asarray(rng.random((n_rows, width))) for width in (6, 1))
+    weights = 1.0 * (np.arange(n_rows) > 0)
+    units = Units.of(n_rows, weights, np.arange(n_rows) // 2)
+    training = TrainingSet(features, response, np.zeros(6, np.int32), weights, units)
+    design = Design(units.count, 5, group_size=2, n_groups=4, seed=0)
+    job = Job(select_engine(name, design, 1, True), training, TreeRules(6, 2, 1, 1, 256))
+    gpu.reset_counts()
+    LocalRunner(job).keep(design, RunSettings(1, False))
+    once = weights.nbytes + units.rows.nbytes + units.starts.nbytes
+    assert once <= gpu.bytes_to_device < once + units.rows.nbytes

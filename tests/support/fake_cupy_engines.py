@@ -20,6 +20,7 @@ from gpuvar.engines.cuml.engine import CumlEngine
 from tests.support.fake_cupy import buffer, cupy, installed, ndarray, wrap, written
 
 NVFOREST_SHARED_BYTES = 48 * 1024
+NVFOREST_CELLS = 2**32
 CUML_SETTINGS = [
     pytest.param("cuml-without-a-gpu", marks=pytest.mark.rapids),
     pytest.param("cuml-on-a-gpu", marks=[pytest.mark.rapids, pytest.mark.gpu]),
@@ -65,11 +66,14 @@ def cuml_without_a_gpu():
 class _HostForest:
     def __init__(self, forest):
         self._forest = forest
+        with cupy.cuda.Stream.ptds:  # Loading queues an upload there, and does not wait for it.
+            self._nodes = wrap(np.zeros(1))
 
     def predict_per_tree(self, X):
+        assert X.size <= NVFOREST_CELLS, "the offset of a row would wrap around"
         values = wrap(self._forest.predict_per_tree(buffer(X)))
         with cupy.cuda.Stream.ptds as stream:  # The stream of a RAFT handle.
-            buffer(X)
+            buffer(X), buffer(self._nodes)
             if values.nbytes > NVFOREST_SHARED_BYTES * len(X):
                 values += 1  # It falls back on a workspace that it adds to and never clears.
             written(values)

@@ -29,7 +29,7 @@ MOST_TREES_PER_BLOCK = 1 << 13
 
 class CudaEngine:
     name = "cuda"
-    can = Capabilities(follows_paths=True, grows_cpu_trees=True)
+    can = Capabilities(follows_paths=True, grows_cpu_trees=True, keeps_trees_on_device=True)
 
     @property
     def xp(self) -> ModuleType:
@@ -68,7 +68,7 @@ class CudaEngine:
     def subsamples(
         self, prepared: Prepared, units: Units, design: Design, groups: range
     ) -> Iterable[Subsamples]:
-        return batches(prepared.table, units, design, groups)
+        return batches(prepared.table, prepared.units, design, groups)
 
     def grow(
         self,

@@ -7,7 +7,7 @@ from gpuvar.engines import residence
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuda.kernels import launch_over
 from gpuvar.engines.cuda.tables import on_device
-from gpuvar.engines.device import cupy
+from gpuvar.engines.device import constant, cupy
 from gpuvar.engines.protocol import Layout
 from gpuvar.trees.format import Trees, level_offsets
 
@@ -26,7 +26,7 @@ class BlockScorer:
 
     def __init__(self, block: Trees, layout: Layout) -> None:
         self._block, self._layout = block, layout
-        self._levels = on_device(level_offsets(layout.n_levels), np.int64)
+        self._levels = constant(level_offsets(layout.n_levels))
         there = is_device_array(block.value)
         self._trees = trees_on_device(block) if there else residence.resident_copy(block)
         self._walks_left = max(HANDFUL, len(block.value) // (block.n_trees * NODES_WORTH_A_WALK))

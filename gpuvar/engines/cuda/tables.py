@@ -10,8 +10,9 @@ from gpuvar.arrays import Array, is_device_array, move, to_device
 from gpuvar.engines.cuda.geometry import row_stride
 from gpuvar.engines.cuda.kernels import launch_over
 from gpuvar.engines.cuda.records import KernelTable
-from gpuvar.engines.device import cupy, free_bytes
+from gpuvar.engines.device import cupy, free_bytes, units_on_device
 from gpuvar.engines.residence import make_room
+from gpuvar.sampling.design import Units
 from gpuvar.sampling.generator import grid_for
 from gpuvar.trees.binning import BinnedFeatures, Bins, learn_bins
 from gpuvar.trees.descent import bin_centres
@@ -28,6 +29,7 @@ class Prepared(NamedTuple):
     categorical: Array
     """int32: the positions of the categorical columns."""
     bins: Bins
+    units: Units
 
 
 def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any]) -> Prepared:
@@ -35,13 +37,16 @@ def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any])
     features = training.features
     n_rows, n_columns = features.shape
     make_room(2 * (n_rows * row_stride(n_columns) + training.response.nbytes))
+    units = units_on_device(training.units)
     if isinstance(features, BinnedFeatures):
         bins = features.bins
     else:
         # Sorting is much faster on the device, but only the codes have to fit there.
         if 2 * (features.nbytes + n_rows * BINNING_BYTES_PER_ROW) <= free_bytes():
             features = move(features, xp)
-        bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
+        if is_device_array(features):
+            training = replace(training, features=features, units=units)
+        bins = learn_bins(training, rules.max_bins, mapper)
     levels = level_offsets(training.n_levels)
     columns = [bins.missing_code, bins.has_missing, levels[:-1], training.n_levels]
     n_outputs, weights = training.response.shape[1], training.weights
@@ -65,7 +70,7 @@ def prepare(training: TrainingSet, rules: TreeRules, mapper: Callable[..., Any])
     )
     _fill_codes(table, features)
     categorical = on_device(np.flatnonzero(training.n_levels), np.int32)
-    return Prepared(table, categorical, bins)
+    return Prepared(table, categorical, bins, units)
 
 
 def _fill_codes(table: KernelTable, features: Array | BinnedFeatures) -> None:

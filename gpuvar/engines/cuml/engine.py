@@ -54,7 +54,8 @@ class CumlEngine:
     def subsamples(
         self, prepared: CodedTable, units: Units, design: Design, groups: range
     ) -> Iterable[Subsamples]:
-        return [design.subsamples(groups, units, self.xp)]
+        device.require_current(prepared.codes)
+        return [design.subsamples(groups, prepared.units, self.xp)]
 
     def grow(
         self,

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Callable
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from gpuvar.trees.treelite_io import to_treelite
 MOST_TREES_PER_MODEL = 48 * 1024 // 8
 """A point's float64 results must fit in a block's shared memory. Otherwise nvForest adds them to a
 buffer that it has not cleared, and returns wrong numbers."""
+MOST_CELLS = 2**32 - 1
+"""Of the points in one call. nvForest finds a row by 32-bit arithmetic, and does not check it."""
 VERSION = struct.Struct("=3i")
 
 
@@ -37,10 +40,14 @@ def nvforest_scorer(block: Trees, n_levels: np.ndarray) -> Callable[[Array], Arr
         if not len(points):
             return xp.zeros((block.n_trees, 0, block.n_outputs))
         found = xp.empty((block.n_trees, len(points)), np.float64)
+        step = MOST_CELLS // points.shape[1]
+        starts = range(0, len(points), step)
         with rapids_stream(xp):
-            for at, model in enumerate(loaded.models):
-                values = model.predict_per_tree(points).reshape(len(points), -1)
-                found[at * MOST_TREES_PER_MODEL : (at + 1) * MOST_TREES_PER_MODEL] = values.T
+            for (at, model), start in product(enumerate(loaded.models), starts):
+                trees = slice(at * MOST_TREES_PER_MODEL, (at + 1) * MOST_TREES_PER_MODEL)
+                part = points[start : start + step]
+                values = model.predict_per_tree(part).reshape(len(part), -1)
+                found[trees, start : start + step] = values.T
         if block.n_outputs == 1:
             return found[:, :, None]
         return loaded.leaf_values[loaded.first_leaves[:, None] + found.astype(np.int64)]
@@ -51,15 +58,18 @@ def nvforest_scorer(block: Trees, n_levels: np.ndarray) -> Callable[[Array], Arr
 def _load(block: Trees, n_levels: np.ndarray) -> Loaded:
     import nvforest
 
+    xp = device.cupy()
     scalar_leaves, models = block._replace(leaf_values=np.empty((0, 1))), []
     for start in range(0, block.n_trees, MOST_TREES_PER_MODEL):
         trees = scalar_leaves.section(start, min(start + MOST_TREES_PER_MODEL, block.n_trees))
         model = _FirstFormat(to_treelite(trees, n_levels))
-        models.append(nvforest.load_from_treelite_model(model, device="gpu", precision="double"))
+        # It does not wait for its upload, and another thread may be the first to use the model.
+        with rapids_stream(xp):
+            forest = nvforest.load_from_treelite_model(model, device="gpu", precision="double")
+        models.append(forest)
         # nvForest holds on to these, at four times the size of the trees, only to retune itself.
         model.serialized.clear()
     first_leaves = (block.offsets[:-1] + np.arange(block.n_trees)) // 2
-    xp = device.cupy()
     return Loaded(models, move(block.leaf_values, xp), move(first_leaves, xp))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuvar.arrays import Array, move, namespace, ratio, to_host
 from gpuvar.engines.cuml.table import MISSING_HIGH, MISSING_LOW, CodedTable
-from gpuvar.engines.device import require_current
+from gpuvar.engines.device import constant
 from gpuvar.trees.arithmetic import GAIN_MASK, OFF_GRID, RESPONSE_BITS, SUM_BITS
 from gpuvar.trees.format import ABSENT_LEVEL
 
@@ -27,7 +27,6 @@ class Response(NamedTuple):
     @classmethod
     def of(cls, table: CodedTable, rows: Array) -> "Response":
         xp = namespace(rows)
-        require_current(table.response)
         values = table.response[rows]
         low = values.min(axis=0)
         span = values.max(axis=0) - low
@@ -66,7 +65,7 @@ def recode(table: CodedTable, rows: Array, response: Response) -> tuple[Array, n
         codes[:, column] = move(np.append(ranks, MISSING_HIGH).astype(np.int16), xp)[levels]
         all_ranks.append(ranks)
     if len(table.twinned):
-        twins = codes[:, move(table.twinned, xp)]
+        twins = codes[:, constant(table.twinned)]
         twins = xp.where(twins == MISSING_HIGH, MISSING_LOW, twins).astype(np.int16)
         codes = xp.concatenate([codes, twins], axis=1)
     return codes, np.concatenate(all_ranks)

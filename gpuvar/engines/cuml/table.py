@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuvar.arrays import Array, move
+from gpuvar.engines.device import units_on_device
+from gpuvar.sampling.design import Units
 from gpuvar.trees.binning import MOST_BINS, BinnedFeatures, Bins, learn_bins
 from gpuvar.trees.training import TrainingSet, TreeRules
 
@@ -24,6 +26,7 @@ class CodedTable(NamedTuple):
     n_levels: np.ndarray
     bins: Bins
     rules: TreeRules
+    units: Units
 
     @property
     def twinned(self) -> np.ndarray:
@@ -34,7 +37,7 @@ class CodedTable(NamedTuple):
 def bin_table(
     training: TrainingSet, rules: TreeRules, xp: ModuleType, mapper: Callable[..., Any]
 ) -> CodedTable:
-    features = training.features
+    features, units = training.features, units_on_device(training.units)
     codes = xp.empty(features.shape, dtype=np.int16)
     if isinstance(features, BinnedFeatures):
         bins = features.bins
@@ -43,10 +46,11 @@ def bin_table(
             codes[:, column] = xp.where(found == missing, MISSING_HIGH, found).astype(np.int16)
     else:
         features = move(features, xp)
-        bins = learn_bins(replace(training, features=features), rules.max_bins, mapper)
-        for column, upper in enumerate(bins.upper):
+        bins = learn_bins(replace(training, features=features, units=units), rules.max_bins, mapper)
+        for column, upper in enumerate(move(bins.upper, xp)):
             values = xp.ascontiguousarray(features[:, column])
-            found = xp.searchsorted(move(upper, xp), values)
+            found = xp.searchsorted(upper, values)
             codes[:, column] = xp.where(xp.isnan(values), MISSING_HIGH, found).astype(np.int16)
     weights = None if training.weights is None else move(training.weights, xp)
-    return CodedTable(codes, move(training.response, xp), weights, training.n_levels, bins, rules)
+    response = move(training.response, xp)
+    return CodedTable(codes, response, weights, training.n_levels, bins, rules, units)

@@ -19,7 +19,7 @@ from gpuvar.execution.cluster.steps import Dispatch, Step
 from gpuvar.execution.cluster.table import ClusterTable
 from gpuvar.execution.cluster.tasks import Shard
 from gpuvar.execution.cluster.workers import Roster
-from gpuvar.execution.footprint import SMALLER_FOREST, describe_trees, most_bytes
+from gpuvar.execution.footprint import SMALLER_FOREST, describe_trees, most_bytes, room_on_device
 from gpuvar.execution.progress import progress_bar
 from gpuvar.execution.protocol import Blocks, Job, Request, RunSettings, Statistic, block_ranges
 from gpuvar.memory import ALWAYS_FITS, require_memory
@@ -131,8 +131,12 @@ class ClusterRunner:
     def _require_room_for_table(self) -> None:
         # While it is being unpickled, a worker holds the table twice.
         features = self.job.training.features
-        remote = isinstance(features, ClusterTable)
-        needed = math.prod(features.shape) if remote else 2 * features.nbytes
+        if not isinstance(features, ClusterTable):
+            needed = 2 * features.nbytes
+        elif features.on_device and self.job.engine.name != "cpu":
+            needed = 0
+        else:
+            needed = math.prod(features.shape)
         needed += 2 * self.job.training.response.nbytes
         if needed > ALWAYS_FITS:
             room = min(self._roster.room().values(), default=math.inf)
@@ -152,10 +156,13 @@ class ClusterRunner:
 
     def _room_for_trees(self) -> float:
         """Workers grow trees in proportion to their threads, so the first to fill up decides."""
-        room, workers = self._roster.room(), self._roster.current()
+        engine, room = self.job.engine, self._roster.room()
+        on_device = self._roster.ask(lambda _: room_on_device(engine))
+        workers = self._roster.current()
         n_threads = sum(worker.n_threads for worker in workers.values())
         return n_threads * min(
-            room.get(address, math.inf) / worker.n_threads for address, worker in workers.items()
+            (room.get(address, math.inf) + on_device.get(address, 0)) / worker.n_threads
+            for address, worker in workers.items()
         )
 
 

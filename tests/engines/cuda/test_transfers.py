@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 from sklearn.datasets import make_friedman1
 
 import gpuvar
+from gpuvar import memory
 from gpuvar.arrays import is_device_array
 from gpuvar.engines import residence
 from gpuvar.engines.cpu.engine import CpuEngine
@@ -65,9 +66,7 @@ def test_growing_sends_no_tree_to_the_host_and_scoring_none_back(host, problem):
 
     host.reset_counts()
     kept = runner.keep(case.design, QUIET)
-    # Unless all rows weigh something, the numbers of those that do go up with each block.
-    row_numbers = getattr(case.training.units.rows, "nbytes", 0)
-    assert max(host.bytes_to_host, host.bytes_to_device - row_numbers) < 250
+    assert max(host.bytes_to_host, host.bytes_to_device) < 250
     assert kept.blocks[0].nbytes > 2500
     for call, work in (
         (kept.reduce, statistics),
@@ -75,7 +74,7 @@ def test_growing_sends_no_tree_to_the_host_and_scoring_none_back(host, problem):
     ):
         to_host, to_device = crossing(host, call, work, QUIET)
         assert to_host < 50
-        assert to_device - row_numbers < 400
+        assert to_device < 400
 
 
 def test_what_crosses_for_the_estimator_does_not_grow_with_its_trees(host):
@@ -88,6 +87,30 @@ def test_what_crosses_for_the_estimator_does_not_grow_with_its_trees(host):
     shallow = costs(4)
     assert costs(None) == shallow
     assert shallow[-1][0] <= 5 * 8  # The limits of one point.
+
+
+def test_scoring_uploads_nothing_for_each_block(host):
+    def uploaded(n_groups):
+        case = make_case(n=60, n_groups=n_groups)
+        kept = LocalRunner(Job(CudaEngine(), case.training, case.rules)).keep(case.design, QUIET)
+        return crossing(host, kept.reduce, [MatchedMoments(Predictions(case.points))], QUIET)[1]
+
+    assert uploaded(6) == uploaded(2)
+
+
+def test_the_host_needs_room_only_for_the_trees_that_the_device_cannot_keep(host, monkeypatch):
+    case = make_case(n=60, n_groups=6)
+    runner = LocalRunner(Job(CudaEngine(), case.training, case.rules))
+    size = sum(block.nbytes for block in runner.keep(case.design, QUIET).blocks)
+    monkeypatch.setattr(memory, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(memory, "available_bytes", lambda: size // 2)
+    assert places(runner.keep(case.design, QUIET)) == ["device"] * 3
+    gc.collect()
+    monkeypatch.setattr(residence, "RESIDENT_SHARE", 0.8 * size / host.free_bytes)
+    assert places(runner.keep(case.design, QUIET)) == ["device", "device", "host"]
+    monkeypatch.setattr(residence, "RESIDENT_SHARE", 0.2 * size / host.free_bytes)
+    with pytest.raises(MemoryError, match="that the GPU can keep"):
+        runner.keep(case.design, QUIET)
 
 
 def test_trees_that_do_not_fit_go_to_the_host_and_their_room_comes_back(host, monkeypatch):

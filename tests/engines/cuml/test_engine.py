@@ -4,6 +4,7 @@ import gc
 import itertools
 import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import numpy as np
@@ -15,8 +16,12 @@ from sklearn.tree import DecisionTreeRegressor
 
 from gpuvar import MatchedForestClassifier, MatchedForestRegressor
 from gpuvar.engines import device, residence
+from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuml import engine, score, splits
-from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
+from gpuvar.execution.local import LocalRunner
+from gpuvar.execution.protocol import Job, RunSettings
+from gpuvar.sampling.design import Design, Units
+from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 from tests.support import fake_rmm
 from tests.support.fake_cupy_engines import CUML_SETTINGS, setting
 
@@ -241,6 +246,25 @@ def test_a_block_too_large_for_one_model_is_scored_in_sections(monkeypatch, n_ou
     monkeypatch.setattr(score, "MOST_TREES_PER_MODEL", 3)
     monkeypatch.setattr("tests.support.fake_cupy_engines.NVFOREST_SHARED_BYTES", 3 * 8)
     assert_array_equal(regressor().fit(X, y).predict_trees(X), expected)
+
+
+def test_points_are_scored_in_runs_that_nvforest_can_address(monkeypatch):
+    X, y = table(60, 0)
+    expected = regressor().fit(X, y).predict_trees(X)
+    monkeypatch.setattr(score, "MOST_CELLS", 100)
+    monkeypatch.setattr("tests.support.fake_cupy_engines.NVFOREST_CELLS", 100)
+    assert_array_equal(regressor().fit(X, y).predict_trees(X), expected)
+
+
+def test_a_model_loaded_on_one_thread_can_be_used_on_another(stand_in):
+    X, y = make_friedman1(60, random_state=0)
+    training = TrainingSet(X, y[:, None], np.zeros(10, np.int32), None, Units(60))
+    job = Job(engine.CumlEngine(), training, TreeRules(3, 2, 1, 2, 256))
+    (block,) = LocalRunner(job).keep(Design(60, 30, 2, 1, 0), RunSettings(1, False)).blocks
+    scorer, points = job.engine.scorer(block, job.layout), job.engine.xp.asarray(X)
+    with ThreadPoolExecutor(1) as thread:
+        found = thread.submit(scorer, points).result()
+    assert_array_equal(found.get(), CpuEngine().scorer(block, job.layout)(X))
 
 
 def test_a_kept_nvforest_model_holds_no_copy_of_its_trees_on_the_host():
