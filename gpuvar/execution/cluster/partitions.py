@@ -14,6 +14,7 @@ from gpuvar.data.summary import Summary, summarize
 from gpuvar.data.tables import read_table
 from gpuvar.engines.streams import finish_queued_work
 from gpuvar.execution.cluster.parking import Parked, checksum
+from gpuvar.execution.cluster.spilling import MayBeOnDevice, library_of
 from gpuvar.trees.binning import BinnedFeatures, Bins, column_bins, column_codes
 
 SAMPLED_CELLS = 4096
@@ -30,7 +31,7 @@ class Outline(NamedTuple):
     fingerprint: int
 
 
-class Partition:
+class Partition(MayBeOnDevice):
     """Its columns as `Cells`, and its parts of y and the other arguments."""
 
     def __init__(self, features: Any, others: Sequence[Any]) -> None:
@@ -47,11 +48,19 @@ class Partition:
             checksum(map(_fingerprinted, columns)),
         )
         self._nbytes = 8 * self.outline.n_rows * len(columns) * on_device
-        if columns:
-            finish_queued_work(namespace(_array_of(columns[0])))
+        finish_queued_work(library_of(list(map(_array_of, columns))))
+
+    @property
+    def on_device(self) -> bool:
+        return self._nbytes > 0
 
     def __sizeof__(self) -> int:
         return self._nbytes
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.on_device:  # It is unpickled on another thread than the one that will read it.
+            finish_queued_work(library_of(list(map(_array_of, self.columns))))
 
     def as_first_read(self, fingerprint: int) -> "Partition":
         if fingerprint != self.outline.fingerprint:

@@ -18,6 +18,7 @@ from gpuvar.engines.protocol import Control
 from gpuvar.engines.residence import KeptBlocks, for_keeping
 from gpuvar.engines.streams import finish_queued_work
 from gpuvar.execution.cluster.partitions import assemble
+from gpuvar.execution.cluster.spilling import MayBeOnDevice, library_of
 from gpuvar.execution.cluster.workers import require_version
 from gpuvar.execution.local import LocalRunner, merge_each
 from gpuvar.execution.protocol import Job, Statistic
@@ -38,7 +39,7 @@ class Shard(NamedTuple):
         return sum(map(len, self.ranges)) * self.design.group_size
 
 
-class Box:
+class Box(MayBeOnDevice):
     """A task's result, which Dask weighs but does not look into.
 
     It is pickled in one piece. Dask's own framing can hand arrays back unaligned, which would
@@ -49,6 +50,10 @@ class Box:
         self.value = value
         self.nbytes = sizeof(value) if nbytes is None else nbytes
 
+    @property
+    def on_device(self) -> bool:
+        return library_of(self.value) is not np
+
     def __sizeof__(self) -> int:
         return self.nbytes
 
@@ -57,11 +62,16 @@ class Box:
 
 
 def _unpickle_box(parcel: bytes, nbytes: int) -> Box:
-    return Box(pickle.loads(parcel), nbytes)
+    value = pickle.loads(parcel)
+    finish_queued_work(library_of(value))  # Tasks on the worker's other threads will read it.
+    return Box(value, nbytes)
 
 
-class WorkerJob:
-    """One worker's copy of a job. It is prepared on first use, and never travels prepared."""
+class WorkerJob(MayBeOnDevice):
+    """One worker's copy of a job. It is prepared on first use, and never travels prepared.
+
+    It has no weight for Dask. One that outweighed a limit would be prepared again for every task.
+    """
 
     def __init__(self, job: Job, n_threads: int) -> None:
         self.job = job
@@ -72,6 +82,10 @@ class WorkerJob:
         blocks = job.engine.concurrent_blocks(n_threads)
         self._turns = BoundedSemaphore(min(blocks, n_threads))
         self._blocks_per_task = blocks_per_task(job.engine.concurrent_blocks, n_threads)
+
+    @property
+    def on_device(self) -> bool:
+        return library_of(self.job.training.features) is not np
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle_job, (cloudpickle.dumps(self.job), self._n_threads)
@@ -94,7 +108,9 @@ class WorkerJob:
 
 
 def _unpickle_job(parcel: bytes, n_threads: int) -> WorkerJob:
-    return WorkerJob(pickle.loads(parcel), n_threads)
+    job = pickle.loads(parcel)
+    finish_queued_work(library_of(job.training.features))
+    return WorkerJob(job, n_threads)
 
 
 def blocks_per_task(concurrent_blocks: Callable[[int], int], n_threads: int) -> int:
