@@ -47,7 +47,7 @@ def _dispatch(args: argparse.Namespace) -> int:
     if args.command == "doctor":
         from gpuvar.doctor import run_doctor
 
-        return run_doctor()
+        return run_doctor(args.bench)
     if args.command == "demo":
         from gpuvar.cli.demo import demo
 

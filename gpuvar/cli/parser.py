@@ -161,7 +161,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_running(run, scheduler=True)
     _add_reading(run)
 
-    command("doctor", "check the installation and the GPUs")
+    doctor = command("doctor", "check the installation and the GPUs")
+    doctor.add_argument("--bench", action="store_true", help="also time a large job on each engine")
     return parser
 
 

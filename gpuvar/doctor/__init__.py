@@ -11,7 +11,7 @@ from gpuvar.engines import device
 FRAMES_SHOWN = 4
 
 
-def run_doctor() -> int:
+def run_doctor(bench: bool = False) -> int:
     """Print the report. Returns 1 if a GPU path is installed but wrong, else 0."""
     for subject, finding in machine.software():
         _say(subject, finding)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from sklearn.base import BaseEstimator
 
 from gpuvar.data import schema_from_state, schema_to_state
+from gpuvar.data.proxies import without_proxies
 from gpuvar.ensemble.grow import EnsembleState, restore, state_of
 from gpuvar.ensemble.model import Model
 from gpuvar.forests.base.parameters import parameter_defaults
@@ -55,7 +56,7 @@ class Storable(BaseEstimator):
             state["_left_on_cluster"] = True
         elif model is not None:
             state["_model"] = pickles.to_plain(lambda writer: self._write_state(writer, model))
-        return state | {"_format_version": pickles.VERSION}
+        return without_proxies(state | {"_format_version": pickles.VERSION})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from gpuvar.arrays import Array, namespace, ratio
+from gpuvar.arrays import Array, occurrences, ratio
 from gpuvar.estimands import Sample, WeightedMean
 from gpuvar.trees.leaves import Leaves
 from gpuvar.trees.training import SplitTarget
@@ -34,7 +34,7 @@ class BalancedShares(WeightedMean):
         classes = Leaves.of(cell)
         weights = super().sample_weights(sample)
         totals = classes.mean(weights[:, None])[:, 0] * classes.sizes
-        tree_sizes = namespace(tree).bincount(tree)
+        tree_sizes = occurrences(tree, len(sample.subsamples.keys))
         return weights / totals[classes.of_row] * tree_sizes[tree]
 
 
