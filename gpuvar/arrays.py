@@ -81,6 +81,17 @@ def occurrences(labels: Array, length: int | None = None) -> Array:
     return counts.view(np.int64)
 
 
+def running_minimum(values: Array) -> Array:
+    """Along the last axis. CuPy has no `minimum.accumulate`, so there the reach is doubled."""
+    xp, reach = namespace(values), 1
+    if xp is np:
+        return np.minimum.accumulate(values, axis=-1)
+    while reach < values.shape[-1]:
+        later = xp.minimum(values[..., reach:], values[..., :-reach])
+        values, reach = xp.concatenate([values[..., :reach], later], axis=-1), 2 * reach
+    return values
+
+
 def ratio(top: Array, bottom: Array, otherwise: Array = 0.0) -> Array:
     """top / bottom where `bottom` is positive."""
     xp = namespace(bottom)

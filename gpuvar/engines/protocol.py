@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuvar.arrays import Array
 from gpuvar.sampling.design import Design, Subsamples, Units
-from gpuvar.trees.binning import Bins
+from gpuvar.trees.binning import BinnedFeatures, Bins
 from gpuvar.trees.format import Trees
 from gpuvar.trees.training import SplitTarget, TrainingSet, TreeRules
 
@@ -113,6 +113,9 @@ class TreeEngine(Engine, Protocol):
 
     def with_target(self, prepared: Any, rows: Array, target: SplitTarget) -> BinnedTable:
         """A table of just these rows, in this order, that is split on `target`."""
+
+    def binned(self, prepared: Any) -> BinnedFeatures:
+        """What this engine's `prepare` can take in place of the same features."""
 
     def locate(self, prepared: Any, trees: Trees, subsamples: Subsamples) -> Array:
         """The result of `trees.descent.descend`, for trees in `xp`."""

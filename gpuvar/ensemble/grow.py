@@ -27,13 +27,15 @@ class Compute(NamedTuple):
     client: Any = None
     keep: bool = True
     """False regrows them for each call."""
+    binned: Once[Any] | None = None
+    """For forests on the same features, units and `max_bins`, which then share one binning."""
 
     def runner(self, job: Job) -> Runner:
         if self.client is None:
-            return LocalRunner(job)
+            return LocalRunner(job, self.binned)
         from gpuvar.execution.cluster import ClusterRunner
 
-        return ClusterRunner(self.client, job)
+        return ClusterRunner(self.client, job, self.binned)
 
 
 def grow(

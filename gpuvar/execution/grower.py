@@ -10,6 +10,7 @@ import numpy as np
 from gpuvar.arrays import Array, move, move_all, namespace
 from gpuvar.engines.protocol import Control, Paths, TreeEngine
 from gpuvar.estimands import Sample
+from gpuvar.execution.once import Once
 from gpuvar.execution.protocol import Job
 from gpuvar.sampling.design import Design, Subsamples
 from gpuvar.trees.descent import at_bin_centres, between_bins, bin_borders, bin_centres
@@ -21,14 +22,20 @@ from gpuvar.trees.pruning import prune_empty
 class Grower:
     """A job's table, made ready in this process. It grows any block of any design."""
 
-    def __init__(self, job: Job, mapper: Callable[..., Any] = map) -> None:
+    def __init__(
+        self, job: Job, mapper: Callable[..., Any] = map, binned: Once[Any] | None = None
+    ) -> None:
         self._job, self._xp = job, job.engine.xp
         self._refills = job.rules.honest or not job.estimand.keeps_engine_leaves
         training = job.training
         if self._refills:
             training = replace(training, response=move(training.response, self._xp))
         self._response = training.response
+        if binned is not None and binned.value is not None:
+            training = replace(training, features=binned.value)
         self._table = job.engine.prepare(training, job.rules, mapper)
+        if binned is not None:
+            binned.value = cast(TreeEngine, job.engine).binned(self._table)
 
     def grow(
         self, design: Design, groups: range, control: Control, points: Array | None = None

@@ -115,8 +115,8 @@ class LocalForest:
 class LocalRunner:
     client = None
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, job: Job, binned: Once[Any] | None = None) -> None:
+        self.job, self._binned = job, binned
         self._grower: Once[Grower] = Once()
 
     @property
@@ -128,7 +128,7 @@ class LocalRunner:
 
         def prepare() -> Grower:
             with Threads(self.job.engine.concurrent_blocks(n_threads), self.xp) as threads:
-                return Grower(self.job, threads.map)
+                return Grower(self.job, threads.map, self._binned)
 
         return self._grower.get(prepare)
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from gpuvar.arrays import Array, namespace, to_host
 from gpuvar.ensemble import score
@@ -12,7 +13,7 @@ from gpuvar.execution.protocol import RunSettings, Tiling, Values
 from gpuvar.variance.covariance import with_diagonal
 from gpuvar.variance.estimate import Estimate
 from gpuvar.variance.forest import ForestMoments
-from gpuvar.variance.simultaneous import simultaneous_tails, symmetric_roots
+from gpuvar.variance.simultaneous import ROUNDING, Simulation, symmetric_roots
 
 BAND_DRAWS = 20_000
 
@@ -121,4 +122,9 @@ def pointwise_level(covariances: Array, level: float) -> float:
     """The level at each item that covers all at once: the highest that any output needs."""
     # An unbiased estimate may be indefinite.
     roots = symmetric_roots(np.moveaxis(to_host(covariances), 2, 0))
-    return float(1 - 2 * simultaneous_tails(roots @ roots, level, BAND_DRAWS).min())
+    matrices = roots @ roots
+    sizes = np.diagonal(matrices, axis1=1, axis2=2)
+    varies = sizes > ROUNDING * sizes.max(axis=1, keepdims=True)
+    simulation = Simulation.of(level, matrices.shape[1], np, BAND_DRAWS)
+    reach = simulation.reach(matrices * varies[:, None] * varies[:, :, None]).max()
+    return float(1 - 2 * ndtr(-reach))

@@ -47,13 +47,13 @@ def copied_share(training: TrainingSet) -> float:
     rows = _rows_that_may_repeat(training)
     if not len(rows):
         return 0.0
-    features = to_host(training.features_at(rows))
-    response = to_host(training.response_at(rows))
-    feature_keys, keys = _row_keys(features, response)
+    features = training.features_at(rows)
+    feature_keys, keys = _row_keys(features, training.response_at(rows))
     _, first, counts = np.unique(keys, return_index=True, return_counts=True)
     if len(counts) < FEWEST_DISTINCT or np.mean(counts > 1) < REPEATED_SHARE:
         return 0.0
-    finest = max(len(np.unique(fingerprints(column[:, None]))) for column in features[first].T)
+    xp, distinct = namespace(features), features[move(first, namespace(features))]
+    finest = max(len(xp.unique(fingerprints(column[:, None]))) for column in distinct.T)
     agree = len(np.unique(feature_keys)) >= 0.95 * len(counts)
     copied = np.gcd.reduce(counts) > 1 or (agree and finest >= len(counts) / 2)
     return 1 - len(counts) / len(keys) if copied else 0.0

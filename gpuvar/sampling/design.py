@@ -20,7 +20,7 @@ def shuffle(keys: Array, count: int, size: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """The things that are sampled: rows, or whole clusters of rows. Host arrays."""
+    """The things that are sampled: rows, or whole clusters of rows. A GPU engine has a copy."""
 
     count: int
     rows: np.ndarray | None = None

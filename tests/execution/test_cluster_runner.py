@@ -36,7 +36,7 @@ def test_kept_and_streamed_results_are_the_local_ones(client):
     statistics = [
         MOMENTS,
         TreeValues(Predictions(POINTS[:7])),
-        TreeValues(Predictions(POINTS[:7]), covariances_of=2),
+        TreeValues(Predictions(POINTS[:7]), group_size=2),
         OutOfBagMoments(Predictions(job.training.features), np.arange(400)),
     ]
     runner, local = ClusterRunner(client, job), local_twin(job).keep(design, QUIET)
@@ -165,13 +165,19 @@ def test_arrays_go_to_the_workers_device_and_come_back_on_the_host(client):
         dask_worker.fake_gpu.__enter__()
 
     job, design = make_job(DeviceEngine()), design_of(20)
-    statistics = [MOMENTS, TreeValues(Predictions(POINTS[:7]), covariances_of=2)]
+    statistics = [MOMENTS, TreeValues(Predictions(POINTS[:7]), group_size=2)]
     client.run(install)
     try:
         actual = ClusterRunner(client, job).keep(design, QUIET).reduce(statistics, QUIET)
     finally:
         client.run(lambda dask_worker: dask_worker.fake_gpu.__exit__(None, None, None))
-    assert_identical([actual], local_twin(job).stream([Request(design, statistics)], QUIET))
+    (expected,) = local_twin(job).stream([Request(design, statistics)], QUIET)
+    # A device adds in another order.
+    for ours, theirs in zip(
+        (*actual[0], *actual[1][1:]), (*expected[0], *expected[1][1:]), strict=True
+    ):
+        assert type(ours) is type(theirs)
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-12)
 
 
 def test_a_worker_uses_all_its_threads_and_no_more(tmp_path):

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from scipy.special import ndtr
 from sklearn.tree import DecisionTreeRegressor
 
 from gpuvar import MatchedSurvivalForest
 from gpuvar.forests.survival.bands import survival_limits
 from gpuvar.forests.survival.life_table import LifeTable, Survival
-from gpuvar.variance.simultaneous import simultaneous_tails
+from gpuvar.variance.simultaneous import Simulation
 from tests.support.tables import fields, subsamples
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
@@ -189,6 +190,9 @@ def test_limits_are_wilsons():
 
 
 def test_the_simultaneous_level_lies_between_one_test_and_sidaks():
+    def simultaneous_tails(matrices, level):
+        return ndtr(-Simulation.of(level, 8, np).reach(matrices))
+
     tails = simultaneous_tails(np.stack([np.ones((8, 8)), np.diag(np.arange(1.0, 9))]), 0.9)
     assert_allclose(2 * tails, [0.1, 1 - 0.9 ** (1 / 8)], rtol=0.1)
     assert_allclose(2 * simultaneous_tails(np.eye(8)[None], 0.9999), 0.0001 / 8)

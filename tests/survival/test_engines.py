@@ -50,6 +50,19 @@ def test_cupy_in_gives_the_same_numbers_as_cupy_out(patients, name):
             assert_allclose(to_host(found), expected, atol=1e-7)
 
 
+def test_no_curve_or_band_rises_on_a_device(patients):
+    with setting("cpu-engine-on-the-stand-in"):
+        X, y = (
+            importlib.import_module("cupy").asarray(a.to_numpy(float))
+            for a in (patients[0][["age"]], patients[1])
+        )
+        curves = (
+            MatchedSurvivalForest(8, engine="cuml", random_state=0).fit(X, y).predict_survival(X)
+        )
+        for each in (curves.estimate, curves.lower, curves.upper):
+            assert np.diff(to_host(each)).max() <= 0
+
+
 @pytest.mark.skipif(not host_cuda.AVAILABLE, reason="needs g++ on Linux")
 def test_the_cuda_engine_gives_the_cpu_engines_results(patients):
     X, y = (each[:100] for each in patients)

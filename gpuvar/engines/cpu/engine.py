@@ -90,6 +90,9 @@ class CpuEngine:
         riders = None if paths is None else _riders(paths, len(subsamples.keys))
         return _grow(prepared, subsamples, riders, control.cancelled)
 
+    def binned(self, prepared: Prepared) -> BinnedFeatures:
+        return BinnedFeatures(prepared.table.codes, prepared.bins)
+
     def locate(self, prepared: Prepared, trees: Trees, subsamples: Subsamples) -> Array:
         return locate(Trees(*map(_for_kernel, trees)), prepared.table, subsamples)
 

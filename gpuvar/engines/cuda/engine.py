@@ -16,6 +16,7 @@ from gpuvar.engines.cuda.score import BlockScorer, trees_on_device
 from gpuvar.engines.cuda.tables import Prepared, on_device
 from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
 from gpuvar.sampling.design import Design, Subsamples, Units
+from gpuvar.trees.binning import BinnedFeatures
 from gpuvar.trees.format import Trees
 from gpuvar.trees.training import SplitTarget, TrainingSet, TreeRules
 
@@ -80,6 +81,9 @@ class CudaEngine:
         if control.cancelled[0]:
             raise InterruptedError
         return grow_batch(prepared, subsamples, paths)
+
+    def binned(self, prepared: Prepared) -> BinnedFeatures:
+        return BinnedFeatures(prepared.table.codes, prepared.bins)
 
     def locate(self, prepared: Prepared, trees: Trees, subsamples: Subsamples) -> Array:
         nodes = self.xp.empty(len(subsamples.rows), np.int64)

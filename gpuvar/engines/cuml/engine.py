@@ -14,6 +14,7 @@ from gpuvar.engines.cuml.subsample import Response, recode
 from gpuvar.engines.cuml.table import CodedTable, bin_table
 from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
 from gpuvar.sampling.design import Design, Subsamples, Units
+from gpuvar.trees.binning import BinnedFeatures
 from gpuvar.trees.descent import descend
 from gpuvar.trees.format import Trees, concatenate
 from gpuvar.trees.training import SplitTarget, TrainingSet, TreeRules
@@ -71,6 +72,9 @@ class CumlEngine:
             if control.cancelled[0]:
                 break
         return concatenate(trees)
+
+    def binned(self, prepared: CodedTable) -> BinnedFeatures:
+        return BinnedFeatures(prepared.codes, prepared.bins)
 
     def locate(self, prepared: CodedTable, trees: Trees, subsamples: Subsamples) -> Array:
         return descend(trees, prepared.codes, prepared.bins, prepared.n_levels, subsamples)

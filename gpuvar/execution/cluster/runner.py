@@ -20,6 +20,7 @@ from gpuvar.execution.cluster.table import ClusterTable
 from gpuvar.execution.cluster.tasks import Shard
 from gpuvar.execution.cluster.workers import Roster
 from gpuvar.execution.footprint import SMALLER_FOREST, describe_trees, most_bytes, room_on_device
+from gpuvar.execution.once import Once
 from gpuvar.execution.progress import progress_bar
 from gpuvar.execution.protocol import Blocks, Job, Request, RunSettings, Statistic, block_ranges
 from gpuvar.memory import ALWAYS_FITS, require_memory
@@ -36,7 +37,7 @@ MERGE_WIDTH = 4
 class ClusterRunner:
     """Grows a job on Dask workers, which hold its table for as long as this object lives."""
 
-    def __init__(self, client: Client, job: Job) -> None:
+    def __init__(self, client: Client, job: Job, binned: Once[Any] | None = None) -> None:
         self.job = job
         self._roster = Roster(client)
         self._roster.require_same_gpuvar()
@@ -46,7 +47,8 @@ class ClusterRunner:
         bundles: list[Future] = []
         bundle_widths: list[int] = []
         if isinstance(features := job.training.features, ClusterTable):
-            bundles, bundle_widths = features.binned(job.training.units, job.rules.max_bins)
+            binning = partial(features.binned, job.training.units, job.rules.max_bins)
+            bundles, bundle_widths = (binned or Once()).get(binning)
         opener = partial(tasks.open_table, __version__, bundle_widths)
         self._table = Shipment(client, "table", partial(_on_host, job), opener, bundles)
         # Calls share the table and the kept trees, and any of them may have to replace some.

@@ -109,7 +109,8 @@ def _stretched(prediction: np.ndarray, column: np.ndarray, weights: np.ndarray) 
 
 def _stretched_chance(chance: np.ndarray, flags: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The same, in log odds."""
-    from sklearn.linear_model import LogisticRegression  # Slow to import.
+    # Slow to import. Under cuml.accel the public name is cuML's, and needs a GPU.
+    from sklearn.linear_model._logistic import LogisticRegression
 
     odds = logit(np.clip(chance, LEAST_PROPENSITY, 1 - LEAST_PROPENSITY))
     line = LogisticRegression().fit(odds[:, None], flags, weights / weights[weights > 0].mean())

@@ -10,6 +10,7 @@ from gpuvar.data.collections import computed_together
 from gpuvar.ensemble.grow import EnsembleState
 from gpuvar.ensemble.model import Model
 from gpuvar.ensemble.score import predict_out_of_bag
+from gpuvar.execution.once import Once
 from gpuvar.forests.base.debias import DebiasOption
 from gpuvar.forests.base.inference import InferenceMethods
 from gpuvar.forests.base.parameters import check_level
@@ -125,7 +126,7 @@ class MatchedCausalForest(InferenceMethods, DebiasOption):
             raise ValueError(f"y must be one outcome; got {n_outputs} columns.")
         sampled = fit.training.units.of_rows(fit.training.n_rows) >= 0
         given = Treatment.of(fit.extras[0], fit.extras[1], sampled)
-        compute = self._compute(fit, client, self.store_trees)
+        compute = self._compute(fit, client, self.store_trees)._replace(binned=Once())
         training, rows = centred(fit, given, self.debias, compute)
         attributes = {**fit.attributes, "_row_values": rows}
         return self._finish_fit(fit._replace(training=training, attributes=attributes), X, compute)

@@ -1,6 +1,6 @@
 """The survival forest."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from numbers import Real
 from types import SimpleNamespace
@@ -8,7 +8,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from gpuvar.arrays import Array, move, move_all, to_host
+from gpuvar.arrays import Array, move, move_all, namespace, to_host
 from gpuvar.curves import Curves
 from gpuvar.data import row_labels
 from gpuvar.data.collections import computed_together
@@ -21,7 +21,7 @@ from gpuvar.forests.base.inference import paired_rows
 from gpuvar.forests.base.parameters import check_level, resolve_rules
 from gpuvar.forests.survival import scoring
 from gpuvar.forests.survival.concordance import concordance
-from gpuvar.forests.survival.follow_up import FollowUp, Interpolation
+from gpuvar.forests.survival.follow_up import FollowUp
 from gpuvar.forests.survival.life_table import Survival
 from gpuvar.forests.survival.response import check_survival, check_times
 from gpuvar.intervals import Intervals
@@ -164,10 +164,11 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
             Its arrays have shape (points, times), its index is that of X, and its outputs are the
             times.
         """
-        ensemble, settings = self._fitted().ensemble, self._settings()
-        times, between, coverage = self._request(times, level, simultaneous)
-        knots = [scoring.curves(ensemble, each, coverage, settings) for each in self._batches(X)]
-        return self._curves(join(knots), times, between, coverage, X, is_difference=False)
+
+        def knots_of(bands: scoring.Bands) -> Limits:
+            return join([bands.curves(each) for each in self._batches(X)])
+
+        return self._curves(knots_of, X, times, level, simultaneous, is_difference=False)
 
     def predict_survival_function(self, X: Any) -> np.ndarray:
         """Each point's curve as a function, without a band, as scikit-survival's scorers expect.
@@ -182,9 +183,8 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         object array of shape (points,)
             Functions from a time, or an array of times, to the chance of outliving it.
         """
-        axis = self._time_axis()
-        curves = [partial(_survival_at, *axis, row) for knots in self._knots(X) for row in knots]
-        return np.array(curves, dtype=object)
+        axis, knots = self._time_axis(), to_host(join(list(self._knots(X))))
+        return np.array([partial(_survival_at, *axis, row) for row in knots], dtype=object)
 
     def restricted_mean(self, X: Any, horizon: float, level: float = 0.95) -> Intervals:
         """The mean time without the event up to `horizon`, which is the area under the curve.
@@ -203,17 +203,14 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         Intervals
             Its arrays have shape (points,), in the unit of the times, and its index is that of X.
         """
-        level, ensemble, settings = check_level(level), self._fitted().ensemble, self._settings()
-        follow_up, ends = self._time_axis()
+        level, (follow_up, ends) = check_level(level), self._time_axis()
         if not isinstance(horizon, Real) or not float(horizon) > 0:
             raise ValueError(f"horizon must be a positive number; got horizon={horizon!r}.")
-        (horizon,) = check_times(horizon, follow_up.end, "horizon")
-        means = partial(scoring.restricted_means, areas=follow_up.areas(horizon, ends))
-        found = [means(ensemble, each, level=level, settings=settings) for each in self._batches(X)]
+        (horizon,) = check_times(horizon, follow_up.end, "horizon").tolist()
+        bands, areas = self._bands(level), follow_up.areas(horizon, ends)
+        found = join([bands.restricted_means(each, areas) for each in self._batches(X)])
         self._warn_if_too_few_trees()
-        value, std, lower, upper = (
-            move(np.minimum(a, horizon), library_of(X)) for a in join(found)
-        )
+        value, std, lower, upper = (move(a.clip(None, horizon), library_of(X)) for a in found)
         return Intervals(value, std, lower, upper, level, index=row_labels(X))
 
     def contrast(
@@ -238,11 +235,10 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         Intervals
             Its arrays have shape (points, times), and its outputs are the times.
         """
-        ensemble = self._fitted().ensemble
-        times, between, coverage = self._request(times, level, simultaneous)
+        self._fitted()
         first, second, X = paired_rows(self._encode, X_a, X_b)
-        knots = scoring.differences(ensemble, first, second, coverage, self._settings())
-        return self._curves(knots, times, between, coverage, X, is_difference=True)
+        knots_of = partial(scoring.Bands.differences, first=first, second=second)
+        return self._curves(knots_of, X, times, level, simultaneous, is_difference=True)
 
     def score(self, X: Any, y: Any) -> float:
         """Harrell's concordance index of `predict`.
@@ -297,46 +293,45 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         model = self._fitted()
         return _follow_up(model), np.array(cast(Survival, model.ensemble.job.estimand).lasts)
 
-    def _knots(self, X: Any) -> Iterator[np.ndarray]:
+    def _knots(self, X: Any) -> Iterator[Array]:
         ensemble, settings = self._fitted().ensemble, self._settings()
         return (scoring.survival(ensemble, each, settings) for each in self._batches(X))
 
-    def _request(
-        self, times: Any, level: float, simultaneous: bool
-    ) -> tuple[np.ndarray, Interpolation, scoring.Coverage]:
-        follow_up, ends = self._time_axis()
-        times = self.times_ if times is None else check_times(times, follow_up.end, "times")
-        between = follow_up.interpolation(times, ends)
-        periods = between.periods if simultaneous else None
-        return times, between, scoring.Coverage(check_level(level), periods)
+    def _bands(self, level: float, periods: slice | None = None) -> scoring.Bands:
+        return scoring.Bands(self._fitted().ensemble, level, periods, self._settings())
 
     def _curves(
         self,
-        knots: Limits,
-        times: np.ndarray,
-        between: Interpolation,
-        coverage: scoring.Coverage,
+        knots_of: Callable[[scoring.Bands], Limits],
         X: Any,
+        times: Any,
+        level: float,
+        simultaneous: bool,
         is_difference: bool,
     ) -> Curves:
+        (follow_up, ends), level = self._time_axis(), check_level(level)
+        times = self.times_ if times is None else check_times(times, follow_up.end, "times")
+        between = follow_up.interpolation(times, ends)
+        knots = knots_of(self._bands(level, between.periods if simultaneous else None))
         self._warn_if_too_few_trees()
-        count = len(knots.estimate)
-        subject = f"Curves at {count:,} points and {len(times):,} times"
-        require_memory(8 * 8 * count * len(times), subject, "Pass fewer of either.")
-        value, std, lower, upper = map(between.read, knots)
-        certain = (times == 0) & (between.after == 0)
-        lower = np.where(certain, value, np.minimum(lower, value))
-        upper = np.where(certain, value, np.maximum(upper, value))
+        xp, count = namespace(knots.estimate), len(knots.estimate)
+        if np in (xp, library_of(X)):
+            subject = f"Curves at {count:,} points and {len(times):,} times"
+            require_memory(8 * 8 * count * len(times), subject, "Pass fewer of either.")
+        value, std, lower, upper = map(move_all(between, xp).read, knots)
+        certain = move((times == 0) & (between.after == 0), xp)
+        lower = xp.where(certain, value, xp.minimum(lower, value))
+        upper = xp.where(certain, value, xp.maximum(upper, value))
         value, std, lower, upper = move_all((value, std, lower, upper), library_of(X))
         return Curves(
             value,
             std,
             lower,
             upper,
-            coverage.level,
+            level,
             index=row_labels(X),
             outputs=tuple(times.tolist()),
-            simultaneous=coverage.periods is not None,
+            simultaneous=bool(simultaneous),
             is_difference=is_difference,
         )
 

@@ -1,10 +1,10 @@
-"""The axis of time of a survival forest: its periods, and the times within them. Host arrays."""
+"""The axis of time of a survival forest: its periods, and the times within them."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import ratio, to_host
+from gpuvar.arrays import Array, namespace, ratio, to_host
 from gpuvar.trees.training import TrainingSet
 
 
@@ -83,11 +83,11 @@ class Interpolation(NamedTuple):
     share: np.ndarray
     """Of the way from the one to the other."""
 
-    def read(self, knots: np.ndarray) -> np.ndarray:
+    def read(self, knots: Array) -> Array:
         """(..., times) from (..., knots). Rounding cannot make a falling curve rise."""
         first, second = knots[..., self.before], knots[..., self.after]
-        between = first + (second - first) * self.share
-        return np.clip(between, np.minimum(first, second), np.maximum(first, second))
+        xp, between = namespace(knots), first + (second - first) * self.share
+        return xp.clip(between, xp.minimum(first, second), xp.maximum(first, second))
 
     @property
     def periods(self) -> slice:

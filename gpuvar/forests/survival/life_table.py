@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, move, namespace, ratio
+from gpuvar.arrays import Array, move, namespace, ratio, running_minimum
 from gpuvar.estimands import Estimand, Sample
 from gpuvar.trees.leaves import Leaves
 from gpuvar.trees.training import SplitTarget
@@ -34,7 +34,10 @@ class LifeTable(NamedTuple):
     @property
     def survival(self) -> Array:
         """At the end of each period."""
-        return namespace(self.events).cumprod(1 - self.hazard, axis=-1)
+        xp = namespace(self.events)
+        curve = xp.cumprod(1 - self.hazard, axis=-1)
+        # A GPU multiplies each prefix in an order of its own, so rounding can make it rise.
+        return curve if xp is np else running_minimum(curve)
 
 
 class LifeTableSums(NamedTuple):
@@ -137,7 +140,7 @@ class Survival(Estimand):
         values /= xp.where(survivors > 0, survivors, np.inf)
         values = xp.cumsum(values, axis=-1)
         values += 1
-        values *= forest.survival
+        values *= xp.cumprod(1 - forest.hazard, axis=-1)
         return values
 
     def _exits(self, response: Array) -> tuple[Array, Array]:

@@ -1,16 +1,16 @@
-"""Survival curves at their knots, with limits. They come back on the host.
+"""Survival curves at their knots, with limits.
 
 One pass over the trees gives the life tables, and a second each tree's influence on the curves.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtr, stdtrit
 
-from gpuvar.arrays import Array, move_all, namespace, to_host
+from gpuvar.arrays import Array, move, move_all, namespace
 from gpuvar.ensemble.model import POINTS_PER_TASK, Ensemble
 from gpuvar.ensemble.pilot import matched_design, relative_error
 from gpuvar.ensemble.score import predict, predict_out_of_bag
@@ -22,21 +22,15 @@ from gpuvar.inference.quantities import Differences
 from gpuvar.variance.estimate import FEWEST_DEGREES, Limits
 from gpuvar.variance.forest import ForestMoments
 from gpuvar.variance.matched import Moments, join
-from gpuvar.variance.simultaneous import simultaneous_tails
+from gpuvar.variance.simultaneous import Simulation
 
 PRODUCTS_AT_ONCE = 1 << 22
 
 
-class Coverage(NamedTuple):
-    level: float
-    periods: slice | None = None
-    """Those to cover all at once. None covers each on its own."""
-
-
-def survival(ensemble: Ensemble, points: Array, settings: RunSettings) -> np.ndarray:
+def survival(ensemble: Ensemble, points: Array, settings: RunSettings) -> Array:
     """(points, knots)."""
     curves = [predict(ensemble, points[part], settings) for part in _parts(ensemble, points)]
-    return _from_start(to_host(join(curves)), 1.0)
+    return _from_start(join(curves), 1.0)
 
 
 def risks_out_of_bag(
@@ -55,42 +49,79 @@ def risks_out_of_bag(
     return n_trees, risks
 
 
-def curves(ensemble: Ensemble, points: Array, coverage: Coverage, settings: RunSettings) -> Limits:
-    def of(part: slice) -> Limits:
-        found = _score(ensemble, Predictions(points[part]), coverage.periods, settings)
-        quantile = _quantile(ensemble, found, coverage, settings)
-        return _limits(ensemble, found.survival[0], found.moments, quantile, settings)
+class Bands:
+    """One call's limits. What does not depend on the points is made, and uploaded, once."""
 
-    return bands.never_rising(join(list(map(of, _parts(ensemble, points)))))
+    def __init__(
+        self, ensemble: Ensemble, level: float, periods: slice | None, settings: RunSettings
+    ) -> None:
+        """`periods` are those to cover all at once. None covers each on its own."""
+        self._ensemble, self._periods, self._settings = ensemble, periods, settings
+        xp, design = ensemble.forest.xp, matched_design(ensemble.plan)
+        self._variance = move_all(ensemble.pooled_variance(settings), xp)
+        # The degrees of freedom count only the forest's own noise. That of the data moves a
+        # variance together with its estimate, which Wilson's limits allow for.
+        pilot_error = relative_error(design, ensemble.calibration(settings))
+        inverse_df = 1 / (design.n_trees - design.n_groups) + pilot_error**2 / 2
+        degrees = max(1 / inverse_df, FEWEST_DEGREES)
+        self._pointwise = float(-stdtrit(degrees, (1 - level) / 2))
+        if periods is not None:
+            self._simulation = Simulation.of(level, periods.stop - periods.start, xp)
+            reaches = np.linspace(self._simulation.pointwise, self._simulation.bonferroni, 257)
+            self._t_table = move_all((reaches, -stdtrit(degrees, ndtr(-reaches))), xp)
 
+    def curves(self, points: Array) -> Limits:
+        def of(part: slice) -> Limits:
+            found = self._score(Predictions(points[part]), self._periods)
+            return self._limits(found.survival[0], found.moments, self._quantile(found))
 
-def restricted_means(
-    ensemble: Ensemble, points: Array, areas: np.ndarray, level: float, settings: RunSettings
-) -> Limits:
-    def of(part: slice) -> Limits:
-        found = _score(ensemble, Predictions(points[part]), slice(None), settings)
-        quantile = _quantile(ensemble, found, Coverage(level), settings)
-        limits = _limits(ensemble, found.survival[0], found.moments, quantile, settings)
-        return bands.area_limits(limits, found.products, areas)
+        return bands.never_rising(join(list(map(of, _parts(self._ensemble, points)))))
 
-    return join(list(map(of, _parts(ensemble, points))))
+    def restricted_means(self, points: Array, areas: np.ndarray) -> Limits:
+        areas = move(areas, self._ensemble.forest.xp)
 
+        def of(part: slice) -> Limits:
+            found = self._score(Predictions(points[part]), slice(None))
+            limits = self._limits(found.survival[0], found.moments, self._pointwise)
+            return bands.area_limits(limits, found.products, areas)
 
-def differences(
-    ensemble: Ensemble, first: Array, second: Array, coverage: Coverage, settings: RunSettings
-) -> Limits:
-    def of(part: slice) -> Limits:
-        found = _score(ensemble, Differences(first[part], second[part]), coverage.periods, settings)
-        quantile = _quantile(ensemble, found, coverage, settings)
-        gap, *terms = Differences.split(found.moments)
-        a, b = (
-            _limits(ensemble, curve, moments, quantile, settings)
-            for curve, moments in zip(found.survival, terms, strict=True)
-        )
-        variance = ensemble.pooled_variance(settings).of_difference(gap, *terms).variance
-        return bands.difference_limits(a, b, _from_start(np.maximum(variance, 0.0), 0.0))
+        return join(list(map(of, _parts(self._ensemble, points))))
 
-    return join(list(map(of, _parts(ensemble, first))))
+    def differences(self, first: Array, second: Array) -> Limits:
+        def of(part: slice) -> Limits:
+            found = self._score(Differences(first[part], second[part]), self._periods)
+            (gap, *terms), quantile = Differences.split(found.moments), self._quantile(found)
+            a, b = (self._limits(found.survival[at], terms[at], quantile) for at in (0, 1))
+            variance = self._variance.of_difference(gap, *terms).variance
+            return bands.difference_limits(a, b, _from_start(variance.clip(0.0, None), 0.0))
+
+        return join(list(map(of, _parts(self._ensemble, first))))
+
+    def _score(self, functional: Functional, periods: slice | None) -> "_Scored":
+        wanted, found = range(self._ensemble.job.n_outputs)[periods or slice(1)], []
+        for forest in self._ensemble.forests:
+            functional = move_all(functional, forest.xp)
+            (tables,) = forest.reduce([PointSummaries(functional)], self._settings)
+            averages = tables.averages.reshape(functional.n_sets, len(functional.rows), -1)
+            curve = LifeTable.of(averages).survival
+            centres = curve[0] - curve[1] if functional.n_sets == 2 else curve[0]
+            sums = _CurveSums(
+                functional, averages, centres[:, wanted.start : wanted.stop], wanted.start
+            )
+            found.append((curve, *forest.reduce([sums], self._settings)))
+        (curve, own), (_, companion) = found[0], found[-1]
+        return _Scored(curve, ForestMoments(own.moments, companion.moments), own.products)
+
+    def _quantile(self, found: "_Scored") -> Array:
+        if self._periods is None:
+            return self._pointwise
+        reach = self._simulation.reach(found.products)
+        return namespace(reach).interp(reach, *self._t_table)[:, None]
+
+    def _limits(self, curve: Array, moments: ForestMoments, quantile: Array) -> Limits:
+        variance = self._variance.at_points(moments).variance.clip(0.0, None)
+        knots = _from_start(curve, 1.0), _from_start(variance, 0.0)
+        return bands.survival_limits(*knots, quantile, self._variance.n_trees)
 
 
 class _Sums(NamedTuple):
@@ -124,60 +155,19 @@ class _CurveSums(MatchedMoments):
 
 
 class _Scored(NamedTuple):
-    survival: np.ndarray
+    survival: Array
     """(sets, points, periods)."""
     moments: ForestMoments
-    products: np.ndarray
+    products: Array
 
 
-def _score(
-    ensemble: Ensemble, functional: Functional, periods: slice | None, settings: RunSettings
-) -> _Scored:
-    wanted = range(ensemble.job.n_outputs)[periods or slice(1)]
-    found: list[Any] = []
-    for forest in ensemble.forests:
-        (tables,) = forest.reduce([PointSummaries(functional)], settings)
-        averages = tables.averages.reshape(functional.n_sets, len(functional.rows), -1)
-        curve = LifeTable.of(averages).survival
-        centres = curve[0] - curve[1] if functional.n_sets == 2 else curve[0]
-        statistic = _CurveSums(
-            functional, averages, centres[:, wanted.start : wanted.stop], wanted.start
-        )
-        found.append(move_all((curve, *forest.reduce([statistic], settings)), np))
-    (curve, own), (_, companion) = found[0], found[-1]
-    return _Scored(curve, ForestMoments(own.moments, companion.moments), own.products)
-
-
-def _quantile(
-    ensemble: Ensemble, found: _Scored, coverage: Coverage, settings: RunSettings
-) -> np.ndarray:
-    """Its degrees of freedom count only the forest's own noise. That of the data moves a variance
-    together with its estimate, which Wilson's limits allow for."""
-    tails = np.array([(1 - coverage.level) / 2])
-    if coverage.periods is not None:
-        tails = simultaneous_tails(found.products, coverage.level)
-    design = matched_design(ensemble.plan)
-    pilot_error = relative_error(design, ensemble.calibration(settings))
-    inverse_df = 1 / (design.n_trees - design.n_groups) + pilot_error**2 / 2
-    return -stdtrit(max(1 / inverse_df, FEWEST_DEGREES), tails[:, None])
-
-
-def _limits(
-    ensemble: Ensemble,
-    curve: np.ndarray,
-    moments: ForestMoments,
-    quantile: np.ndarray,
-    settings: RunSettings,
-) -> Limits:
-    variance = np.maximum(ensemble.pooled_variance(settings).at_points(moments).variance, 0.0)
-    knots = _from_start(curve, 1.0), _from_start(variance, 0.0)
-    return bands.survival_limits(*knots, quantile, ensemble.plan.forest.n_trees)
-
-
-def _from_start(periods: np.ndarray, start: float) -> np.ndarray:
-    return np.column_stack([np.full(len(periods), start), periods])
+def _from_start(periods: Array, start: float) -> Array:
+    xp = namespace(periods)
+    return xp.concatenate([xp.full((len(periods), 1), start), periods], axis=1)
 
 
 def _parts(ensemble: Ensemble, points: Array) -> Iterator[slice]:
     step = min(PRODUCTS_AT_ONCE // ensemble.job.n_outputs**2, POINTS_PER_TASK)
+    if ensemble.forest.xp is not np:
+        step = max(step, ensemble.job.engine.tile_cells() // (4 * ensemble.job.n_outputs**2))
     return (slice(start, start + step) for start in range(0, len(points), step))
