@@ -1,22 +1,13 @@
 """From the tables people have to the matrices that trees are grown on."""
 
-from gpuvar.data.columns import Column
 from gpuvar.data.raw import RawSchema, learn_raw_schema
 from gpuvar.data.schema import Schema, learn_schema
 from gpuvar.data.state import schema_from_state, schema_to_state
 from gpuvar.data.tables import lives_on_device, owned, row_labels
-from gpuvar.data.targets import (
-    Response,
-    check_clusters,
-    check_labels,
-    check_response,
-    check_weights,
-)
+from gpuvar.data.targets import check_clusters, check_labels, check_response, check_weights
 
 __all__ = [
-    "Column",
     "RawSchema",
-    "Response",
     "Schema",
     "check_clusters",
     "check_labels",

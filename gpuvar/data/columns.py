@@ -65,8 +65,8 @@ class Column:
         if self.kind != "category":
             return as_quantity(cells, self.kind, subject, self.spelling, self._advice(), offset), []
 
-        _refuse_infinite_levels(cells, subject, offset)
         coded = cells if isinstance(cells, Coded) else _as_coded(cells)
+        _refuse_infinite_levels(coded, subject, offset)
         codes = self._codes_of(coded.levels)
         occurs = coded.counts() > 0
         unknown = np.flatnonzero(np.isnan(codes) & occurs)
@@ -149,11 +149,7 @@ def _as_coded(cells: Measured) -> Coded:
     return Coded(codes, from_quantity(to_host(distinct), cells.kind).tolist())
 
 
-def _refuse_infinite_levels(cells: Cells, subject: str, offset: int) -> None:
-    if isinstance(cells, Measured):
-        row = first_row(namespace(cells.values).isinf(cells.values))
-    else:
-        infinite = [isinstance(level, float) and math.isinf(level) for level in cells.levels]
-        row = first_row(cells.spread(infinite, False)) if any(infinite) else None
-    if row is not None:
+def _refuse_infinite_levels(cells: Coded, subject: str, offset: int) -> None:
+    infinite = [isinstance(level, float) and math.isinf(level) for level in cells.levels]
+    if any(infinite) and (row := first_row(cells.spread(infinite, False))) is not None:
         raise infinity_error(subject, offset + row)

@@ -57,6 +57,10 @@ def is_from(value: object, library: str, *class_names: str) -> bool:
     )
 
 
+def is_array(value: object) -> bool:
+    return isinstance(value, np.ndarray) or is_device_array(value)
+
+
 def kind_of_dtype(dtype: Any) -> Kind | None:
     """The kind that a NumPy or pandas type declares; None for text and other objects."""
     return "category" if isinstance(dtype, pd.CategoricalDtype) else _KINDS.get(dtype.kind)
@@ -97,7 +101,7 @@ def _polars_as_pandas(series: Any) -> pd.Series:
 
 def read_series(series: Any, subject: str) -> Cells:
     """Read a 1-D array or a pandas, Polars or cuDF series. `subject` names it in errors."""
-    if isinstance(series, np.ndarray) or is_device_array(series):
+    if is_array(series):
         return _read_array(series, subject)
     if is_from(series, "polars", "Series"):
         return _read_polars(series, subject)
@@ -109,7 +113,7 @@ def read_series(series: Any, subject: str) -> Cells:
 def _read_array(array: Array, subject: str) -> Cells:
     code = array.dtype.kind
     if code in "biuf":
-        return Measured("boolean" if code == "b" else "number", array.astype(float, copy=False))
+        return Measured(_KINDS[code], array.astype(float, copy=False))
     if code in "Mm":
         if np.datetime_data(array.dtype)[0] not in _TICKS_PER_SECOND:
             array = array.astype(f"{code}8[s]")
@@ -125,7 +129,7 @@ def _from_ticks(ticks: Array, missing: Array, dtype: np.dtype) -> Measured:
     seconds = (ticks % per_second) / per_second
     seconds += ticks // per_second
     seconds[missing] = np.nan
-    return Measured("date" if dtype.kind == "M" else "duration", seconds)
+    return Measured(_KINDS[dtype.kind], seconds)
 
 
 def _read_objects(array: np.ndarray, subject: str) -> Cells:
@@ -161,8 +165,7 @@ def _read_pandas(series: pd.Series, subject: str) -> Cells:
     if isinstance(dtype, pd.PeriodDtype):
         return _read_pandas(series.dt.start_time, subject)
     if dtype.kind in "biuf":
-        values = series.to_numpy(dtype=float, na_value=np.nan)
-        return Measured("boolean" if dtype.kind == "b" else "number", values)
+        return Measured(_KINDS[dtype.kind], series.to_numpy(dtype=float, na_value=np.nan))
     if isinstance(dtype, pd.DatetimeTZDtype):
         return _read_pandas(series.dt.tz_convert(None), subject)
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "Mm":

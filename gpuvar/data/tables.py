@@ -11,7 +11,7 @@ import pandas as pd
 from gpuvar.arrays import Array, is_device_array, namespace
 from gpuvar.data.collections import is_lazy
 from gpuvar.data.labels import LabelIndex, default_names, listed, names_among, refuse_repeats
-from gpuvar.data.series import Cells, is_from, read_series, with_gaps
+from gpuvar.data.series import Cells, is_array, is_from, read_series, with_gaps
 from gpuvar.data.sparse import densified, is_sparse
 from gpuvar.data.values import complex_error
 from gpuvar.warn import warn
@@ -38,10 +38,10 @@ class InputTable:
 
     @property
     def is_numeric_array(self) -> bool:
-        return _is_array(self.source) and self.source.dtype.kind in "iuf"
+        return is_array(self.source) and self.source.dtype.kind in "iuf"
 
     def series(self, position: int) -> Any:
-        if _is_array(self.source):
+        if is_array(self.source):
             return self.source[:, position]
         if is_from(self.source, "polars", "DataFrame"):
             return self.source.to_series(position)
@@ -108,7 +108,7 @@ def owned(matrix: Array, X: Any) -> Array:
     """`matrix`, which was read from `X`, in memory that the owner of `X` cannot change."""
     if is_sparse(X):
         return matrix
-    if _is_array(X):
+    if is_array(X):
         shared = matrix is X or matrix.base is not None
     else:
         # Frames and lists are always copied in. Whatever else has `__array__` may lend its own.
@@ -189,10 +189,6 @@ def describe(name: str) -> str:
 
 def at_row(row: int) -> str:
     return f"at row {row} (counting from 0)"
-
-
-def _is_array(value: object) -> bool:
-    return isinstance(value, np.ndarray) or is_device_array(value)
 
 
 def _arrow_as_pandas(data: Any) -> pd.DataFrame | pd.Series:

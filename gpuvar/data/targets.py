@@ -17,14 +17,10 @@ from gpuvar.warn import warn
 
 @dataclass(frozen=True)
 class Response:
-    """A regression target: finite float64 `values` of shape (rows, outputs).
-
-    `is_1d` says that predictions should have no axis of outputs.
-    """
+    """A regression target: finite float64 `values` of shape (rows, outputs)."""
 
     values: Array
     names: tuple[str, ...] | None
-    is_1d: bool
 
 
 def check_response(y: Any, n_rows: int) -> Response:
@@ -51,7 +47,7 @@ def check_response(y: Any, n_rows: int) -> Response:
         values = as_quantity(cells, "number", subject, advice=advice)
         _require_finite(values, subject)
         columns.append(values)
-    return Response(namespace(columns[0]).stack(columns, axis=1), names, len(columns) == 1)
+    return Response(namespace(columns[0]).stack(columns, axis=1), names)
 
 
 def check_labels(y: Any, n_rows: int) -> tuple[np.ndarray, np.ndarray]:

@@ -34,7 +34,7 @@ class Mean(RegressorMixin, Constant):
         n_rows, weights = self.read(X, sample_weight)
         response = check_response(y, n_rows)
         mean = np.average(response.values, axis=0, weights=weights)
-        self.mean_ = mean[0] if response.is_1d else mean
+        self.mean_ = mean[0] if len(mean) == 1 else mean
         return self
 
     def predict(self, X):

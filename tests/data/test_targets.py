@@ -29,7 +29,7 @@ nan = np.nan
 def test_one_output(y):
     response = check_response(y, 2)
     assert_array_equal(response.values, np.array([[1.0], [0.0]]), strict=True)
-    assert (response.names, response.is_1d) == (None, True)
+    assert response.names is None
 
 
 @pytest.mark.parametrize("library", [pd, pl])
@@ -38,13 +38,13 @@ def test_named_outputs(library):
     response = check_response(y, 2)
     assert_array_equal(response.values, [[1e9 + 1e-6, 3], [2, 4]])
     assert response.values.flags.c_contiguous
-    assert (response.names, response.is_1d) == (("a", "b"), False)
+    assert response.names == ("a", "b")
     assert check_response(y["b"], 2).names == ("b",)
 
 
 def test_a_column_vector_is_one_output_with_a_warning():
     with pytest.warns(DataConversionWarning, match="column-vector"):
-        assert check_response([[1], [2]], 2).is_1d
+        assert check_response([[1], [2]], 2).values.shape == (2, 1)
     with pytest.warns(DataConversionWarning, match="column-vector"):
         assert_array_equal(check_labels(pd.DataFrame({"y": ["b", "a"]}), 2)[1], [1, 0])
 
