@@ -28,11 +28,10 @@ class ParquetSource(Source):
         with self._explaining_damage():
             self._schema, self.max_rows = self._describe()
         check_width(file, len(self._schema))
-        self._stored_names = self._schema.names
         # pandas and Dask store a row index without a name under these.
         self.names = [
             "" if name.startswith(("__index_level_", "__null_dask_index__")) else name
-            for name in self._stored_names
+            for name in self._schema.names
         ]
 
     def kind(self, position: int) -> Kind | None:
@@ -57,7 +56,7 @@ class ParquetSource(Source):
     def chunks(
         self, needs: Mapping[int, Need], rows: int, at_once: bool = False
     ) -> Iterator[pd.DataFrame]:
-        names = {position: self._stored_names[position] for position in needs}
+        names = {position: self._schema.field(position).name for position in needs}
         first_row = 1
         with self._explaining_damage():
             for batch in self._batches(list(names.values()), rows):

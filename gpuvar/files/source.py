@@ -16,7 +16,6 @@ from gpuvar.data.values import Kind
 from gpuvar.files.options import ReadOptions
 
 MAX_COLUMNS = 20_000
-FORMATS = "a CSV, Parquet, Excel or Stata file"
 
 
 @dataclass(frozen=True)

@@ -60,10 +60,10 @@ class TableFile:
     def __init__(
         self, path: str | os.PathLike[str] | InputFile, options: ReadOptions | None = None
     ) -> None:
-        self._file = path if isinstance(path, InputFile) else InputFile(Path(path), str(path))
+        file = path if isinstance(path, InputFile) else InputFile(Path(path), str(path))
         self._options = options or ReadOptions()
-        self._source = open_source(self._file, self._options)
-        self.name = self._file.name
+        self._source = open_source(file, self._options)
+        self.name = file.name
         names = [tidy(name) for name in self._source.names]
         self.names = [name or f"Unnamed: {position}" for position, name in enumerate(names)]
         self.unnamed = {name for name in self.names if _NO_NAME.fullmatch(name)}
@@ -96,19 +96,18 @@ class TableFile:
         styles = self._styles(columns, kinds)
         # Numbers are converted as they come. Text waits, so that all of it decides its kind.
         numeric = (column for column in columns if kinds[column.name] == "number")
-        numbers = {column.name: self._reader(column, "number", styles) for column in numeric}
+        readers = {column.name: self._reader(column, "number", styles) for column in numeric}
         pieces, kept = defaultdict(list), []
         for chunk, kept_chunk in self._raw_chunks(columns, styles, keep, at_once=True):
             kept.append(kept_chunk)
             for name, position in positions.items():
                 raw = chunk[position]
-                pieces[name].append(numbers[name](raw) if name in numbers else raw)
+                pieces[name].append(readers[name](raw) if name in readers else raw)
         all_kept = pd.concat(kept)
-        readers = dict(numbers)
 
         def finish(column: Wanted) -> pd.Series:
             whole = _joined(pieces.pop(column.name), all_kept.index)
-            if column.name in numbers:
+            if kinds[column.name] == "number":
                 return whole
             kind = kinds[column.name] or self._infer(whole)
             readers[column.name] = self._reader(column, kind, styles)
@@ -169,7 +168,7 @@ class TableFile:
         if self._source.is_sheet:
             levels = (level for c in columns for level in c.levels if isinstance(level, str))
             categories = {*self._options.literal, *map(tidy, levels)}
-            chunks = without_totals(chunks, self._file, categories)
+            chunks = without_totals(chunks, self._source.file, categories)
         empty = True
         for chunk in chunks:
             if len(chunk):

@@ -12,7 +12,7 @@ from typing import IO, NamedTuple, cast
 
 import numpy as np
 
-from gpuvar.files.source import FORMATS, InputFile
+from gpuvar.files.source import InputFile
 from gpuvar.warn import warn
 
 MAX_LINE_BYTES = 4 * 2**20
@@ -127,7 +127,7 @@ def _refuse_other_formats(path: InputFile, start: bytes) -> None:
     if len(_CONTROL_BYTES.findall(sample)) > len(sample) / 50 or b"\0" in sample[:8]:
         found = found or "a binary file"
     if found:
-        raise ValueError(f"{path} is {found}. Give {FORMATS}.")
+        raise ValueError(f"{path} is {found}. Give a CSV, Parquet, Excel or Stata file.")
 
 
 def _survey(path: InputFile, encoding: str) -> TextSurvey:

@@ -53,18 +53,15 @@ def _footer(chunks: list[pd.DataFrame], file: InputFile, categories: Container[s
     for number, cells in reversed(rows[-_FOOTER_ROWS:]):
         filled = cells[~pd.isna(cells)]
         texts = [tidy(cell) for cell in filled if isinstance(cell, str)]
+        is_note = len(texts) == len(filled) == 1 and " " in texts[0] and len(cells) > 1
         if label := _label_in(cells, chunks, categories):
             start = number, label
-        elif not any(map(_STATISTIC.fullmatch, texts)) and not _is_note(cells, texts):
+        elif not any(map(_STATISTIC.fullmatch, texts)) and not is_note:
             break
     if start is None:
         return None
     _announce(file, *start, below=start[0] != rows[-1][0])
     return start[0]
-
-
-def _is_note(cells: np.ndarray, texts: list[str]) -> bool:
-    return len(texts) == (~pd.isna(cells)).sum() == 1 and " " in texts[0] and len(cells) > 1
 
 
 def _label_in(
