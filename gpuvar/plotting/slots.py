@@ -37,8 +37,7 @@ class Slots:
         self._codes, self.texts = np.argsort(order)[self._codes], [self.texts[at] for at in order]
 
     def draw_across(self, ax: "Axes", outputs: list[Output], style: dict[str, Any]) -> None:
-        for each, places in zip(outputs, self._places(outputs), strict=True):
-            draw_bars(ax, places, each, style, room=SLOT_WIDTH / len(outputs))
+        self._draw(ax, outputs, style, horizontal=False)
         count = len(self.texts)
         ticks = range(0, count, 1 if count <= MOST_TICKS else count // 10)
         texts = [self.texts[at] for at in ticks]
@@ -49,20 +48,20 @@ class Slots:
     def draw_down(self, ax: "Axes | None", outputs: list[Output], style: dict[str, Any]) -> "Axes":
         """A row for each slot, which leaves room for long labels."""
         ax = axes_for_rows(ax, self.texts)
-        for each, places in zip(outputs, self._places(outputs), strict=True):
-            draw_bars(ax, places, each, style, horizontal=True, room=SLOT_WIDTH / len(outputs))
+        self._draw(ax, outputs, style, horizontal=True)
         label_rows(ax, self.texts)
         ax.set_ylabel(self._title)
         return ax
 
-    def _places(self, outputs: list[Output]) -> list[np.ndarray]:
-        places = []
+    def _draw(
+        self, ax: "Axes", outputs: list[Output], style: dict[str, Any], horizontal: bool
+    ) -> None:
         for turn, each in enumerate(outputs):
             slot = pd.Series(each.estimate).groupby(self._codes)
             within = (slot.rank(method="first") - 0.5) / slot.transform("size")
             shift = (turn + within.to_numpy()) / len(outputs) - 0.5
-            places.append(self._codes + SLOT_WIDTH * shift)
-        return places
+            places = self._codes + SLOT_WIDTH * shift
+            draw_bars(ax, places, each, style, horizontal, room=SLOT_WIDTH / len(outputs))
 
 
 def _crowded(texts: list[str]) -> bool:
