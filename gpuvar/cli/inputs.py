@@ -6,7 +6,7 @@ import argparse
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,19 +43,11 @@ class Training(NamedTuple):
 
 @contextmanager
 def open_table(path: Path, args: argparse.Namespace) -> Iterator[TableFile]:
-    options = ReadOptions(
-        encoding=args.encoding,
-        separator=args.separator,
-        header_row=args.header_row,
-        decimal=args.decimal,
-        date_order=args.date_order,
-        na_values=tuple(map(tidy, args.na_values)),
-        literal=tuple(map(tidy, args.literal)),
-        first_year=args.first_year,
-        sheet=args.sheet,
-    )
+    flags = {field.name: getattr(args, field.name) for field in fields(ReadOptions)}
+    for name in ("na_values", "literal"):
+        flags[name] = tuple(map(tidy, flags[name]))
     with on_disk(path) as file:
-        yield TableFile(file, options)
+        yield TableFile(file, ReadOptions(**flags))
 
 
 def named_columns(table: TableFile, flag_values: Iterable[str]) -> list[str]:
