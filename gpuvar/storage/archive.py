@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from tokenize import TokenError
 from typing import IO, Any
 from zipfile import ZIP_STORED, ZipFile, ZipInfo
@@ -43,8 +43,10 @@ class ArchiveWriter:
         header = {"descr": stored.str, "fortran_order": False, "shape": shape}
         with self._archive.open(_member(f"{name}.npy"), "w", force_zip64=True) as member:
             npy.write_array_header_1_0(member, header)
-            for chunk in _chunks(parts):
-                member.write(np.asarray(to_host(chunk), stored).tobytes())
+            for part in parts:
+                rows = max(1, CHUNK_BYTES // max(1, part[:1].nbytes))
+                for start in range(0, len(part), rows):
+                    member.write(np.asarray(to_host(part[start : start + rows]), stored).tobytes())
 
 
 class ArchiveReader:
@@ -119,13 +121,6 @@ def _member(name: str) -> ZipInfo:
     info = ZipInfo(name)
     info.external_attr = 0o644 << 16
     return info
-
-
-def _chunks(parts: Sequence[Array]) -> Iterable[Array]:
-    for part in parts:
-        rows = max(1, CHUNK_BYTES // max(1, part[:1].nbytes))
-        for start in range(0, len(part), rows):
-            yield part[start : start + rows]
 
 
 def _header(member: IO[bytes], name: str) -> tuple[tuple[int, ...], np.dtype[Any]]:

@@ -11,9 +11,9 @@ from gpuvar.storage.archive import PLAIN_KINDS
 from gpuvar.storage.records import DamageError, Reader, Writer, field, require
 from gpuvar.warn import warn
 
-NULLABLE_TYPES = (
+NAMED_TYPES = (
     *(f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)),
-    *("Float32", "Float64", "boolean", "string"),
+    *("Float32", "Float64", "boolean", "string", "object"),
 )
 
 
@@ -79,7 +79,7 @@ def _write_unnamed(writer: Writer, name: str, index: pd.Index) -> dict[str, Any]
 
     is_numpy = isinstance(index.dtype, np.dtype)
     values = index.to_numpy() if is_numpy else index.to_numpy(dtype=object)
-    dtype = str(index.dtype) if str(index.dtype) in (*NULLABLE_TYPES, "object") else None
+    dtype = str(index.dtype) if str(index.dtype) in NAMED_TYPES else None
     return {"kind": "values", "items": write_values(writer, name, values), "dtype": dtype}
 
 
@@ -111,7 +111,7 @@ def _read_unnamed(reader: Reader, name: str, record: Any) -> pd.Index:
             utc = pd.DatetimeIndex(part("utc")).tz_localize("UTC")
             return utc.tz_convert(label_json.zone_from_json(zone))
         case {"kind": "values", "items": list() | None as items, "dtype": dtype}:
-            require(dtype in (*NULLABLE_TYPES, "object", None), f"{name} has an unknown type")
+            require(dtype in (*NAMED_TYPES, None), f"{name} has an unknown type")
             return pd.Index(read_values(reader, name, items), dtype=dtype, tupleize_cols=False)
     raise DamageError(f"{name} is not a known kind of index")
 
