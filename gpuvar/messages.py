@@ -1,7 +1,5 @@
 """Everything the command says goes to standard error, one line at a time."""
 
-from __future__ import annotations
-
 import sys
 import warnings
 from collections.abc import Iterator, Sequence

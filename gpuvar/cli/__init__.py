@@ -1,7 +1,5 @@
 """The `gpuvar` command. Nothing heavy is imported until the arguments have been parsed."""
 
-from __future__ import annotations
-
 import argparse
 import os
 import sys

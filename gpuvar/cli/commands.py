@@ -1,7 +1,5 @@
 """`gpuvar fit`, `predict` and `run`."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext

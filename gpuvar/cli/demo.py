@@ -1,7 +1,5 @@
 """`gpuvar demo`: intervals on the diabetes table that scikit-learn ships."""
 
-from __future__ import annotations
-
 from sklearn.datasets import load_diabetes
 
 from gpuvar.forests import registry

@@ -1,7 +1,5 @@
 """`gpuvar run` from a folder of Parquet files to another, with no table passing through here."""
 
-from __future__ import annotations
-
 import argparse
 import os
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """From files and column flags to the arguments of an estimator."""
 
-from __future__ import annotations
-
 import argparse
 import shlex
 from collections.abc import Iterable, Iterator, Sequence

@@ -1,7 +1,5 @@
 """What `gpuvar fit` says when it is done, so that a misread is seen at a glance."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Warnings about a training table that was read without error, but may not be what was meant."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Container

@@ -1,7 +1,5 @@
 """Dates and durations as people write them."""
 
-from __future__ import annotations
-
 import re
 from datetime import datetime, timedelta
 

@@ -1,7 +1,5 @@
 """Numbers as people write them: decimal commas, thousands separators, currency, brackets."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 

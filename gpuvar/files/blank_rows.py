@@ -1,7 +1,5 @@
 """Tell blank rows, which are skipped, from rows of missing values, which are data."""
 
-from __future__ import annotations
-
 from typing import IO
 
 import numpy as np

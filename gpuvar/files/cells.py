@@ -1,7 +1,5 @@
 """The text of a file's cells."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """Turn one column, chunk after chunk, into values of one kind."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from decimal import Decimal

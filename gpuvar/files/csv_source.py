@@ -1,7 +1,5 @@
 """The rows of a CSV file, with plain numbers already parsed and everything else as text."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from collections import Counter

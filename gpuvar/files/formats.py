@@ -1,7 +1,5 @@
 """Tell a table's format from its content, and make a pipe readable more than once."""
 
-from __future__ import annotations
-
 import re
 import shutil
 import sys

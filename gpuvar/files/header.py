@@ -1,7 +1,5 @@
 """Find the column names among the first rows of a CSV file or a sheet."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -35,7 +33,7 @@ class Row(NamedTuple):
     filled: int
 
     @classmethod
-    def of(cls, number: int, last_line: int, cells: list[str]) -> Row:
+    def of(cls, number: int, last_line: int, cells: list[str]) -> "Row":
         return cls(number, last_line, cells, sum(map(bool, map(str.strip, cells))))
 
 

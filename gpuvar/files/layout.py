@@ -1,7 +1,5 @@
 """Find the separator and the header among the first lines of a CSV file."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections import Counter

@@ -1,7 +1,5 @@
 """What the user can say about a file when the file itself does not."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from gpuvar.data.spelling import Spelling

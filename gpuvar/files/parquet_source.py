@@ -1,7 +1,5 @@
 """The rows of a Parquet file, or of a folder of them, in the types that they declare."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterator, Mapping

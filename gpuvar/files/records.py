@@ -1,7 +1,5 @@
 """Faults in the rows of a CSV file that pandas passes over: short rows and stray quotes."""
 
-from __future__ import annotations
-
 import csv
 from collections.abc import Iterator
 from itertools import islice

@@ -1,7 +1,5 @@
 """What every format of table has to provide."""
 
-from __future__ import annotations
-
 import importlib.util
 from abc import ABC, abstractmethod
 from collections import Counter

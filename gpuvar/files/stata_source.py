@@ -1,7 +1,5 @@
 """The rows of a Stata file, read whole by pandas."""
 
-from __future__ import annotations
-
 import struct
 from collections.abc import Iterator, Mapping
 

@@ -1,7 +1,5 @@
 """A table in any format as pandas frames, whole or in chunks."""
 
-from __future__ import annotations
-
 import difflib
 import os
 import re

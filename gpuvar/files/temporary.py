@@ -1,7 +1,5 @@
 """Temporary files and folders that do not outlive the process, even if it is told to end."""
 
-from __future__ import annotations
-
 import secrets
 import shutil
 import signal

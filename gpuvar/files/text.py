@@ -1,7 +1,5 @@
 """Open a text file, plain or gzipped, in its own encoding."""
 
-from __future__ import annotations
-
 import codecs
 import gzip
 import io

@@ -1,7 +1,5 @@
 """Leave out the totals that people put below a table, or above it."""
 
-from __future__ import annotations
-
 import re
 from collections import deque
 from collections.abc import Container, Iterable, Iterator

@@ -1,7 +1,5 @@
 """The rows of one sheet of an Excel or OpenDocument workbook, read whole by calamine."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from datetime import timedelta
 from typing import Any

@@ -1,7 +1,5 @@
 """Write a table chunk by chunk: to standard output, or atomically to CSV or Parquet."""
 
-from __future__ import annotations
-
 import csv
 import gzip
 import io
