@@ -16,6 +16,14 @@ ESTIMANDS: dict[str, type["Estimand"]] = {}
 """By the name that stored models use."""
 
 
+def register(known: dict[str, Any], name: str, kind: type) -> None:
+    """A stored model names its classes, so two with one name would swap on loading. A class may be
+    defined again, as in a notebook."""
+    if (other := known.get(name, kind)).__qualname__ != kind.__qualname__:
+        raise TypeError(f"{kind.__name__} needs a name of its own: {other.__name__} is {name!r}.")
+    known[name] = kind
+
+
 class Sample(NamedTuple):
     """The rows of a run of trees, tree by tree, in the engine's array library."""
 
@@ -51,8 +59,8 @@ class Estimand(ABC):
 
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
-        if "name" in vars(cls):
-            ESTIMANDS[cls.name] = cls
+        if hasattr(cls, "name"):
+            register(ESTIMANDS, cls.name, cls)
 
     def n_outputs(self, n_responses: int) -> int:
         """How many numbers are estimated at a point."""

@@ -5,8 +5,8 @@ from typing import Any
 
 from gpuvar.forests import registry
 from gpuvar.forests.base.forest import FORESTS, BaseForest
-from gpuvar.storage.model import read_model
-from gpuvar.storage.records import Reader, field, require
+from gpuvar.storage.model import WrongFileError, read_model
+from gpuvar.storage.records import Reader, field
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -36,5 +36,9 @@ def _forest_of(reader: Reader, manifest: dict[str, Any], parameters: dict[str, A
     for name in registry.HOMES:
         registry.public(name)  # Each forest adds itself to FORESTS.
     task = field(manifest, "task", str)
-    require(task in FORESTS, f"the task {task!r:.60} is unknown")
+    if task not in FORESTS:
+        raise WrongFileError(
+            f"holds an unknown kind of forest, {task!r:.60}. Upgrade gpuvar or, if the kind is your "
+            "own, import it first."
+        )
     return FORESTS[task]._load(reader, manifest, parameters)

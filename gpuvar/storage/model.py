@@ -52,7 +52,7 @@ SIGNS_OF_DAMAGE = (
 )
 
 
-class _WrongFileError(Exception):
+class WrongFileError(Exception):
     """A file that may be whole, but is not a model that this release reads."""
 
 
@@ -93,7 +93,7 @@ def read_model(
     with open(os.fspath(path), "rb") as file:
         try:
             if file.read(len(ZIP_SIGNATURE)) != ZIP_SIGNATURE:
-                raise _WrongFileError("is not a gpuvar model file.")
+                raise WrongFileError("is not a gpuvar model file.")
             with _open_archive(file) as archive:
                 reader = ArchiveReader(archive, os.fstat(file.fileno()).st_size)
                 manifest = reader.manifest() if MANIFEST in archive.namelist() else {}
@@ -102,9 +102,11 @@ def read_model(
                 engine = field(manifest, "engine", str)
                 require(engine in ENGINES, f"the engine {engine!r:.60} is unknown")
                 require("pilot" not in manifest, "the calibration is missing")
-                parameters = _read_parameters(field(manifest, "parameters", dict))
+                parameters = _read_parameters(
+                    field(manifest, "parameters", dict), manifest.get("task")
+                )
                 return build(reader, manifest, parameters)
-        except _WrongFileError as error:
+        except WrongFileError as error:
             raise ValueError(f"{path} {error}") from None
         except SIGNS_OF_DAMAGE as error:
             problem = str(error).rstrip(".") or "it ends early"
@@ -120,10 +122,10 @@ def _open_archive(file: Any) -> ZipFile:
 
 def _check_version(manifest: Any) -> None:
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
-        raise _WrongFileError("is not a gpuvar model file.")
+        raise WrongFileError("is not a gpuvar model file.")
     version = integer(manifest, "version", 1, 2**31)
     if version > VERSION:
-        raise _WrongFileError(
+        raise WrongFileError(
             f"is in version {version} of the model format, which is newer than gpuvar "
             f"{__version__} reads (version {VERSION}). Upgrade gpuvar."
         )
@@ -146,11 +148,12 @@ def _plain_parameter(name: str, value: Any) -> Any:
     raise ValueError(f"Cannot save {name}={value!r}: it must be a number, a string or None.")
 
 
-def _read_parameters(record: dict[str, Any]) -> dict[str, Any]:
+def _read_parameters(record: dict[str, Any], task: Any) -> dict[str, Any]:
     def read(name: str) -> Any:
         value = field(record, name, NoneType, bool, int, float, str, list)
         if isinstance(value, list):
             return {label_json.from_json(key): label_json.from_json(each) for key, each in value}
         return value
 
-    return {name: read(name) for name in (*FIRST_PARAMETERS, *record)}
+    required = FIRST_PARAMETERS if task in FIRST_TASKS else ()
+    return {name: read(name) for name in (*required, *record)}

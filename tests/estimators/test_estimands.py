@@ -86,3 +86,26 @@ def test_the_manuals_example_is_right_in_every_method():
     ):
         assert_allclose(fields(call(ours)), fields(call(theirs))[..., 1], atol=1e-12)
     assert_allclose(ours.row_weights(points) @ (amounts > 150), ours.predict(points))
+
+
+def test_a_name_that_stored_models_would_confuse_is_refused():
+    with pytest.raises(TypeError, match="Below needs a name of its own"):
+        type("Below", (Exceedance,), {})
+    with pytest.raises(TypeError, match="MatchedForestRegressor is 'regression'"):
+        type("Mine", (ExceedanceForest,), {"_task": "regression"})
+
+
+def test_a_kind_with_its_own_constructor_opens_once_it_is_known(tmp_path):
+    with mock.patch.dict(FORESTS):
+
+        class Small(ExceedanceForest):
+            _task = "small"
+
+            def __init__(self, depth=2):
+                super().__init__(10, max_depth=depth, random_state=0)
+                self.depth = depth
+
+        Small(3).fit(X, y).save(tmp_path / "model")
+        assert gpuvar.load(tmp_path / "model").depth == 3
+    with pytest.raises(ValueError, match=r"unknown kind of forest, 'small'\. Upgrade"):
+        gpuvar.load(tmp_path / "model")

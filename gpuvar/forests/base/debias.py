@@ -14,7 +14,7 @@ from gpuvar.trees.training import TrainingSet
 
 
 class DebiasOption(BaseForest):
-    debias: bool
+    debias: bool = False
 
     def _grow(self, fit: Fit, compute: Compute) -> Model:
         def grow_on(training: TrainingSet) -> Ensemble:

@@ -13,6 +13,7 @@ from gpuvar.data.collections import computed_together, is_partitioned
 from gpuvar.engines.protocol import Engine
 from gpuvar.engines.select import select_engine
 from gpuvar.estimands import Estimand, mean_of
+from gpuvar.estimands.base import register
 from gpuvar.forests.base.estimator import Fit, MatchedEstimator, library_of
 from gpuvar.forests.base.parameters import parameter_defaults, resolve_rules
 from gpuvar.inference.row_weights import leaf_numbers, row_weights
@@ -38,7 +39,7 @@ class BaseForest(MatchedEstimator):
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
         if "_task" in vars(cls):
-            FORESTS[cls._task] = cls
+            register(FORESTS, cls._task, cls)
 
     def __init__(
         self,

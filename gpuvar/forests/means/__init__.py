@@ -29,7 +29,7 @@ _COVERED = {
 }
 KIND = ForestKind(
     __name__,
-    "a forest fitted with --target",
+    "a forest fitted with --target alone",
     public={
         "MatchedForestRegressor": "regressor",
         "MatchedForestClassifier": "classifier",
