@@ -92,6 +92,11 @@ FOREST_PARAMETERS: Flags = {
     "max_depth": {"type": _optional_count, "help": "most levels in a tree"},
     "max_bins": {"type": int, "help": "most bins for a feature"},
     "random_state": {"type": _optional_count, "help": "seed; the same seed gives the same result"},
+    "tune": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "choose the features tried and the size of leaves, on held-out rows",
+    },
+    "max_categories": {"type": _optional_count, "help": "with more, split a column by its codes"},
     "honest": {
         "action": argparse.BooleanOptionalAction,
         "help": "half of a tree's rows pick its splits, and the others fill its leaves",

@@ -27,6 +27,9 @@ def report_fit(source: str, training: Training, task: Task, forest: Any, saved_t
         f"Saved {counted(forest.n_estimators_, 'tree')}, fitted on {counted(rows, 'row')} and "
         f"{counted(features, 'feature')}, to {saved_to}."
     )
+    if tuned := getattr(forest, "tuned_params_", None):
+        flags = (f"--{name.replace('_', '-')} {value}" for name, value in tuned.items() if value)
+        say(f"Tuning chose {' '.join(flags)}.")
     say(result)
 
 

@@ -20,7 +20,7 @@ PROVISIONAL_TREES = 1000
 """Stands for "auto" until a pilot has decided. It sets that pilot's size and picks the engine."""
 
 # Counters in the seed's stream. A design uses 0 and 1 for its groups and its trees.
-COMPANION, ANCHORS, PILOTS, NEIGHBOURS, RESIDUALS, SPLINES, KINDS_OWN = range(2, 9)
+COMPANION, ANCHORS, PILOTS, NEIGHBOURS, RESIDUALS, SPLINES, KINDS_OWN, TUNING = range(2, 10)
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gpuvar.arrays import Array, namespace
+from gpuvar.arrays import Array, namespace, ratio
 from gpuvar.estimands.base import Estimand, RatioEstimand, Sample
 from gpuvar.trees.leaves import Leaves
-from gpuvar.trees.training import TrainingSet
+from gpuvar.trees.training import SplitTarget, TrainingSet
 
 
 @dataclass(frozen=True)
@@ -38,5 +38,32 @@ class WeightedMean(RatioEstimand):
         return namespace(weights).concatenate(parts, axis=1)
 
 
+class _Standardised(Estimand):
+    """Several outputs count alike in a split, whatever their units."""
+
+    splits_on_table: ClassVar[bool] = False
+    keeps_engine_leaves: ClassVar[bool] = False
+
+    def split_target(self, sample: Sample) -> SplitTarget:
+        """Each output over its standard deviation in the tree's own rows."""
+        xp, trees = namespace(sample.response), Leaves.of(sample.tree)
+        centred = sample.response - trees.mean(sample.response).take(trees.of_row, axis=0)
+        scale = ratio(1.0, xp.sqrt(trees.mean(centred * centred, sample.weights)))
+        return SplitTarget(centred * scale.take(trees.of_row, axis=0), sample.weights)
+
+
+@dataclass(frozen=True)
+class StandardisedMean(_Standardised, Mean):
+    name: ClassVar[str] = "standardised mean"
+
+
+@dataclass(frozen=True)
+class StandardisedWeightedMean(_Standardised, WeightedMean):
+    name: ClassVar[str] = "standardised weighted mean"
+
+
+MEANS = ((Mean, WeightedMean), (StandardisedMean, StandardisedWeightedMean))
+
+
 def mean_of(training: TrainingSet) -> Estimand:
-    return Mean() if training.weights is None else WeightedMean()
+    return MEANS[training.response.shape[1] > 1][training.weights is not None]()

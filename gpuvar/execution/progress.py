@@ -25,7 +25,9 @@ class _Bar(tqdm):
         return shown
 
 
-def progress_bar(action: str, n_trees: int, verbose: bool | str, may_shrink: bool = False) -> tqdm:
+def progress_bar(
+    action: str, n_trees: int | None, verbose: bool | str, may_shrink: bool = False
+) -> tqdm:
     """With verbose="auto" it shows once work has gone on for a while and a person is watching.
 
     `may_shrink` says that the trees are being grown, and that the user chose their number.
@@ -40,7 +42,7 @@ def progress_bar(action: str, n_trees: int, verbose: bool | str, may_shrink: boo
         delay=PATIENCE_SECONDS if automatic else 0,
         leave=not automatic,
     )
-    bar.advice = FEWER_TREES if may_shrink and n_trees >= MANY_TREES else ""
+    bar.advice = FEWER_TREES if may_shrink and (n_trees or 0) >= MANY_TREES else ""
     return bar
 
 

@@ -38,7 +38,7 @@ def _forest_of(reader: Reader, manifest: dict[str, Any], parameters: dict[str, A
     task = field(manifest, "task", str)
     if task not in FORESTS:
         raise WrongFileError(
-            f"holds an unknown kind of forest, {task!r:.60}. Upgrade gpuvar or, if the kind is your "
-            "own, import it first."
+            f"holds an unknown kind of forest, {task!r:.60}. Upgrade gpuvar or, if the kind is "
+            "your own, import it first."
         )
     return FORESTS[task]._load(reader, manifest, parameters)

@@ -58,6 +58,8 @@ def read_ensemble(
     """`honest` is the estimator's parameter, which is all that an earlier file says of it."""
     estimand, n_responses = _read_estimand(record, n_outputs)
     training = read_training(reader, field(record, "training", dict), schema, n_responses)
+    if "max_categories" in record:
+        training = training.with_categories_up_to(integer(record, "max_categories", 0, MOST_BINS))
     designs = field(record, "forest", dict), field(record, "companion", dict, NoneType)
     plan, n_columns = _read_plan(*designs, training.units.count), len(schema.columns)
     rules = TreeRules.loosest(n_columns, field({"honest": honest} | record, "honest", bool))

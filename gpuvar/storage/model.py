@@ -19,7 +19,15 @@ from gpuvar.storage.records import Reader, Writer, field, integer, require
 Model = TypeVar("Model")
 
 FORMAT = "gpuvar model"
-VERSION = 2
+VERSION = 3
+THIRD_VERSION_NAMES = {
+    "tune",
+    "tuned",
+    "max_categories",
+    "standardised mean",
+    "standardised weighted mean",
+}
+"""Parameters, fields and estimands."""
 ENGINES = ("cpu", "cuml", "cuda")
 FIRST_TASKS = ("regression", "classification")
 FIRST_PARAMETERS = (
@@ -69,7 +77,7 @@ def write_model(
         manifest = {"task": task, "parameters": parameters, **write(writer)}
         if manifest["honest"] == parameters.get("honest", False):
             del manifest["honest"]
-        version = 1 if _fits_version_1(manifest) else VERSION
+        version = 1 if _fits_version_1(manifest) else 2 if _fits_version_2(manifest) else VERSION
         writer.manifest(
             {"format": FORMAT, "version": version, "written_by": __version__, **manifest}
         )
@@ -81,9 +89,14 @@ def _fits_version_1(manifest: dict[str, Any]) -> bool:
         manifest["task"] in FIRST_TASKS
         and parameters.keys() == set(FIRST_PARAMETERS)
         and parameters["n_estimators"] != "auto"
-        and manifest.keys().isdisjoint({"estimand", "regrow", "debias"})
+        and manifest.keys().isdisjoint({"estimand", "regrow", "debias", *THIRD_VERSION_NAMES})
         and all(len(column) == FIRST_COLUMN_FIELDS for column in manifest["schema"]["columns"])
     )
+
+
+def _fits_version_2(manifest: dict[str, Any]) -> bool:
+    estimand = manifest.get("estimand", {}).get("name")
+    return THIRD_VERSION_NAMES.isdisjoint([*manifest, *manifest["parameters"], estimand])
 
 
 def read_model(

@@ -85,6 +85,19 @@ class TrainingSet:
     def response_at(self, rows: np.ndarray) -> Array:
         return self.response[move(rows, namespace(self.response))]
 
+    def with_categories_up_to(self, most: int | None) -> "TrainingSet":
+        """The codes of a column with more levels are then split as numbers are."""
+        if most is None:
+            return self
+        return replace(self, n_levels=self.n_levels * (self.n_levels <= most))
+
+    def subset(self, rows: np.ndarray) -> "TrainingSet":
+        """A table of these sampled rows, in this process."""
+        clusters = None if self.units.starts is None else self.units.of_rows(self.n_rows)[rows]
+        weights = None if self.weights is None else self.weights[rows]
+        values = self.features_at(rows), self.response_at(rows)
+        return TrainingSet(*values, self.n_levels, weights, Units.of(len(rows), None, clusters))
+
     def without_rows(self) -> "TrainingSet":
         """All that scoring new points needs."""
         features, response = (np.empty((0, a.shape[1])) for a in (self.features, self.response))

@@ -47,7 +47,9 @@ class ClusterRunner:
         bundles: list[Future] = []
         bundle_widths: list[int] = []
         if isinstance(features := job.training.features, ClusterTable):
-            binning = partial(features.binned, job.training.units, job.rules.max_bins)
+            binning = partial(
+                features.binned, job.training.units, job.training.n_levels, job.rules.max_bins
+            )
             bundles, bundle_widths = (binned or Once()).get(binning)
         opener = partial(tasks.open_table, __version__, bundle_widths)
         self._table = Shipment(client, "table", partial(_on_host, job), opener, bundles)

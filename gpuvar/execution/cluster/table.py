@@ -58,7 +58,9 @@ class ClusterTable(RemoteFeatures):
             found[homes == at] = future.result()
         return found
 
-    def binned(self, units: Units, max_bins: int) -> tuple[list[Future], list[int]]:
+    def binned(
+        self, units: Units, n_levels: np.ndarray, max_bins: int
+    ) -> tuple[list[Future], list[int]]:
         """The arguments of `partitions.assemble`. Every cell is checked on the way."""
         n_rows, n_columns = self.shape
         sampled = None if units.n_rows == n_rows else np.packbits(units.of_rows(n_rows) >= 0)
@@ -71,8 +73,8 @@ class ClusterTable(RemoteFeatures):
             if len(results) >= n_workers:
                 _finish([results[-n_workers]])
             pieces = [self._on(at, partitions.encode, columns) for at in range(len(self._parts))]
-            n_levels = self.schema.n_levels[columns.start : columns.stop].tolist()
-            arguments = n_levels, max_bins, sampled, *pieces
+            own_levels = n_levels[columns.start : columns.stop].tolist()
+            arguments = own_levels, max_bins, sampled, *pieces
             results.append(
                 self._client.submit(partitions.bin_columns, *arguments, key=new_key("bin"))
             )

@@ -219,7 +219,7 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
 
     def _adopt(self, model: Model, attributes: dict[str, Any]) -> None:
         """Become fitted, all at once: a fit that fails leaves the previous model whole."""
-        for stale in ("feature_names_in_", "_left_on_cluster"):
+        for stale in ("feature_names_in_", "tuned_params_", "_left_on_cluster"):
             self.__dict__.pop(stale, None)
         self.__dict__.update(attributes)
         if self.schema_.names is not None:

@@ -12,6 +12,8 @@ from gpuvar.data import Schema, learn_schema
 from gpuvar.data.collections import computed_together, is_partitioned
 from gpuvar.engines.protocol import Engine
 from gpuvar.engines.select import select_engine
+from gpuvar.ensemble.grow import Compute
+from gpuvar.ensemble.model import Model
 from gpuvar.estimands import Estimand, mean_of
 from gpuvar.estimands.base import register
 from gpuvar.forests.base.estimator import Fit, MatchedEstimator, library_of
@@ -23,6 +25,9 @@ from gpuvar.storage.labels import read_index, write_index
 from gpuvar.storage.model import FIRST_PARAMETERS, write_model
 from gpuvar.storage.records import Reader, Writer, field, integer, require
 from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.tuning.loss import Loss
+from gpuvar.tuning.search import best_setting
+from gpuvar.tuning.trials import Setting, Trials
 from gpuvar.variance.matched import join
 
 FORESTS: dict[str, type["BaseForest"]] = {}
@@ -35,6 +40,8 @@ class BaseForest(MatchedEstimator):
     _task: ClassVar[str]
     max_bins: int
     engine: str
+    tune: bool
+    max_categories: int | None
 
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
@@ -59,6 +66,8 @@ class BaseForest(MatchedEstimator):
         verbose: bool | str = "auto",
         honest: bool = False,
         store_trees: bool = True,
+        tune: bool = False,
+        max_categories: int | None = None,
     ) -> None:
         self._take_parameters(locals())
 
@@ -129,7 +138,7 @@ class BaseForest(MatchedEstimator):
             path,
             self._task,
             parameters,
-            lambda writer: self._write_description(writer) | self._write_state(writer, model),
+            lambda writer: self._write_description(writer) | self._written(writer, model),
         )
 
     @classmethod
@@ -139,7 +148,8 @@ class BaseForest(MatchedEstimator):
         model, index = forest._restored(reader, manifest), forest._training_index
         n_rows = model.training.n_rows
         require(index is None or len(index) == n_rows, f"the row labels are not for {n_rows} rows")
-        forest._adopt(model, {})
+        tuned = {"tuned_params_": field(manifest, "tuned", dict)} if "tuned" in manifest else {}
+        forest._adopt(model, tuned)
         return forest
 
     def _write_description(self, writer: Writer) -> dict[str, Any]:
@@ -151,6 +161,7 @@ class BaseForest(MatchedEstimator):
             "n_outputs": self.n_outputs_,
             "classes": None,
             "row_labels": None if index is None else write_index(writer, "row_labels", index),
+            **({"tuned": self.tuned_params_} if hasattr(self, "tuned_params_") else {}),
         }
 
     def _read_description(self, reader: Reader, manifest: dict[str, Any]) -> None:
@@ -174,6 +185,23 @@ class BaseForest(MatchedEstimator):
 
     def _estimand(self, training: TrainingSet) -> Estimand:
         return mean_of(training)
+
+    def _loss(self, table: TrainingSet, estimand: Estimand) -> Loss:
+        """What `tune=True` minimises."""
+        return Loss.of_means(table, estimand)
+
+    def _grow(self, fit: Fit, compute: Compute) -> Model:
+        setting = Setting(fit.rules, self.max_categories)
+        if self.tune:
+            training, estimand = fit.training, self._estimand(fit.training)
+            trials = Trials(training, fit.rules.honest, fit.plan, estimand, self._loss, compute)
+            with trials.bar:
+                setting = best_setting(trials, setting, training.units.rows_in(fit.plan.forest.k))
+            fit.attributes["tuned_params_"] = setting.parameters()
+        table = fit.training.with_categories_up_to(setting.max_categories)
+        if (table.n_levels != fit.training.n_levels).any():
+            compute = compute._replace(binned=None)
+        return super()._grow(fit._replace(training=table, rules=setting.rules), compute)
 
     def _resolve_rules(self, n_columns: int, k: int, units: Units) -> TreeRules:
         return resolve_rules(self, n_columns, k, units)

@@ -49,14 +49,16 @@ def _check_verbose(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be 'auto', True or False; got {name}={value!r}.")
 
 
-def _check_depth(name: str, value: Any) -> None:
+def _check_limit(name: str, value: Any) -> None:
     if value is not None:
         check_integer(name, value, 1)
 
 
 CONSTRAINTS: dict[str, Callable[[str, Any], Any]] = {
     "large_subsample": partial(check_choice, choices=LARGE_SUBSAMPLE),
-    "max_depth": _check_depth,
+    "max_depth": _check_limit,
+    "max_categories": _check_limit,
+    "tune": _check_flag,
     "max_bins": partial(check_integer, low=2, high=MOST_BINS),
     "engine": partial(check_choice, choices=ENGINES),
     "n_jobs": _check_jobs,

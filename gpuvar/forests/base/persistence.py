@@ -42,6 +42,12 @@ class Storable(BaseEstimator):
         """At a point, as the trees have them."""
         return self.n_outputs_
 
+    def _written(self, writer: Writer, model: Model) -> dict[str, Any]:
+        record, n_levels = self._write_state(writer, model), model.training.n_levels
+        if (n_levels != self.schema_.n_levels).any():
+            record["max_categories"] = int(n_levels.max())
+        return record
+
     def _restored(self, reader: Reader, record: dict[str, Any]) -> Model:
         described = self.schema_, self._n_estimates(), bool(getattr(self, "honest", False))
         return self._read_state(reader, record, read_ensemble(reader, record, *described))
@@ -55,7 +61,7 @@ class Storable(BaseEstimator):
             # Fetching the trees would wait for the very client that is busy sending them.
             state["_left_on_cluster"] = True
         elif model is not None:
-            state["_model"] = pickles.to_plain(lambda writer: self._write_state(writer, model))
+            state["_model"] = pickles.to_plain(lambda writer: self._written(writer, model))
         return without_proxies(state | {"_format_version": pickles.VERSION})
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -39,7 +39,7 @@ class MatchedCausalForest(InferenceMethods, DebiasOption):
         As in `MatchedForestRegressor`.
     max_samples, group_size, large_subsample, min_samples_split, max_depth, max_bins
         As there.
-    engine, n_jobs, random_state, verbose, store_trees
+    engine, n_jobs, random_state, verbose, store_trees, max_categories
         As there.
     max_features : float, int, "sqrt", "log2" or None, default=None
         Features tried at each split. Effects are faint, so by default all are.
@@ -47,6 +47,8 @@ class MatchedCausalForest(InferenceMethods, DebiasOption):
         The fewest rows in a leaf, of those that pick the splits.
     honest : bool, default=True
         Half of each subsample picks the splits, and the other half fills the leaves.
+    tune : bool, default=False
+        As there, for the forest of effects. It minimises the R-loss of Nie and Wager.
     debias : bool, default=False
         Fit splines before the forests for the outcome, the treatment and the effect.
 
@@ -88,6 +90,8 @@ class MatchedCausalForest(InferenceMethods, DebiasOption):
         honest: bool = True,
         store_trees: bool = True,
         debias: bool = False,
+        tune: bool = False,
+        max_categories: int | None = None,
     ) -> None:
         self._take_parameters(locals())
 

@@ -28,14 +28,17 @@ class BalancedShares(WeightedMean):
 
     def sample_weights(self, sample: Sample) -> Array:
         indicators, tree = sample.response, sample.tree
-        two_classes = indicators.shape[1] == 1
-        label = indicators[:, 0] > 0 if two_classes else indicators.argmax(axis=1)
-        cell = tree * max(2, indicators.shape[1]) + label
+        cell = tree * max(2, indicators.shape[1]) + classes_of(indicators)
         classes = Leaves.of(cell)
         weights = super().sample_weights(sample)
         totals = classes.mean(weights[:, None])[:, 0] * classes.sizes
         tree_sizes = occurrences(tree, len(sample.subsamples.keys))
         return weights / totals[classes.of_row] * tree_sizes[tree]
+
+
+def classes_of(indicators: Array) -> Array:
+    """Of two classes, only the second has a column."""
+    return indicators[:, 0] > 0 if indicators.shape[1] == 1 else indicators.argmax(axis=1)
 
 
 def with_class_weights(

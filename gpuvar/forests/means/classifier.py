@@ -1,5 +1,6 @@
 """The classification forest."""
 
+from dataclasses import replace
 from types import NoneType
 from typing import Any
 
@@ -7,16 +8,18 @@ import numpy as np
 import pandas as pd
 from sklearn.base import ClassifierMixin
 
-from gpuvar.arrays import Array, move, namespace
+from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.data import check_labels
-from gpuvar.estimands import Estimand
+from gpuvar.estimands import Estimand, Mean, WeightedMean
 from gpuvar.forests.base.diagnostics import ImpurityImportances
 from gpuvar.forests.base.estimator import Measure, Targets, library_of
 from gpuvar.forests.base.exports import ExportMethods
 from gpuvar.forests.base.forest import BaseForest
 from gpuvar.forests.means.class_weights import (
+    BALANCED,
     BALANCED_IN_EACH_TREE,
     BalancedShares,
+    classes_of,
     with_class_weights,
 )
 from gpuvar.forests.means.methods import MeanMethods
@@ -24,6 +27,7 @@ from gpuvar.memory import require_memory
 from gpuvar.storage.labels import read_values, write_values
 from gpuvar.storage.records import Reader, Writer, field, require
 from gpuvar.trees.training import TrainingSet
+from gpuvar.tuning.loss import Loss
 from gpuvar.variance.estimate import Estimate, Limits
 
 
@@ -41,7 +45,7 @@ class MatchedForestClassifier(
         As in `MatchedForestRegressor`.
     max_features, min_samples_split, min_samples_leaf, max_depth, max_bins
         As in `MatchedForestRegressor`.
-    engine, n_jobs, random_state, verbose, honest, store_trees
+    engine, n_jobs, random_state, verbose, honest, store_trees, tune, max_categories
         As in `MatchedForestRegressor`.
     class_weight : dict, "balanced" or "balanced_subsample", optional
         A weight for each class, which multiplies `sample_weight`. "balanced" gives every class the
@@ -89,6 +93,8 @@ class MatchedForestClassifier(
         honest: bool = False,
         store_trees: bool = True,
         class_weight: Any = None,
+        tune: bool = False,
+        max_categories: int | None = None,
     ) -> None:
         self._take_parameters(locals())
 
@@ -135,7 +141,15 @@ class MatchedForestClassifier(
     def _estimand(self, training: TrainingSet) -> Estimand:
         if self.class_weight == BALANCED_IN_EACH_TREE:
             return BalancedShares()
-        return super()._estimand(training)
+        return Mean() if training.weights is None else WeightedMean()
+
+    def _loss(self, table: TrainingSet, estimand: Estimand) -> Loss:
+        """The Brier score, in the population that the class weights make."""
+        if self.class_weight == BALANCED_IN_EACH_TREE:
+            codes = to_host(classes_of(table.response)).astype(np.int64)
+            weights = with_class_weights(BALANCED, np.arange(codes.max() + 1), codes, table.weights)
+            table = replace(table, weights=weights)
+        return Loss.of_means(table, estimand, each_output_alike=False)
 
     def _encode_targets(self, y: Any, n_rows: int) -> Array:
         labels, codes = check_labels(y, n_rows)

@@ -12,7 +12,8 @@ from gpuvar.data import check_response
 from gpuvar.data.collections import computed_together
 from gpuvar.ensemble.model import Model
 from gpuvar.ensemble.score import predict_out_of_bag
-from gpuvar.estimands import Estimand, Mean, WeightedMean
+from gpuvar.estimands import Estimand
+from gpuvar.estimands.means import MEANS
 from gpuvar.forests.base.diagnostics import OutOfBagScore
 from gpuvar.forests.base.estimator import library_of
 from gpuvar.forests.base.inference import InferenceMethods
@@ -30,7 +31,7 @@ from gpuvar.warn import warn
 
 def require_mean(estimand: Estimand, what: str, error: type[Exception] = ValueError) -> None:
     """A user's subclass may have changed the estimand, and kept these methods."""
-    if type(estimand) not in (Mean, WeightedMean, BalancedShares):
+    if type(estimand) not in (*MEANS[0], *MEANS[1], BalancedShares):
         raise error(
             f"{what} is for a forest that predicts y, and this one estimates {estimand.name!r}. "
             "docs/architecture.md shows how a new kind of forest chooses its methods."

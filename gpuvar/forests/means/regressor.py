@@ -58,6 +58,12 @@ class MatchedForestRegressor(RegressionMethods, ImpurityImportances, ExportMetho
     debias : bool, default=False
         Fit a spline model first, and let the trees correct it as far as they help on held-out
         rows. Confidence intervals then allow for bias too. This rests on simulation, not on proof.
+    tune : bool, default=False
+        Choose `max_features`, the size of leaves and `max_categories` by the error on held-out
+        rows. The given values stay unless others are clearly better.
+    max_categories : int, optional
+        A column with more categories than this is split by their codes, as a number is. That keeps
+        trees from fitting noise in a column of many categories that say little.
 
     Attributes
     ----------
@@ -69,6 +75,8 @@ class MatchedForestRegressor(RegressionMethods, ImpurityImportances, ExportMetho
         As in scikit-learn.
     feature_names_in_ : array of shape (features,)
         If X had names.
+    tuned_params_ : dict
+        With `tune=True`, what was chosen, ready for `set_params`.
     schema_ : object
         How each column was read. `schema_.encode(X)` gives the matrix that the trees see.
 
@@ -103,6 +111,8 @@ class MatchedForestRegressor(RegressionMethods, ImpurityImportances, ExportMetho
         honest: bool = False,
         store_trees: bool = True,
         debias: bool = False,
+        tune: bool = False,
+        max_categories: int | None = None,
     ) -> None:
         self._take_parameters(locals())
 

@@ -14,12 +14,14 @@ from gpuvar.data import row_labels
 from gpuvar.data.collections import computed_together
 from gpuvar.ensemble.model import Model
 from gpuvar.ensemble.plan import AUTO
+from gpuvar.estimands import Estimand
 from gpuvar.forests.base.diagnostics import OutOfBagScore
 from gpuvar.forests.base.estimator import Targets, library_of
 from gpuvar.forests.base.forest import BaseForest
 from gpuvar.forests.base.inference import paired_rows
 from gpuvar.forests.base.parameters import check_level, resolve_rules
 from gpuvar.forests.survival import scoring
+from gpuvar.forests.survival.brier import brier_loss
 from gpuvar.forests.survival.concordance import concordance
 from gpuvar.forests.survival.follow_up import FollowUp
 from gpuvar.forests.survival.life_table import Survival
@@ -29,6 +31,7 @@ from gpuvar.memory import require_memory
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import check_integer
 from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.tuning.loss import Loss
 from gpuvar.variance.estimate import Limits
 from gpuvar.variance.matched import join
 
@@ -54,6 +57,8 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         1,000. Larger leaves give smoother curves and narrower bands.
     max_depth, max_bins, engine, n_jobs, random_state, verbose, honest, store_trees
         As in `MatchedForestRegressor`.
+    tune, max_categories
+        As there. Tuning minimises the Brier score, weighted for censoring.
     max_periods : int, default=32
         Follow-up is cut into this many periods, up to 256, and memory grows with them. With no more
         distinct event times than this, each is a period. Otherwise, within a period, every curve
@@ -102,6 +107,8 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         honest: bool = False,
         store_trees: bool = True,
         max_periods: int = 32,
+        tune: bool = False,
+        max_categories: int | None = None,
     ) -> None:
         self._take_parameters(locals())
 
@@ -281,6 +288,9 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
     def _estimand(self, training: TrainingSet) -> Survival:
         firsts, lasts = FollowUp.of(training).periods(self.max_periods)
         return Survival(tuple(firsts.tolist()), tuple(lasts.tolist()))
+
+    def _loss(self, table: TrainingSet, estimand: Estimand) -> Loss:
+        return brier_loss(table, cast(Survival, estimand))
 
     def _adopt(self, model: Model, attributes: dict[str, Any]) -> None:
         follow_up, n_periods = _follow_up(model), model.ensemble.job.n_outputs

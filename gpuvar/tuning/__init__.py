@@ -1,0 +1,1 @@
+"""`tune=True`: choosing the features to try and the size of leaves, on held-out rows."""

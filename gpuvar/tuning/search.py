@@ -1,0 +1,83 @@
+"""The search: one setting at a time, for as long as the loss falls."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from gpuvar.tuning.trials import Setting, Trials
+
+FEATURE_SHARES = (0.25, 0.5, 1.0)
+COARSE = 4
+"""Leaves first grow by this factor, and are then doubled or halved."""
+CLEAR = 1.0
+"""Standard errors by which the loss must fall, to leave a given setting."""
+MANY_LEVELS, MOST_LIMITS = 16, 3
+GROWTH = 1 / 3
+"""The best size of leaf goes about with this power of a tree's rows."""
+
+
+def best_setting(trials: Trials, given: Setting, rows_per_tree: int) -> Setting:
+    """For trees of `rows_per_tree`, which may be more than those of the trials."""
+    best = _climb(trials, given, _larger_leaves(given, trials.rows_to_split))
+    best = _best_of(trials, best, _fewer_categories(best, trials.n_levels), CLEAR)
+    best = _best_of(trials, best, _other_features(best, len(trials.n_levels)), CLEAR)
+    while (nearby := _best_of(trials, best, _nearby_leaves(best, trials.rows_to_split))) != best:
+        best = nearby
+    if _best_of(trials, given, [best], CLEAR) == given:
+        return given
+    if (leaf := best.rules.min_samples_leaf) > given.rules.min_samples_leaf:
+        return _with_leaves(best, round(leaf * (rows_per_tree / trials.rows_per_tree) ** GROWTH))
+    return best
+
+
+def _best_of(
+    trials: Trials, start: Setting, others: Iterable[Setting], margin: float = 0.0
+) -> Setting:
+    """`start`, unless another beats it by more than `margin` standard errors."""
+    gains = {other: trials.gain(other, start) for other in others}
+    clear = {other: gain for other, (gain, error) in gains.items() if gain > margin * error}
+    return max(clear, key=clear.__getitem__, default=start)
+
+
+def _climb(trials: Trials, best: Setting, steps: Iterable[Setting]) -> Setting:
+    """The loss of small leaves is noisy, so only a clear rise ends the climb."""
+    for step in steps:
+        gain, error = trials.gain(step, best)
+        if gain < -CLEAR * error:
+            break
+        best = step if gain > 0 else best
+    return best
+
+
+def _larger_leaves(start: Setting, n_rows: int) -> Iterator[Setting]:
+    size = _leaf_size(start)
+    while 2 * (size := COARSE * size) <= n_rows:
+        yield _with_leaves(start, size)
+
+
+def _nearby_leaves(start: Setting, n_rows: int) -> list[Setting]:
+    size = _leaf_size(start)
+    sizes = sorted({max(size // 2, 1), size, 2 * size})
+    return [_with_leaves(start, each) for each in sizes if 2 * each <= n_rows]
+
+
+def _other_features(start: Setting, n_columns: int) -> list[Setting]:
+    counts = sorted({max(1, int(share * n_columns)) for share in FEATURE_SHARES})
+    return [start._replace(rules=start.rules._replace(max_features=each)) for each in counts]
+
+
+def _fewer_categories(start: Setting, n_levels: Any) -> list[Setting]:
+    """A tree orders a column's levels by its own responses. Where they are many and say nothing,
+    that order is noise which looks like a strong signal."""
+    limit = start.max_categories or max(n_levels)
+    counts = sorted({int(count) for count in n_levels if MANY_LEVELS <= count <= limit})
+    limits = counts[:1] + counts[1:][1 - MOST_LIMITS :]
+    return [start._replace(max_categories=count - 1) for count in limits]
+
+
+def _leaf_size(setting: Setting) -> int:
+    return max(setting.rules.min_samples_leaf, setting.rules.min_samples_split // 2)
+
+
+def _with_leaves(start: Setting, size: int) -> Setting:
+    rules = start.rules._replace(min_samples_split=2 * size, min_samples_leaf=size)
+    return start._replace(rules=rules)
