@@ -43,10 +43,16 @@ class ManagedMemoryResource:
 
 class StatisticsResourceAdaptor:
     def __init__(self, upstream_mr):
-        self.upstream_mr = upstream_mr
+        self.upstream_mr, self._used, self._total = upstream_mr, Counter(), 0
+
+    @property
+    def allocation_counts(self):
+        return SimpleNamespace(current_bytes=self._used.total(), total_bytes=self._total)
 
     def _take(self, size):
-        return self.upstream_mr._take(size)
+        taken = self.upstream_mr._take(size), Lease(self._used, size)
+        self._total += size
+        return taken
 
 
 class PoolMemoryResource:
@@ -80,6 +86,14 @@ def rmm_cupy_allocator(nbytes):
     return MemoryPointer(UnownedMemory(id(buffer), nbytes, buffer), 0)
 
 
+def statistics():
+    return mock.patch.object(STATE, "resource", StatisticsResourceAdaptor(STATE.resource))
+
+
+def get_statistics():
+    return getattr(STATE.resource, "allocation_counts", None)
+
+
 rmm = SimpleNamespace(
     DeviceBuffer=DeviceBuffer,
     allocators=SimpleNamespace(cupy=SimpleNamespace(rmm_cupy_allocator=rmm_cupy_allocator)),
@@ -95,13 +109,18 @@ rmm = SimpleNamespace(
         get_current_device_resource=lambda: STATE.resource,
     ),
     set_logging_level=lambda level: setattr(STATE, "level", level),
+    statistics=SimpleNamespace(get_statistics=get_statistics, statistics=statistics),
 )
 
 
 @contextmanager
 def installed(resource=None):
     """By default, RMM asks the driver for every allocation."""
-    modules = {"rmm": rmm, "rmm.allocators.cupy": rmm.allocators.cupy}
+    modules = {
+        "rmm": rmm,
+        "rmm.allocators.cupy": rmm.allocators.cupy,
+        "rmm.statistics": rmm.statistics,
+    }
     pointers = {"MemoryPointer": MemoryPointer, "UnownedMemory": UnownedMemory}
     before = {name: sys.modules.get(name) for name in modules}
     sys.modules.update(modules)
