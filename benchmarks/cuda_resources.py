@@ -12,6 +12,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from gpuvar.debias import cuda_kernel
 from gpuvar.engines.cuda import kernels
 
 ARCHITECTURES = ("75", "80", "90")
@@ -19,6 +20,7 @@ CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")
 """What RawModule adds to the options that it is given."""
 COMPILERS = Path(os.environ.get("GPUVAR_COMPILERS", Path(__file__).parents[1] / ".compilers"))
 CUDA_VERSIONS = ("12", "13")
+PROGRAMS = (kernels.ENGINE, cuda_kernel.PROGRAM)
 
 
 class Resources(NamedTuple):
@@ -37,7 +39,9 @@ def compiler(version: str) -> Path | None:
     return next(COMPILERS.rglob(f"libnvrtc.so.{version}"), None)
 
 
-def compile_for(version: str, architecture: str) -> Compiled:
+def compile_for(
+    version: str, architecture: str, sources: kernels.Program = kernels.ENGINE
+) -> Compiled:
     """Through NVRTC's C interface, because a build of CuPy is tied to one version of it."""
     library = compiler(version)
     if library is None:
@@ -57,7 +61,7 @@ def compile_for(version: str, architecture: str) -> Compiled:
 
     options = [*kernels.options(), *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     passed = (ctypes.c_char_p * len(options))(*map(str.encode, options))
-    source = kernels.source().encode()
+    source = kernels.source(sources).encode()
     nvrtc.nvrtcCreateProgram(ctypes.byref(program), source, b"gpuvar.cu", 0, None, None)
     try:
         if nvrtc.nvrtcCompileProgram(program, len(options), passed):
@@ -88,7 +92,7 @@ def _count(pattern: str, report: str) -> int:
 
 def main() -> None:
     measured = [
-        resources_in(compile_for(version, architecture).log)
+        resources_in("".join(compile_for(version, architecture, each).log for each in PROGRAMS))
         for version in CUDA_VERSIONS
         for architecture in ARCHITECTURES
     ]

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpuvar.arrays import Array, move, namespace, ratio
+from gpuvar.arrays import ratio
 
 KNOTS = 33
 SMOOTH_RANGE, SMOOTH_RANK = 0.8, 7
@@ -27,16 +27,15 @@ class ColumnBasis(NamedTuple):
     values: np.ndarray
     """(functions, knots + 1). The last column is for a missing value."""
 
-    def at(self, points: Array) -> Array:
-        """(functions, points)."""
-        xp = namespace(points)
-        x, values = xp.ascontiguousarray(points[:, self.column]), move(self.values, xp)
-        missing, last = xp.isnan(x), len(self.knots) - 1
-        place = xp.interp(xp.where(missing, 0.0, x), move(self.knots, xp), xp.arange(last + 1.0))
-        place = xp.where(missing, last + 1.0, place)
-        below = xp.floor(place).astype(np.int64)
-        start = values.take(below, axis=1)
-        return start + (place - below) * (values.take(xp.minimum(below + 1, last), axis=1) - start)
+    def at(self, x: np.ndarray) -> np.ndarray:
+        """(functions, values of its column). For fitting: fitted splines have kernels."""
+        missing, last = np.isnan(x), len(self.knots) - 1
+        place = np.interp(np.where(missing, 0.0, x), self.knots, np.arange(last + 1.0))
+        place = np.where(missing, last + 1.0, place)
+        below = place.astype(np.int64)
+        start = self.values.take(below, axis=1)
+        end = self.values.take(np.minimum(below + 1, last), axis=1)
+        return start + (place - below) * (end - start)
 
     def first(self, count: int) -> "ColumnBasis":
         return self._replace(values=self.values[:count])
@@ -50,14 +49,7 @@ Term: TypeAlias = tuple[ColumnBasis, ...]
 """Every product of one function from each."""
 
 
-def basis(terms: Sequence[Term], points: Array) -> Array:
-    """(functions, points): the constant, and then each term's."""
-    xp = namespace(points)
-    blocks = (products([curves.at(points) for curves in term]) for term in terms)
-    return xp.concatenate([xp.ones((1, len(points))), *blocks])
-
-
-def products(factors: Sequence[Array]) -> Array:
+def products(factors: Sequence[np.ndarray]) -> np.ndarray:
     return reduce(lambda left, right: (left[:, None] * right).reshape(-1, right.shape[1]), factors)
 
 
@@ -103,7 +95,7 @@ def step(column: int, below: float, above: float, values: np.ndarray) -> ColumnB
 def _centred(
     column: int, knots: np.ndarray, heights: np.ndarray, values: np.ndarray
 ) -> ColumnBasis:
-    seen = ColumnBasis(0, knots, heights).at(values[:, None])
+    seen = ColumnBasis(0, knots, heights).at(values)
     return ColumnBasis(column, knots, (heights - seen.mean()) / seen.std())
 
 

@@ -11,19 +11,19 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gpuvar.arrays import move, namespace, to_host
-from gpuvar.debias.basis import basis
+from gpuvar.arrays import Array, move, namespace, to_host
+from gpuvar.debias.evaluation import Splines
 from gpuvar.debias.model import Debiased
 from gpuvar.debias.ridge import Observations
 from gpuvar.debias.spline import Spline
-from gpuvar.debias.trend import FOLDS, Trend
+from gpuvar.debias.trend import FOLDS, Items, Trend
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.ensemble.grow import Compute, grow
 from gpuvar.ensemble.model import Ensemble, Points
 from gpuvar.ensemble.plan import SPLINES, Plan
 from gpuvar.ensemble.score import predict
 from gpuvar.estimands import mean_of
-from gpuvar.execution.protocol import RunSettings
+from gpuvar.execution.protocol import Functional, RunSettings
 from gpuvar.execution.threads import Threads
 from gpuvar.sampling.design import Units, shuffle
 from gpuvar.sampling.generator import U, substream
@@ -95,7 +95,7 @@ def debiased(
     grow_on: Callable[[TrainingSet], Ensemble],
 ) -> Debiased:
     trends, target, folds = _fit_splines(training, rules, plan, settings)
-    ensemble = grow_on(replace(training, response=move(target, namespace(training.response))))
+    ensemble = grow_on(replace(training, response=target))
     # On a large table the forest knows far more than the small ones did, so it is weighed again,
     # on rows that the splines never saw.
     rows = training.units.sample_of_rows(MOST_FRESH_ROWS, plan.seed(SPLINES) // 2)
@@ -106,7 +106,7 @@ def debiased(
 
 def _fit_splines(
     training: TrainingSet, rules: TreeRules, plan: Plan, settings: RunSettings
-) -> tuple[list[Trend], np.ndarray, np.ndarray]:
+) -> tuple[list[Trend], Array, np.ndarray]:
     """With what is left for the forest, and each row's fold."""
     seed, n_columns = plan.seed(SPLINES), len(training.n_levels)
     most = min(MOST_ROWS, max(ENOUGH_ROWS, MOST_CELLS // n_columns))
@@ -124,7 +124,7 @@ def _fit_splines(
     def without(fold: int) -> list[Spline]:
         part, points = sample.where(folds != fold), sample.features[folds == fold]
         splines = [Spline.fit(part.rows(at), training.n_levels) for at in range(n_outputs)]
-        fitted = np.stack([spline.predict(sample.features) for spline in splines], axis=1)
+        fitted = np.stack([Splines([each]).values(sample.features)[0] for each in splines], axis=1)
         unseen[0, folds == fold] = fitted[folds == fold]
         for at, target in enumerate([part.response - fitted[folds != fold], part.response], 1):
             pilot = part._replace(response=target), training, rules, plan.forest.k
@@ -134,8 +134,10 @@ def _fit_splines(
     # BLAS adds in another order on more threads, and n_jobs must not change a result.
     with threadpool_limits(1, "blas"), Threads(settings.n_threads, np) as threads:
         by_output = enumerate(zip(*threads.map(without, range(FOLDS)), strict=True))
-        trends = [_trend(list(each), sample.rows(at), *unseen[:, :, at]) for at, each in by_output]
-        target = _target(training, trends, threads)
+        trends = [
+            _trend(Splines(each), sample.rows(at), *unseen[:, :, at]) for at, each in by_output
+        ]
+    target = _target(training, trends, settings.n_threads)
     return trends, target, fold_of_unit[training.units.of_rows(training.n_rows)]
 
 
@@ -151,7 +153,7 @@ def _small_forest(
 
 
 def _trend(
-    splines: list[Spline],
+    splines: Splines,
     rows: Observations,
     trend: np.ndarray,
     residual: np.ndarray,
@@ -164,19 +166,20 @@ def _trend(
     # Where a forest can compete, the function is rougher than the splines believe.
     missed = DISAGREEMENT * mixed.fitted * (1 - mixed.fitted) * mixed.size
     points = rows.features[:: -(-len(trend) // ROWS_FOR_SCALE)]
-    errors = [(each.errors_of(basis(each.terms, points)) ** 2).sum(axis=0) for each in splines]
-    believed = found.own_weight**2 * np.mean(errors)
+    believed = found.own_weight**2 * Items.of(splines, Functional(points)).within.mean()
     scale = np.sqrt(SPLINE_ERROR + (missed / believed if believed else 0.0))
-    return found._replace(splines=[s._replace(error_root=scale * s.error_root) for s in splines])
+    scaled = (each._replace(error_root=scale * each.error_root) for each in splines)
+    return found._replace(splines=Splines(scaled))
 
 
-def _target(training: TrainingSet, trends: list[Trend], threads: Threads) -> np.ndarray:
-    target = to_host(training.response).copy()
+def _target(training: TrainingSet, trends: list[Trend], n_threads: int) -> Array:
+    """Worked out where the table is."""
+    target = training.response.copy()
     on_residuals = [(at, trend) for at, trend in enumerate(trends) if trend.on_residuals]
     for batch, features in training.feature_batches() if on_residuals else ():
-        runs = np.array_split(to_host(features), -(-len(features) // MOST_ROWS))
         for at, trend in on_residuals:
-            target[batch, at] -= np.concatenate(list(threads.map(trend.predict, runs)))
+            own = move(trend.predict(features, n_threads), namespace(target))
+            target[batch, at] = training.response[batch, at] - own
     return target
 
 
@@ -185,7 +188,7 @@ def _weighed_again(
 ) -> Iterator[Trend]:
     (unseen,) = ensemble.means([Points(fresh.features, rows, fresh.units)], settings)
     for at, trend in enumerate(trends):
-        own = trend.predict(fresh.features)
+        own = trend.predict(fresh.features, settings.n_threads)
         correction = to_host(unseen.mean[:, at]) - (0 if trend.on_residuals else own)
         most = MOST_WEIGHT_ON_RESIDUALS if trend.on_residuals else 1.0
         yield trend._replace(forest_weight=_Weight.of(fresh.rows(at), own, correction, most).earned)

@@ -7,12 +7,13 @@ and (1 - c) g + c F if it was grown on y. docs/method.md explains the variance.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from gpuvar.arrays import Array, move, move_all, namespace
-from gpuvar.debias.trend import BETWEEN_SPLINES, FOLDS, Trend
+from gpuvar.arrays import Array, is_device_array, move, move_all, namespace
+from gpuvar.debias.trend import BETWEEN_SPLINES, FOLDS, Items, Trend
 from gpuvar.ensemble.model import Ensemble, Model, Points, Quantity
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.inference.quantities import AtPoints
@@ -48,23 +49,32 @@ class Debiased:
         return replace(self.ensemble.training, response=self.response)
 
     def means(self, asked: Sequence[Points], settings: RunSettings) -> list[Any]:
-        found = zip(asked, self.ensemble.means(asked, settings), strict=True)
-        return [each._replace(mean=self._mean(each.mean, points)) for points, each in found]
+        def joined(points: Points, forest: Any) -> Any:
+            features = move(points.features, _side(points.features, forest.mean))
+            folds = self._folds(points)
+            own = [trend.predict(features, settings.n_threads, folds) for trend in self.trends]
+            return self._with_splines(forest, own)
+
+        return list(map(joined, asked, self.ensemble.means(asked, settings)))
 
     def estimate(self, quantity: Quantity, settings: RunSettings) -> Estimate:
-        return self._estimate(self.ensemble.estimate(quantity, settings), quantity)
+        forest = self.ensemble.estimate(quantity, settings)
+        return self._estimate(forest, self._items(quantity, forest.value), quantity.is_level)
 
     def covariance(self, quantity: Quantity, settings: RunSettings) -> tuple[Estimate, Array]:
         forest, matrices = self.ensemble.covariance(quantity, settings)
-        xp = namespace(matrices)
-        own = xp.stack([each.covariance(move_all(quantity, xp)) for each in self.trends], axis=2)
-        return self._estimate(forest, quantity), self._joined(FOREST_ERROR * matrices, own, 2)
+        moved = move_all(quantity, _side(quantity.rows, matrices))
+        items, own = zip(*(trend.covariance(moved) for trend in self.trends), strict=True)
+        joined = self._joined(FOREST_ERROR * matrices, _by_output(own, matrices), 2)
+        return self._estimate(forest, items, quantity.is_level), joined
 
     def out_of_bag(self, points: Points, settings: RunSettings) -> Estimate:
         """Each row has the one spline that never saw it, which is noisier than their mean."""
-        (moments,) = self.means([points], settings)
+        (moments,) = self.ensemble.means([points], settings)
+        items = self._items(AtPoints(points.features), moments.mean)
+        moments = self._with_splines(moments, [each.value(self._folds(points)) for each in items])
         forest = self.ensemble.pooled_variance(settings).out_of_bag(moments)
-        estimate = self._estimate(forest, AtPoints(points.features), 1 - 1 / FOLDS)
+        estimate = self._estimate(forest, items, is_level=True, extra_spread=1 - 1 / FOLDS)
         return estimate._replace(value=moments.mean)
 
     def trees_alone(self, what: str, error: type[Exception] = ValueError) -> Ensemble:
@@ -76,28 +86,43 @@ class Debiased:
     def wrapper(self) -> Callable[[Ensemble], Model]:
         return partial(Debiased, self.trends, self.bounds, None, np.empty(0, np.int8))
 
-    def _mean(self, forest: Array, points: Points) -> Array:
-        xp = namespace(forest)
-        folds = None if points.rows is None else self.fold_of_row[points.rows]
-        own = [trend.predict(move(points.features, xp), folds) for trend in self.trends]
-        return self.bounds.clip(self._joined(forest, xp.stack(own, axis=1), 1))
+    def _folds(self, points: Points) -> np.ndarray | None:
+        return None if points.rows is None else self.fold_of_row[points.rows]
+
+    def _items(self, quantity: Quantity, forest: Array) -> list[Items]:
+        moved = move_all(quantity, _side(quantity.rows, forest))
+        return [Items.of(trend.splines, moved) for trend in self.trends]
+
+    def _with_splines(self, summary: Any, own: Sequence[Array]) -> Any:
+        mean = self._joined(summary.mean, _by_output(own, summary.mean), 1)
+        return summary._replace(mean=self.bounds.clip(mean))
 
     def _estimate(
-        self, forest: Estimate, quantity: Quantity, extra_spread: float = 0.0
+        self, forest: Estimate, items: Sequence[Items], is_level: bool, extra_spread: float = 0.0
     ) -> Estimate:
         xp, between = namespace(forest.value), BETWEEN_SPLINES + extra_spread
-        found = [trend.with_error(move_all(quantity, xp), between) for trend in self.trends]
-        own, error = (xp.stack(each, axis=1) for each in zip(*found, strict=True))
+        own = _by_output([each.value() for each in items], forest.value)
+        error = _by_output([each.error(between) for each in items], forest.value)
         value = self._joined(forest.value, own, 1)
         return Estimate(
-            self.bounds.clip(value) if quantity.is_level else value,
+            self.bounds.clip(value) if is_level else value,
             self._joined(FOREST_ERROR * forest.variance, error, 2),
             self._joined(FOREST_ERROR * forest.variance_error, 0.0, 2),
             move(np.array(1 / (self.ensemble.plan.forest.n_units - 1)), xp),
-            bounds=self.bounds if quantity.is_level else None,
+            bounds=self.bounds if is_level else None,
         )
 
     def _joined(self, forest: Array, own: Array, power: int) -> Array:
         weights = np.array([(each.forest_weight, each.own_weight) for each in self.trends]) ** power
         of_forest, of_own = move(weights.T, namespace(forest))
         return of_forest * forest + of_own * own
+
+
+def _side(points: Array, forest: Array) -> ModuleType:
+    """Splines are evaluated on the device if the points or the trees' results are there."""
+    return namespace(points if is_device_array(points) else forest)
+
+
+def _by_output(own: Sequence[Array], forest: Array) -> Array:
+    """Laid out like the trees' results, and where those are."""
+    return move(namespace(own[0]).stack(own, axis=own[0].ndim), namespace(forest))

@@ -52,7 +52,7 @@ class _Search:
             for shape, curves in column_bases(column, values, n_levels[column] > 0).items()
         }
         self.screens = {
-            (column, shape): _standardised(curves.first(rank).at(self.features))
+            (column, shape): _standardised(curves.first(rank).at(self.features[:, column]))
             for (column, shape), curves in self.curves.items()
             for rank in [SCREENING_LEVELS if n_levels[column] else SCREENING_RANK]
             if shape in ("smooth", "gap")
@@ -114,7 +114,7 @@ class _Search:
 
     def _at_rows(self, factor: Factor) -> np.ndarray:
         if factor not in self._values:
-            self._values[factor] = self.curves[factor].at(self.features)
+            self._values[factor] = self.curves[factor].at(self.features[:, factor[0]])
         return self._values[factor]
 
     def _fits(self, candidate: Candidate) -> bool:

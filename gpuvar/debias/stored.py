@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuvar.arrays import to_host
 from gpuvar.debias.basis import ColumnBasis, Term, n_functions
+from gpuvar.debias.evaluation import Splines
 from gpuvar.debias.model import Debiased
 from gpuvar.debias.spline import Spline
 from gpuvar.debias.trend import FOLDS, Trend
@@ -65,7 +66,7 @@ def read_debiased(reader: Reader, manifest: dict[str, Any], state: EnsembleState
             _read_spline(terms, finite, f"{output}/{fold}", len(state.training.n_levels))
             for fold, terms in enumerate(described)
         ]
-        trends.append(Trend(splines, field(each, "on_residuals", bool), weight))
+        trends.append(Trend(Splines(splines), field(each, "on_residuals", bool), weight))
     folds = reader.array("debias/folds", np.int8, response.shape[:1])
     require(((folds >= -1) & (folds < FOLDS)).all(), "a row's fold is out of range")
     grown_on = replace(state.training, response=finite("target", *response.shape))

@@ -1,22 +1,48 @@
 """The splines of one output, their mean, and its error."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuvar.arrays import Array, move, namespace
-from gpuvar.debias.basis import basis
-from gpuvar.debias.spline import POINTS_AT_ONCE, Spline
+from gpuvar.debias.evaluation import Splines, runs, tile_size
+from gpuvar.engines.pools import pooled
 from gpuvar.execution.protocol import Functional
+from gpuvar.execution.threads import Threads
 
 FOLDS = 5
 BETWEEN_SPLINES = 0.6
 """Of their sample variance, which shows how much the choice of terms matters."""
 
 
+class Items(NamedTuple):
+    """What the splines make of a functional's items."""
+
+    values: Array
+    """(splines, items)."""
+    within: Array
+    """The mean of the splines' own mean squared errors."""
+
+    @classmethod
+    def of(cls, splines: Splines, functional: Functional) -> "Items":
+        xp, values, squares = namespace(functional.rows), [], []
+        with _memory(xp):
+            for tile, errors in splines.tiles(functional):
+                values.append(tile)
+                squares.append(sum(xp.multiply(each, each, each).sum(axis=0) for each in errors))
+            return cls(xp.concatenate(values, axis=1), xp.concatenate(squares) / len(splines))
+
+    def value(self, folds: np.ndarray | None = None) -> Array:
+        return _chosen(self.values, folds)
+
+    def error(self, between: float) -> Array:
+        return self.within + between * self.values.var(axis=0, ddof=1)
+
+
 class Trend(NamedTuple):
-    splines: list[Spline]
+    splines: Splines
     """Each fitted without one fold."""
     on_residuals: bool
     forest_weight: float
@@ -25,52 +51,43 @@ class Trend(NamedTuple):
     def own_weight(self) -> float:
         return 1.0 if self.on_residuals else 1 - self.forest_weight
 
-    def predict(self, points: Array, folds: np.ndarray | None = None) -> Array:
+    def predict(self, points: Array, n_threads: int, folds: np.ndarray | None = None) -> Array:
         """The splines' mean; or, for a training row, the one that left its fold out."""
         xp = namespace(points)
-        values = xp.stack([spline.predict(points) for spline in self.splines])
-        if folds is None:
-            return _mean(values)
-        own = move(folds.astype(np.int64), xp)
-        return xp.where(own < 0, _mean(values), values[own, xp.arange(len(points))])
 
-    def with_error(self, functional: Functional, between: float) -> tuple[Array, Array]:
-        """The splines' mean value of each item, and its mean squared error."""
-        xp, found = namespace(functional.rows), []
-        for spline in self.splines:
-            tiles = [
-                xp.stack([spline.value_of(tile), (spline.errors_of(tile) ** 2).sum(axis=0)])
-                for tile in _basis_tiles(spline, functional)
-            ]
-            found.append(xp.concatenate(tiles, axis=1))
-        values, errors = xp.stack(found, axis=1)
-        return _mean(values), errors.mean(axis=0) + between * values.var(axis=0, ddof=1)
+        def at(run: slice) -> Array:
+            return _chosen(self.splines.values(points[run]), None if folds is None else folds[run])
 
-    def covariance(self, functional: Functional) -> Array:
-        """The matrix that has those errors on its diagonal."""
-        xp, values = namespace(functional.rows), []
-        total: Array = 0.0
-        for spline in self.splines:
-            functions = xp.concatenate(list(_basis_tiles(spline, functional)), axis=1)
-            errors = spline.errors_of(functions)
-            total = total + errors.T @ errors / len(self.splines)
-            values.append(spline.value_of(functions))
-        apart = xp.stack(values) - _mean(xp.stack(values))
-        return total + BETWEEN_SPLINES / (len(values) - 1) * (apart.T @ apart)
+        with _memory(xp):
+            tiles = runs(len(points), tile_size(xp, len(self.splines)))
+            if xp is not np or min(n_threads, len(tiles)) == 1:
+                return xp.concatenate(list(map(at, tiles)))
+        with Threads(n_threads, np) as threads:
+            return np.concatenate(list(threads.map(at, tiles)))
+
+    def covariance(self, functional: Functional) -> tuple[Items, Array]:
+        """With the matrix that has the items' errors on its diagonal."""
+        xp = namespace(functional.rows)
+        with _memory(xp):
+            tiles, errors = zip(*self.splines.tiles(functional), strict=True)
+            total: Array = 0.0
+            for runs_of_spline in zip(*errors, strict=True):
+                whole = xp.concatenate(runs_of_spline, axis=1)
+                total = total + whole.T @ whole / len(self.splines)
+            items = Items(xp.concatenate(tiles, axis=1), total.diagonal().copy())
+            apart = items.values - items.value()
+            return items, total + BETWEEN_SPLINES / (len(apart) - 1) * (apart.T @ apart)
 
 
-def _mean(values: Array) -> Array:
-    """Exact where they agree."""
-    return values[0] + (values - values[0]).mean(axis=0)
+def _chosen(values: Array, folds: np.ndarray | None) -> Array:
+    # Exact where the splines agree.
+    mean = values[0] + (values - values[0]).mean(axis=0)
+    if folds is None:
+        return mean
+    xp = namespace(values)
+    own = move(folds, xp).astype(np.int64)
+    return xp.where(own < 0, mean, values[own, xp.arange(len(own))])
 
 
-def _basis_tiles(spline: Spline, functional: Functional) -> Iterator[Array]:
-    """(functions, items). The functional is linear, so each function can stand in for a tree."""
-
-    def values(at: int, part: slice) -> Array:
-        return basis(spline.terms, functional.points(at, part))[:, :, None]
-
-    def tiling(count: int) -> Iterator[slice]:
-        return (slice(at, at + POINTS_AT_ONCE) for at in range(0, count, POINTS_AT_ONCE))
-
-    return (tile[:, :, 0] for tile in functional.tiles(values, tiling))
+def _memory(xp: ModuleType) -> AbstractContextManager[Any]:
+    return nullcontext() if xp is np else pooled(xp)

@@ -2,7 +2,8 @@
 
 `cuml_without_a_gpu` keeps cuML's estimator objects and input checks, Treelite and nvForest. It
 replaces the device fit by a scikit-learn tree on cuML's candidate thresholds, and runs nvForest on
-its CPU device. `cpu_engine_on_the_stand_in` needs no RAPIDS at all.
+its CPU device. `cpu_engine_on_the_stand_in` needs no RAPIDS at all. In both, the kernel
+of debias=True runs on host threads.
 """
 
 import inspect
@@ -17,7 +18,8 @@ from sklearn import ensemble as host_forests
 from gpuvar.engines import device, select
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuml.engine import CumlEngine
-from tests.support.fake_cupy import buffer, cupy, installed, ndarray, wrap, written
+from tests.support.fake_cupy import buffer, cupy, ndarray, wrap, written
+from tests.support.host_cuda import installed_for_splines
 
 NVFOREST_SHARED_BYTES = 48 * 1024
 NVFOREST_CELLS = 2**32
@@ -42,7 +44,7 @@ def cuml_without_a_gpu():
     from cuml import ensemble
 
     with ExitStack() as stack:
-        gpu = stack.enter_context(installed())
+        gpu = stack.enter_context(installed_for_splines())
         for kind in (ensemble.RandomForestRegressor, ensemble.RandomForestClassifier):
             assert list(inspect.signature(kind.fit).parameters) == [
                 "self",
@@ -167,7 +169,7 @@ class CpuEngineOnTheStandIn(CpuEngine):
 @contextmanager
 def cpu_engine_on_the_stand_in():
     with (
-        installed() as gpu,
+        installed_for_splines() as gpu,
         mock.patch.object(select, "CUML_LIBRARIES", ()),
         mock.patch("gpuvar.engines.cuml.engine.CumlEngine", CpuEngineOnTheStandIn),
     ):

@@ -20,7 +20,8 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from gpuvar.engines.cuda import geometry
+from gpuvar.debias import cuda_kernel
+from gpuvar.engines.cuda import geometry, kernels
 from tests.support import fake_cupy
 from tests.support.fake_cupy_runtime import GPU
 
@@ -45,11 +46,11 @@ class Launch(ctypes.Structure):
 
 def build(code, options, library, flags=()):
     """Compile CUDA source, with NVRTC's options, into a shared library of the host."""
-    kernels = re.findall(KERNEL_NAMES, code)
+    names = re.findall(KERNEL_NAMES, code)
     code = re.sub(
         r"extern __shared__ (\w+) (\w+)\[\];", r"#define \2 ((\1*)host::dynamic_shared)", code
     )
-    code += "".join(f"\nHOST_ENTRY({name})" for name in kernels)
+    code += "".join(f"\nHOST_ENTRY({name})" for name in names)
     defines = [option for option in options if option.startswith("-D")]
     contraction = "-ffp-contract=" + ("off" if "--fmad=false" in options else "fast")
     command = ["g++", "-std=c++20", "-O1", "-shared", "-fPIC", "-pthread", "-Wl,-Bsymbolic"]
@@ -103,6 +104,24 @@ class RawModule:
                     raise RuntimeError(f"{name}: {fault.decode()}")
 
         return kernel
+
+
+class SplinesOnly(RawModule):
+    """For the other engines, which launch no kernel but that of debias=True."""
+
+    def __init__(self, *, code, options=()):
+        if code != kernels.source(cuda_kernel.PROGRAM):
+            raise CompileException("Only the splines' kernel runs on this stand-in")
+        if not AVAILABLE:
+            pytest.skip("needs g++ on Linux")
+        super().__init__(code=code, options=options)
+
+
+@contextmanager
+def installed_for_splines():
+    with fake_cupy.installed(RawModule=SplinesOnly) as gpu:
+        gpu.launches, gpu.grids = [], []
+        yield gpu
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from functools import cache
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpuvar.engines.cuda import geometry, records
 from gpuvar.engines.device import cupy
@@ -37,9 +37,21 @@ SHARED_CONSTANTS = {
 }
 
 
-def source() -> str:
-    folder = files("gpuvar.engines.cuda")
-    return "".join(f'#line 1 "{name}"\n{(folder / name).read_text("utf-8")}' for name in SOURCES)
+class Program(NamedTuple):
+    """Sources that are compiled together, when one of their kernels is first launched."""
+
+    package: str
+    sources: tuple[str, ...]
+
+
+ENGINE = Program("gpuvar.engines.cuda", SOURCES)
+
+
+def source(program: Program = ENGINE) -> str:
+    folder = files(program.package)
+    return "".join(
+        f'#line 1 "{name}"\n{(folder / name).read_text("utf-8")}' for name in program.sources
+    )
 
 
 def options() -> tuple[str, ...]:
@@ -53,14 +65,14 @@ def options() -> tuple[str, ...]:
 
 
 @cache
-def _kernel(raw_module: Any, name: str) -> Any:
+def _kernel(raw_module: Any, program: Program, name: str) -> Any:
     """Keyed on CuPy's class, so that no kernel outlives the library that compiled it."""
-    return _module(raw_module).get_function(name)
+    return _module(raw_module, program).get_function(name)
 
 
 @cache
-def _module(raw_module: Any) -> Any:
-    return raw_module(code=source(), options=options())
+def _module(raw_module: Any, program: Program) -> Any:
+    return raw_module(code=source(program), options=options())
 
 
 def resident_blocks(threads: int) -> int:
@@ -69,16 +81,24 @@ def resident_blocks(threads: int) -> int:
     return int(multiprocessors) * (geometry.THREADS_PER_MULTIPROCESSOR // threads)
 
 
-def launch(name: str, blocks: int, threads: int, *arguments: Any, shared_bytes: int = 0) -> None:
+def launch(
+    name: str,
+    blocks: int,
+    threads: int,
+    *arguments: Any,
+    shared_bytes: int = 0,
+    program: Program = ENGINE,
+) -> None:
     """Queue a kernel without waiting for it. Named tuples are passed as structs."""
     if blocks:
         passed = (
             records.as_struct(each) if isinstance(each, tuple) else each for each in arguments
         )
-        kernel = _kernel(cupy().RawModule, name)
+        kernel = _kernel(cupy().RawModule, program, name)
         kernel((blocks,), (threads,), tuple(passed), shared_mem=shared_bytes)
 
 
-def launch_over(name: str, n_cells: int, *arguments: Any) -> None:
+def launch_over(name: str, n_cells: int, *arguments: Any, program: Program = ENGINE) -> None:
     threads = geometry.CELL_THREADS
-    launch(name, min(-(-n_cells // threads), resident_blocks(threads)), threads, *arguments)
+    blocks = min(-(-n_cells // threads), resident_blocks(threads))
+    launch(name, blocks, threads, *arguments, program=program)
