@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from gpuvar.debias.basis import ColumnBasis, basis
+from gpuvar.debias.basis import ColumnBasis, products
 from gpuvar.debias.ridge import Observations, Ridge
 from gpuvar.debias.spline import Spline
 
@@ -16,8 +16,9 @@ def test_curves_interpolate_are_flat_outside_and_multiply():
     first = ColumnBasis(0, np.array([0.0, 1.0, 3.0]), np.array([[0.0, 2, 0, 9], [1, 1, 1, 5]]))
     second = ColumnBasis(1, np.array([0.0, 1.0]), np.array([[0.0, 10, 0]]))
     points = np.array([[-5, 1], [0.5, 0.5], [2.5, 1], [99, 1], [np.nan, 0.1]])
-    expected = [[1] * 5, [0, 1, 0.5, 0, 9], [1, 1, 1, 1, 5], [0, 5, 5, 0, 9], [10, 5, 10, 10, 5]]
-    assert_allclose(basis([(first,), (first, second)], points), expected)
+    expected = [[0, 1, 0.5, 0, 9], [1, 1, 1, 1, 5], [0, 5, 5, 0, 9], [10, 5, 10, 10, 5]]
+    factors = [first.at(points[:, 0]), second.at(points[:, 1])]
+    assert_allclose(np.vstack([factors[0], products(factors)]), expected)
 
 
 def test_evidence_is_the_ratio_of_two_normal_densities():
