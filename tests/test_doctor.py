@@ -56,14 +56,6 @@ def stand_in(small_jobs):
         yield gpu
 
 
-@pytest.fixture
-def curves_multiplied_in_order(monkeypatch):
-    def cumprod(a, axis):
-        return fake_cupy.wrap(np.cumprod(fake_cupy.buffer(a), axis))
-
-    monkeypatch.setattr(fake_cupy.cupy, "cumprod", cumprod, raising=False)
-
-
 def report(capsys):
     """The exit status, each check's verdict, and the text."""
     status, text = doctor.run_doctor(), capsys.readouterr().out
@@ -91,7 +83,6 @@ def test_without_a_gpu(monkeypatch, capsys):
     assert "GPU           none: cupy is not installed\n" in text
 
 
-@pytest.mark.usefixtures("curves_multiplied_in_order")
 def test_every_path_that_is_installed_is_tried(small_jobs, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "cuml", None)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
@@ -165,7 +156,6 @@ def test_wrong_widths_around_right_estimates_are_caught(centre, unit, factor):
         compare.require_same_intervals(intervals(factor * unit), intervals(unit))
 
 
-@pytest.mark.usefixtures("curves_multiplied_in_order")
 @pytest.mark.parametrize("field", ["estimate", "upper"])
 def test_a_curve_that_rises_by_one_bit_is_caught(stand_in, monkeypatch, capsys, field):
     predict = MatchedSurvivalForest.predict_survival

@@ -10,6 +10,8 @@ COARSE = 4
 """Leaves first grow by this factor, and are then doubled or halved."""
 CLEAR = 1.0
 """Standard errors by which the loss must fall, to leave a given setting."""
+TIE = 0.001
+"""Of the loss."""
 MANY_LEVELS, MOST_LIMITS = 16, 3
 GROWTH = 1 / 3
 """The best size of leaf goes about with this power of a tree's rows."""
@@ -22,6 +24,7 @@ def best_setting(trials: Trials, given: Setting, rows_per_tree: int) -> Setting:
     best = _best_of(trials, best, _other_features(best, len(trials.n_levels)), CLEAR)
     while (nearby := _best_of(trials, best, _nearby_leaves(best, trials.rows_to_split))) != best:
         best = nearby
+    best = _largest_as_good(trials, best)
     if _best_of(trials, given, [best], CLEAR) == given:
         return given
     if (leaf := best.rules.min_samples_leaf) > given.rules.min_samples_leaf:
@@ -46,6 +49,15 @@ def _climb(trials: Trials, best: Setting, steps: Iterable[Setting]) -> Setting:
             break
         best = step if gain > 0 else best
     return best
+
+
+def _largest_as_good(trials: Trials, best: Setting) -> Setting:
+    """Larger leaves give narrower intervals from fewer trees, so they win a near tie."""
+    larger = _with_leaves(best, 2 * _leaf_size(best))
+    if 2 * _leaf_size(larger) > trials.rows_to_split:
+        return best
+    gain, error = trials.gain(larger, best)
+    return larger if -gain < min(error, TIE * trials.losses(best).mean()) else best
 
 
 def _larger_leaves(start: Setting, n_rows: int) -> Iterator[Setting]:

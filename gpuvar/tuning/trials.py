@@ -18,7 +18,7 @@ from gpuvar.tuning.loss import Loss
 from gpuvar.variance.clusters import clustered_means
 
 MOST_ROWS, MOST_CELLS, ENOUGH_ROWS = 300_000, 1 << 24, 5000
-MOST_JUDGED_ROWS, MOST_JUDGED_VALUES = 100_000, 1 << 21
+MOST_JUDGED_VALUES = 1 << 21
 ROWS_IN_A_TRIAL = 600_000
 FEWEST_PAIRS, MOST_PAIRS = 3, 40
 """In each half of a trial."""
@@ -66,7 +66,7 @@ class Trials:
         self.rows_to_split, self.n_levels = self.rows_per_tree // (1 + honest), table.n_levels
 
         width = estimand.leaf_width(table.response.shape[1])
-        judged = units.sample_of_rows(min(MOST_JUDGED_ROWS, MOST_JUDGED_VALUES // width), seed + 1)
+        judged = units.sample_of_rows(MOST_JUDGED_VALUES // width, seed + 1)
         (self._points,) = Points.of_training(table, judged)
         self._loss = loss_of(table.subset(judged), estimand)
         self._found: dict[Setting, np.ndarray] = {}
