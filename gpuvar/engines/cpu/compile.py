@@ -67,13 +67,14 @@ def prefetch(_: Any, address: Any) -> Any:
 
 
 @intrinsic
-def as_words(_: Any, address: Any) -> Any:
-    words = types.CPointer(types.int64)
+def recast(_: Any, address: Any, kind: Any) -> Any:
+    """The same address, as a pointer to values of another NumPy type."""
+    result = types.CPointer(kind.instance_type)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], context.get_value_type(words))
+        return builder.bitcast(args[0], context.get_value_type(result))
 
-    return words(address), emit
+    return result(address, kind), emit
 
 
 @intrinsic

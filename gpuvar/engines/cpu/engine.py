@@ -21,7 +21,7 @@ from gpuvar.engines.cpu.score import (
     score_trees,
 )
 from gpuvar.engines.cpu.subsample import BinnedRows
-from gpuvar.engines.cpu.workspace import Shape, allocate, capacity_for
+from gpuvar.engines.cpu.workspace import Shape, allocate
 from gpuvar.engines.protocol import Capabilities, Control, Layout, Paths
 from gpuvar.sampling.design import Design, Subsamples, Units
 from gpuvar.trees.binning import BinnedFeatures, Bins, learn_bins
@@ -146,9 +146,9 @@ def _grow(
     table, bins, rules = prepared
     sizes = np.diff(subsamples.offsets)
     n_outputs = table.response.shape[1]
-    n_channels = n_outputs + bool(len(table.weights))
-    capacity = capacity_for(int(sizes.max()))
-    shape = Shape(len(bins.upper), table.codes.shape[1], capacity, n_outputs, n_channels)
+    shape = Shape.of(
+        len(bins.upper), table.codes.shape[1], n_outputs, len(table.weights) > 0, rules
+    )
     most_leaves = np.clip(sizes // rules.min_samples_leaf, 1, 2 ** min(rules.max_depth, 31))
     leaves = int(most_leaves.sum())
     trees = Trees(
@@ -159,8 +159,8 @@ def _grow(
         np.empty((leaves if n_outputs > 1 else 0, n_outputs)),
         np.empty((len(sizes), table.level_offsets[-1]), np.uint8),
     )
-    general = n_channels if n_channels > 1 else None
-    scratch = allocate(shape)
+    general = shape.n_channels if shape.n_channels > 1 else None
+    scratch = allocate(shape, int(sizes.max()))
     grow_trees(table, bins, rules, subsamples, shape, general, scratch, riders, trees, cancelled)
     # Shrinking in place hands back the unused room without a copy.
     n_nodes = int(trees.offsets[-1])

@@ -3,12 +3,13 @@
 import numpy as np
 
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined, kernel, pointer, pointers
-from gpuvar.engines.cpu.lanes import WIDTH, keep_first, load, splat, sum_of_lanes
+from gpuvar.engines.cpu.histograms import bequeath, keep
 from gpuvar.engines.cpu.partition import partition
 from gpuvar.engines.cpu.paths import Load, Riders, divide_load, is_reached, store_load
+from gpuvar.engines.cpu.records import codes_of, origin_of
 from gpuvar.engines.cpu.score import one_tree
 from gpuvar.engines.cpu.split import best_split
-from gpuvar.engines.cpu.subsample import BinnedRows, copy_codes, fix_response, rank_levels
+from gpuvar.engines.cpu.subsample import BinnedRows, copy_rows, fix_response, rank_levels
 from gpuvar.engines.cpu.workspace import LOAD_FIELDS, STACK_FIELDS, Pending, Scratch, Shape
 from gpuvar.sampling.design import Subsamples
 from gpuvar.sampling.generator import derive
@@ -51,7 +52,7 @@ def grow_trees(
     Likewise `riders` is None where every node is to be grown.
     """
     if n_channels is None:
-        shape = Shape(shape.n_columns, shape.stride, shape.capacity, 1, 1)
+        shape = Shape(shape.n_columns, shape.stride, shape.width, shape.keeps_from, 1, 1)
     work = pointers(scratch)
     source, limits = pointers(table), pointers(bins)
     stop = pointer(cancelled)
@@ -59,21 +60,19 @@ def grow_trees(
     for tree in range(len(subsamples.keys)):
         rows = advance(pointer(subsamples.rows), subsamples.offsets[tree])
         size = subsamples.offsets[tree + 1] - subsamples.offsets[tree]
-        copy_codes(work, shape, source, rows, size)
-        unit = fix_response(work, shape, source, rows, size)
+        heaviest = copy_rows(work, shape, source, rows, size)
+        unit = fix_response(work, shape, size, heaviest)
         nodes = one_tree(pointers(out), tree, shape.n_outputs, n_levels)
         for column in range(shape.n_columns):
             first_level = source.level_offsets[column]
             if source.level_offsets[column + 1] > first_level:
                 ranks = advance(nodes.ranks, first_level)
                 rank_levels(work, shape, limits, size, column, ranks)
-        root = Pending(0, 0, size, 0, np.int64(subsamples.keys[tree]))  # type: ignore[arg-type]
+        root = Pending(0, 0, size, 0, np.int64(subsamples.keys[tree]), 0)  # type: ignore[arg-type]
         if riders is not None:
             fillers = advance(pointer(riders.filler_offsets), tree)
             store_load(work.loads, Load(0, len(riders.order), fillers[0], fillers[1]))
-        n_nodes = _grow_tree(
-            work, shape, source, limits, rules, rows, riders, root, unit, nodes, stop
-        )
+        n_nodes = _grow_tree(work, shape, source, limits, rules, riders, root, unit, nodes, stop)
         out.offsets[tree + 1] = out.offsets[tree] + n_nodes
 
 
@@ -84,7 +83,6 @@ def _grow_tree(
     table: BinnedRows,
     bins: Bins,
     rules: TreeRules,
-    source_rows: Pointer,
     riders: Riders | None,
     now: Pending,
     unit: float,
@@ -92,56 +90,48 @@ def _grow_tree(
     cancelled: Pointer,
 ) -> int:
     """Returns the number of nodes."""
-    n_nodes, n_leaves, n_waiting = 1, 0, 0
-    smallest = max(rules.min_samples_split, 2 * rules.min_samples_leaf)
-    half = (1 + shape.n_channels) * shape.capacity
+    n_nodes, n_leaves, place = 1, 0, 0
+    _sum_channels(shape, work.records, now.size, work.totals)
     while True:
-        node, start, size, depth, key = now
-        rows = advance(work.ledger, depth % 2 * half + start)
-        _sum_channels(work, shape, rows, size)
+        node, start, size, depth, key, has_histograms = now
+        rows = advance(work.records, start * shape.width)
+        totals = advance(work.totals, place * (1 + shape.n_channels))
+        loads = advance(work.loads, place * LOAD_FIELDS)
         rank = NO_SPLIT
         if (
-            size >= smallest
-            and depth < rules.max_depth
-            and (riders is None or is_reached(advance(work.loads, n_waiting * LOAD_FIELDS)))
+            _may_split(rules, size, depth)
+            and (riders is None or is_reached(loads))
             and not cancelled[0]
-            and not _is_pure(table, shape, source_rows, rows, size)
+            and not _is_pure(table, shape, rows, size)
         ):
-            rank = best_split(work, shape, bins, rules, rows, size, key)
+            if not has_histograms and size >= shape.keeps_from:
+                keep(work, shape, rows, size, place)
+                has_histograms = 1
+            rank = best_split(
+                work,
+                shape,
+                bins,
+                rules,
+                rows,
+                Pending(node, start, size, depth, key, has_histograms),
+                place,
+            )
 
         if rank == NO_SPLIT:
-            _write_leaf(work, shape, unit, nodes, node, n_leaves)
+            _write_leaf(work, shape, totals, unit, nodes, node, n_leaves)
             n_leaves += 1
-            if n_waiting == 0:
+            if place == 0:
                 return n_nodes
-            n_waiting -= 1
-            slots = advance(work.stack, n_waiting * STACK_FIELDS)
-            now = Pending(slots[0], slots[1], slots[2], slots[3], slots[4])
+            place -= 1
+            slots = advance(work.stack, place * STACK_FIELDS)
+            now = Pending(slots[0], slots[1], slots[2], slots[3], slots[4], slots[5])
             continue
 
-        children = advance(work.ledger, (depth + 1) % 2 * half + start)
-        n_left = _apply_split(work, shape, table, bins, rows, children, size, rank, nodes, node)
+        n_left = _apply_split(work, shape, table, bins, rows, size, rank, nodes, node)
         nodes.child[node] = n_nodes
         right_first = 2 * n_left > size
-        first, second = n_nodes + right_first, n_nodes + 1 - right_first
-        larger = max(n_left, size - n_left)
-        now = Pending(
-            first,
-            start + n_left * right_first,
-            size - larger,
-            depth + 1,
-            _child_key(key, right_first),
-        )
-        slots = advance(work.stack, n_waiting * STACK_FIELDS)
-        slots[0], slots[1], slots[2], slots[3], slots[4] = Pending(
-            second,
-            start + n_left * (1 - right_first),
-            larger,
-            depth + 1,
-            _child_key(key, not right_first),
-        )
+        smaller, larger = min(n_left, size - n_left), max(n_left, size - n_left)
         if riders is not None:
-            loads = advance(work.loads, n_waiting * LOAD_FIELDS)
             divide_load(
                 pointers(riders),
                 len(riders.order),
@@ -152,8 +142,44 @@ def _grow_tree(
                 loads,
                 right_first,
             )
-        n_waiting += 1
+        # The larger child waits in its parent's place, with what the smaller leaves of its sums.
+        taken = advance(rows, n_left * right_first * shape.width)
+        _sum_channels(shape, taken, smaller, advance(totals, 1 + shape.n_channels))
+        for channel in range(1 + shape.n_channels):
+            totals[channel] -= totals[1 + shape.n_channels + channel]
+        heirs = False, False
+        if (
+            has_histograms
+            and _may_split(rules, larger, depth + 1)
+            and (riders is None or is_reached(loads))
+        ):
+            heirs = bequeath(work, shape, rules.max_features, taken, smaller, larger, place)
+        now = Pending(
+            n_nodes + right_first,
+            start + n_left * right_first,
+            smaller,
+            depth + 1,
+            _child_key(key, right_first),
+            np.int64(heirs[0]),
+        )
+        slots = advance(work.stack, place * STACK_FIELDS)
+        slots[0], slots[1], slots[2], slots[3], slots[4], slots[5] = Pending(
+            n_nodes + 1 - right_first,
+            start + n_left * (1 - right_first),
+            larger,
+            depth + 1,
+            _child_key(key, not right_first),
+            np.int64(heirs[1]),
+        )
+        place += 1
         n_nodes += 2
+
+
+@inlined
+def _may_split(rules: TreeRules, size: int, depth: int) -> bool:
+    return (
+        size >= max(rules.min_samples_split, 2 * rules.min_samples_leaf) and depth < rules.max_depth
+    )
 
 
 @inlined
@@ -162,38 +188,35 @@ def _child_key(key: int, right: bool) -> int:
 
 
 @inlined
-def _sum_channels(work: Scratch, shape: Shape, rows: Pointer, size: int) -> None:
-    work.totals[0] = size
-    for channel in range(1, 1 + shape.n_channels):
-        values = advance(rows, channel * shape.capacity)
-        total = splat(0)
-        for at in range(0, size, WIDTH):
-            total = total + keep_first(load(values, at), size - at)
-        work.totals[channel] = sum_of_lanes(total)
+def _sum_channels(shape: Shape, rows: Pointer, size: int, totals: Pointer) -> None:
+    totals[0] = size
+    for channel in range(shape.n_channels):
+        total = 0
+        for i in range(size):
+            total += rows[i * shape.width + channel]
+        totals[1 + channel] = total
 
 
 @inlined
-def _is_pure(
-    table: BinnedRows, shape: Shape, source_rows: Pointer, rows: Pointer, size: int
-) -> bool:
+def _is_pure(table: BinnedRows, shape: Shape, rows: Pointer, size: int) -> bool:
     # Without weights, two different fixed-point values settle it with no trip to the table.
-    if shape.n_channels == shape.n_outputs and rows[shape.capacity] != rows[shape.capacity + 1]:
+    if shape.n_channels == shape.n_outputs and rows[0] != rows[shape.width]:
         return False
-    first = advance(table.response, source_rows[rows[0] // shape.stride] * shape.n_outputs)
+    first = advance(table.response, origin_of(shape, rows)[0] * shape.n_outputs)
     for i in range(1, size):
-        other = advance(table.response, source_rows[rows[i] // shape.stride] * shape.n_outputs)
+        row = origin_of(shape, advance(rows, i * shape.width))[0]
         for output in range(shape.n_outputs):
-            if other[output] != first[output]:
+            if table.response[row * shape.n_outputs + output] != first[output]:
                 return False
     return True
 
 
 @inlined
 def _write_leaf(
-    work: Scratch, shape: Shape, unit: float, nodes: Trees, node: int, leaf: int
+    work: Scratch, shape: Shape, totals: Pointer, unit: float, nodes: Trees, node: int, leaf: int
 ) -> None:
     nodes.split[node], nodes.child[node], nodes.value[node] = 0, node, leaf
-    weight = work.totals[shape.n_channels if shape.n_channels > shape.n_outputs else 0]
+    weight = totals[shape.n_channels if shape.n_channels > shape.n_outputs else 0]
     several = shape.n_outputs > 1
     values = (
         advance(nodes.leaf_values, leaf * shape.n_outputs)
@@ -201,7 +224,7 @@ def _write_leaf(
         else advance(nodes.value, node)
     )
     for output in range(shape.n_outputs):
-        share = min(work.totals[1 + output] / (weight * unit), 1.0)
+        share = min(totals[1 + output] / (weight * unit), 1.0)
         values[output] = work.low[output] + work.span[output] * share
 
 
@@ -212,7 +235,6 @@ def _apply_split(
     table: BinnedRows,
     bins: Bins,
     rows: Pointer,
-    children: Pointer,
     size: int,
     rank: int,
     nodes: Trees,
@@ -223,10 +245,23 @@ def _apply_split(
     column = work.drawn[choice >> DRAW_SHIFT]
     last_left, missing_left = choice % MISSING_LEFT, choice & MISSING_LEFT != 0
     missing_code = bins.missing_code[column]
-    codes = advance(work.codes, column)
-    n_left, first_right, highest = partition(
-        shape, codes, rows, children, size, last_left, missing_code if missing_left else MOST_BINS
-    )
+    also_left = missing_code if missing_left else MOST_BINS
+    n_left = partition(work, shape, rows, size, column, last_left, also_left)
+
+    # Neither search reads far into a large node.
+    codes, step = advance(codes_of(shape, rows), column), 8 * shape.width
+    first_right = MOST_BINS
+    for i in range(n_left, size):
+        first_right = min(first_right, codes[i * step])
+        if first_right == last_left + 1:
+            break
+    # Where no row was missing, missing values will follow the larger child.
+    missing_right = not missing_left and 2 * n_left <= size
+    if bins.has_missing[column] and not missing_left:
+        for i in range(n_left, size):
+            if codes[i * step] == missing_code:
+                missing_right = True
+                break
 
     if first_right == missing_code:
         nodes.value[node] = ALL_VALUES_GO_LEFT
@@ -235,8 +270,6 @@ def _apply_split(
         upper = bins.lower[column * MOST_BINS + first_right]
         midway = lower / 2 + upper / 2
         nodes.value[node] = midway if lower <= midway < upper else lower
-    # Where no row was missing, missing values will follow the larger child.
-    missing_right = not missing_left if highest == missing_code else 2 * n_left <= size
     categorical = table.level_offsets[column + 1] > table.level_offsets[column]
     flags = IS_SPLIT | MISSING_GOES_RIGHT * missing_right | IS_CATEGORICAL * categorical
     nodes.split[node] = column << COLUMN_SHIFT | flags

@@ -19,7 +19,8 @@ Vector: TypeAlias = Any
 
 WIDTH = 8
 _INDEX = ir.IntType(32)
-_EVEN, _ODD = list(range(0, 2 * WIDTH, 2)), list(range(1, 2 * WIDTH, 2))
+_EVEN = list(range(0, 2 * WIDTH, 2))
+_PAIR = ir.VectorType(ir.IntType(64), 2)
 
 
 class Lanes(types.Type):
@@ -71,38 +72,17 @@ def store(_: Any, address: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def gather_bytes(_: Any, address: Any, offsets: Any) -> Any:
-    """The bytes at address + offsets[0:8]."""
+def gather_bytes(_: Any, address: Any, step: Any) -> Any:
+    """Eight bytes that lie `step` apart."""
 
-    def build(builder: Any, address: Any, offsets: Any) -> Any:
+    def build(builder: Any, address: Any, step: Any) -> Any:
         vector = ir.Constant(_BYTES, None)
         for lane in range(WIDTH):
-            offset = builder.load(builder.gep(offsets, [_INDEX(lane)]))
-            byte = builder.load(builder.gep(address, [offset]))
-            vector = builder.insert_element(vector, byte, _INDEX(lane))
+            vector = builder.insert_element(vector, builder.load(address), _INDEX(lane))
+            address = builder.gep(address, [step])
         return builder.zext(vector, _INTS)
 
-    return INTS(address, offsets), _emitting(build)
-
-
-@intrinsic
-def rearrange(_: Any, value: Any, order: Any) -> Any:
-    """Lane i of the result is lane order[i] of `value`."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        # LLVM has no portable form of this that it turns into the one AVX-512 instruction.
-        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
-            kind = ir.FunctionType(_INTS, [_INTS, _INTS])
-            name = "llvm.x86.avx512.permvar.di.512"
-            return builder.call(builder.module.declare_intrinsic(name, (), kind), args)
-        value, order = args
-        vector = ir.Constant(_INTS, None)
-        for lane in map(_INDEX, range(WIDTH)):
-            picked = builder.extract_element(value, builder.extract_element(order, lane))
-            vector = builder.insert_element(vector, picked, lane)
-        return vector
-
-    return INTS(INTS, INTS), emit
+    return INTS(address, types.int64), _emitting(build)
 
 
 @intrinsic
@@ -122,27 +102,34 @@ def count_bits(_: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def count_and_add(_: Any, pairs: Any, index: Any, value: Any) -> Any:
-    """Add (1, value) to pair number `index`, in one load and one store."""
-    pair = ir.VectorType(ir.IntType(64), 2)
+def add_to_pair(_: Any, pairs: Any, index: Any, first: Any, second: Any) -> Any:
+    """Add two numbers to pair number `index`, in one load and one store."""
 
-    def build(builder: Any, pairs: Any, index: Any, value: Any) -> Any:
-        address = builder.gep(builder.bitcast(pairs, pair.as_pointer()), [index])
-        addend = builder.insert_element(ir.Constant(pair, [1, 0]), value, _INDEX(1))
-        builder.store(builder.add(builder.load(address, align=8), addend), address, align=8)
-        return value
+    def build(builder: Any, pairs: Any, index: Any, first: Any, second: Any) -> Any:
+        address = builder.gep(builder.bitcast(pairs, _PAIR.as_pointer()), [index])
+        addend = builder.insert_element(ir.Constant(_PAIR, None), first, _INDEX(0))
+        addend = builder.insert_element(addend, second, _INDEX(1))
+        builder.store(builder.add(builder.load(address, align=16), addend), address, align=16)
+        return index
 
-    return types.int64(pairs, types.int64, types.int64), _emitting(build)
+    return types.int64(pairs, types.int64, types.int64, types.int64), _emitting(build)
+
+
+@intrinsic
+def swap_pairs(_: Any, one: Any, other: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        addresses = [builder.bitcast(address, _PAIR.as_pointer()) for address in args]
+        pairs = [builder.load(address, align=16) for address in addresses]
+        for pair, address in zip(pairs, reversed(addresses), strict=True):
+            builder.store(pair, address, align=16)
+        return context.get_dummy_value()
+
+    return types.none(one, other), emit
 
 
 @intrinsic
 def even_lanes(_: Any, a: Any, b: Any) -> Any:
     return INTS(INTS, INTS), _emitting(lambda builder, a, b: _pick(builder, a, b, _EVEN))
-
-
-@intrinsic
-def odd_lanes(_: Any, a: Any, b: Any) -> Any:
-    return INTS(INTS, INTS), _emitting(lambda builder, a, b: _pick(builder, a, b, _ODD))
 
 
 @intrinsic
@@ -191,29 +178,9 @@ def largest_lane(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def sum_of_lanes(_: Any, value: Any) -> Any:
-    return types.int64(INTS), _folding(ir.IRBuilder.add)
-
-
-@intrinsic
-def running_sum(_: Any, value: Any) -> Any:
-    def build(builder: Any, value: Any) -> Any:
-        for step in (1, 2, 4):
-            earlier = [WIDTH + lane - step for lane in range(WIDTH)]
-            value = builder.add(value, _pick(builder, ir.Constant(_INTS, None), value, earlier))
-        return value
-
-    return INTS(INTS), _emitting(build)
-
-
-@intrinsic
-def splat_last(_: Any, value: Any) -> Any:
-    return INTS(INTS), _emitting(lambda b, value: _pick(b, value, value, [WIDTH - 1] * WIDTH))
-
-
-@intrinsic
 def to_floats(_: Any, value: Any) -> Any:
-    return FLOATS(INTS), _emitting(lambda builder, value: builder.sitofp(value, _FLOATS))
+    """Of integers that are not negative. AVX2 can convert only those without leaving the vector."""
+    return FLOATS(INTS), _emitting(lambda builder, value: builder.uitofp(value, _FLOATS))
 
 
 @intrinsic
@@ -227,14 +194,8 @@ _SET_BITS_FIRST = np.argsort(_CLEAR_BITS, axis=1, kind="stable").astype(np.int64
 
 @inlined
 def set_bits_first(mask: int) -> Vector:
-    """The order, for `rearrange`, that puts the lanes of the mask's set bits first."""
+    """The lane numbers, with those of the mask's set bits first."""
     return load(pointer(_SET_BITS_FIRST), mask * WIDTH)
-
-
-@inlined
-def keep_first(value: Vector, count: int) -> Vector:
-    """`value` with all but its first `count` lanes set to zero."""
-    return where_at_least(lane_numbers(), splat(count), splat(0), value)
 
 
 def _define(operation: Callable[..., Any], instructions: dict[Lanes, str]) -> None:

@@ -1,54 +1,64 @@
-"""Dividing a node's rows between its children, eight at a time and without a branch."""
+"""Dividing a node's records between its children, in place."""
 
-from gpuvar.engines.cpu import lanes
+import numpy as np
+
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined
-from gpuvar.engines.cpu.lanes import WIDTH, load, splat, store, where_at_least
-from gpuvar.engines.cpu.workspace import Shape
-from gpuvar.trees.binning import MOST_BINS
+from gpuvar.engines.cpu.lanes import swap_pairs
+from gpuvar.engines.cpu.records import codes_of
+from gpuvar.engines.cpu.workspace import SWAP_BLOCK, Scratch, Shape
 
 
 @inlined
 def partition(
+    work: Scratch,
     shape: Shape,
-    codes: Pointer,
     rows: Pointer,
-    children: Pointer,
     size: int,
+    column: int,
     last_left: int,
     also_left: int,
-) -> tuple[int, int, int]:
-    """Left rows fill `children` from the front, and right rows from the back.
+) -> int:
+    """Put first the codes up to `last_left` and those from `also_left` on. Returns their count.
 
-    Codes up to `last_left` go left, and so do those from `also_left` on. Returns the count on the
-    left, the lowest code on the right, and the highest code of all.
+    Blocks from either end are searched, without a branch, for strays, which then change places.
+    So a lopsided split moves few records.
     """
-    # The odd rows go first, so that whole vectors always fit in the gap between the two sides.
-    n_left, first_right, highest = 0, MOST_BINS, 0
-    odd = size % WIDTH
-    for i in range(odd):
-        code = int(codes[rows[i]])
-        for channel in range(1 + shape.n_channels):
-            target = advance(children, channel * shape.capacity + n_left)
-            target[0] = target[size - 1 - i] = rows[channel * shape.capacity + i]
-        goes_left = (code <= last_left) | (code >= also_left)
-        n_left += goes_left
-        first_right = min(first_right, code + goes_left * MOST_BINS)
-        highest = max(highest, code)
+    codes, width = advance(codes_of(shape, rows), column), shape.width
+    front, back = 0, size
+    early = late = work.strays
+    n_early = n_late = 0
+    while front < back:
+        if n_early == 0:
+            early, count = work.strays, min(SWAP_BLOCK, back - front)
+            for i in range(front, front + count):
+                early[n_early] = i
+                n_early += _goes_right(codes[8 * width * i], last_left, also_left)
+            front += count
+        if n_late == 0:
+            late, count = advance(work.strays, SWAP_BLOCK), min(SWAP_BLOCK, back - front)
+            for i in range(back - 1, back - 1 - count, -1):
+                late[n_late] = i
+                n_late += 1 - _goes_right(codes[8 * width * i], last_left, also_left)
+            back -= count
+        count = min(n_early, n_late)
+        for i in range(count):
+            _swap(rows, width, early[i], late[i])
+        early, n_early = advance(early, count), n_early - count
+        late, n_late = advance(late, count), n_late - count
+    # One end may have strays left. They go to the border, the nearest first.
+    for i in range(n_early):
+        _swap(rows, width, early[n_early - 1 - i], front - 1 - i)
+    for i in range(n_late):
+        _swap(rows, width, late[n_late - 1 - i], front + i)
+    return front - n_early + n_late
 
-    # Negated, so that one operation finds both extremes.
-    lowest_right, highests = splat(-first_right), splat(highest)
-    for at in range(odd, size, WIDTH):
-        found = lanes.gather_bytes(codes, advance(rows, at))
-        highests = lanes.maximum(highests, found)
-        found = where_at_least(found, splat(also_left), splat(0), found)
-        lower = lanes.maximum(lowest_right, splat(0) - found)
-        lowest_right = where_at_least(splat(last_left), found, lowest_right, lower)
-        mask = lanes.lanes_at_least(splat(last_left), found)
-        order = lanes.set_bits_first(mask)
-        for channel in range(1 + shape.n_channels):
-            values = lanes.rearrange(load(rows, channel * shape.capacity + at), order)
-            target = advance(children, channel * shape.capacity + n_left)
-            store(target, 0, values)
-            store(target, size - WIDTH - at, values)
-        n_left += lanes.count_bits(mask)
-    return n_left, -lanes.largest_lane(lowest_right), lanes.largest_lane(highests)
+
+@inlined
+def _goes_right(code: int, last_left: int, also_left: int) -> bool:
+    return np.uint64(code - last_left - 1) < np.uint64(also_left - last_left - 1)
+
+
+@inlined
+def _swap(rows: Pointer, width: int, one: int, other: int) -> None:
+    for word in range(0, width, 2):
+        swap_pairs(advance(rows, one * width + word), advance(rows, other * width + word))

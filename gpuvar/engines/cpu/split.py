@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from gpuvar.engines.cpu import candidates, lanes
+from gpuvar.engines.cpu import candidates, histograms, lanes
 from gpuvar.engines.cpu.candidates import SMALL_NODE
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined
 from gpuvar.engines.cpu.lanes import WIDTH, Vector, load, splat, to_floats, where_at_least
-from gpuvar.engines.cpu.workspace import BUNDLE, Scratch, Shape
+from gpuvar.engines.cpu.records import codes_of
+from gpuvar.engines.cpu.workspace import BUNDLE, CANDIDATES, Pending, Scratch, Shape
 from gpuvar.sampling.generator import below, derive
 from gpuvar.trees.arithmetic import (
     DRAW_SHIFT,
@@ -16,48 +17,66 @@ from gpuvar.trees.arithmetic import (
     NO_SPLIT,
     TOP_PRIORITY,
 )
-from gpuvar.trees.binning import MOST_BINS, Bins
+from gpuvar.trees.binning import Bins
 from gpuvar.trees.training import TreeRules
 
 
 @inlined
 def best_split(
-    work: Scratch, shape: Shape, bins: Bins, rules: TreeRules, rows: Pointer, size: int, key: int
+    work: Scratch,
+    shape: Shape,
+    bins: Bins,
+    rules: TreeRules,
+    rows: Pointer,
+    now: Pending,
+    place: int,
 ) -> int:
     """The winner's rank, or NO_SPLIT. `work.drawn` holds the column of each draw.
 
     As in scikit-learn, drawing goes on past `max_features` while every column has been constant.
     """
-    small = size <= SMALL_NODE
+    size, totals = now.size, advance(work.totals, place * (1 + shape.n_channels))
+    words, small = histograms.histogram_words(shape), size <= SMALL_NODE
     if small:
         candidates.pack_small_node(work, shape, rows, size)
     best = splat(NO_SPLIT)
     start, stop = 0, rules.max_features
     while True:
-        _draw_columns(work, shape, key, start, stop)
+        _draw_columns(work, shape, now.key, start, stop)
         for draw in range(start, stop):
             column = work.drawn[draw]
             if small:
                 count = size
                 candidates.sum_pairs(work, shape, rows, size, column)
             else:
-                slot = (draw - start) % BUNDLE
-                if slot == 0:
-                    bundle = advance(work.drawn, draw)
-                    candidates.fill_histograms(work, shape, rows, size, bundle, stop - draw)
-                count = candidates.sum_histogram(work, shape, bins, rows, size, column, slot)
+                if now.has_histograms:
+                    histogram = advance(histograms.kept_at(work, shape, place), column * words)
+                else:
+                    slot = (draw - start) % BUNDLE
+                    histogram = advance(work.histograms, slot * words)
+                    if slot == 0:
+                        bundle, count = advance(work.drawn, draw), min(BUNDLE, stop - draw)
+                        histograms.add_rows(shape, rows, size, bundle, count, 1, histogram)
+                n_codes = bins.missing_code[column] + bins.has_missing[column]
+                count = candidates.sum_histogram(
+                    work, shape, histogram, n_codes, size, not now.has_histograms
+                )
             priority = TOP_PRIORITY - (draw << DRAW_SHIFT)
-            best = _rank_candidates(work, shape, rules.min_samples_leaf, count, priority, best)
+            best = _rank_candidates(
+                work, shape, totals, rules.min_samples_leaf, count, priority, best
+            )
             if bins.has_missing[column] and candidates.move_missing_left(
-                work, shape, rows, size, column, bins.missing_code[column], count
+                work, shape, totals, bins.missing_code[column], count
             ):
                 priority -= MISSING_LEFT
-                best = _rank_candidates(work, shape, rules.min_samples_leaf, count, priority, best)
+                best = _rank_candidates(
+                    work, shape, totals, rules.min_samples_leaf, count, priority, best
+                )
         rank = lanes.largest_lane(best)
         if (
             rank != NO_SPLIT
             or stop == shape.n_columns
-            or _any_varies(work, rows, size, start, stop)
+            or _any_varies(work, shape, rows, size, start, stop)
         ):
             break
         start, stop = stop, stop + 1
@@ -77,18 +96,26 @@ def _draw_columns(work: Scratch, shape: Shape, key: int, start: int, stop: int) 
 
 
 @inlined
-def _any_varies(work: Scratch, rows: Pointer, size: int, start: int, stop: int) -> bool:
+def _any_varies(
+    work: Scratch, shape: Shape, rows: Pointer, size: int, start: int, stop: int
+) -> bool:
     for draw in range(start, stop):
-        codes = advance(work.codes, work.drawn[draw])
+        codes = advance(codes_of(shape, rows), work.drawn[draw])
         for i in range(1, size):
-            if codes[rows[i]] != codes[rows[0]]:
+            if codes[8 * shape.width * i] != codes[0]:
                 return True
     return False
 
 
 @inlined
 def _rank_candidates(
-    work: Scratch, shape: Shape, min_leaf: int, count: int, priority: int, best: Vector
+    work: Scratch,
+    shape: Shape,
+    totals: Pointer,
+    min_leaf: int,
+    count: int,
+    priority: int,
+    best: Vector,
 ) -> Vector:
     """The gain is the fall in weighted squared error, times the node's weight.
 
@@ -96,13 +123,13 @@ def _rank_candidates(
     """
     weight_channel = shape.n_channels if shape.n_channels > shape.n_outputs else 0
     for at in range(0, count, WIDTH):
-        weight = load(work.left, weight_channel * MOST_BINS + at)
+        weight = load(work.left, weight_channel * CANDIDATES + at)
         left_weight = to_floats(weight)
-        right_weight = to_floats(splat(work.totals[weight_channel]) - weight)
+        right_weight = to_floats(splat(totals[weight_channel]) - weight)
         squares = splat(0.0)
         for output in range(shape.n_outputs):
-            left = load(work.left, (1 + output) * MOST_BINS + at)
-            right = splat(work.totals[1 + output]) - left
+            left = load(work.left, (1 + output) * CANDIDATES + at)
+            right = splat(totals[1 + output]) - left
             contrast = to_floats(left) * right_weight - to_floats(right) * left_weight
             if shape.n_outputs > 1:
                 contrast = contrast * splat(work.importance[output])
@@ -112,6 +139,6 @@ def _rank_candidates(
         rank = (gain & splat(GAIN_MASK)) | (splat(priority) - load(work.candidates, at))
         left_rows = load(work.left, at)
         rank = where_at_least(left_rows, splat(min_leaf), rank, splat(NO_SPLIT))
-        rank = where_at_least(splat(work.totals[0] - min_leaf), left_rows, rank, splat(NO_SPLIT))
+        rank = where_at_least(splat(totals[0] - min_leaf), left_rows, rank, splat(NO_SPLIT))
         best = lanes.maximum(best, rank)
     return best

@@ -4,11 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.engines.cpu.compile import Pointer, advance, as_words, float_bits, inlined, prefetch
-from gpuvar.engines.cpu.workspace import LOOKAHEAD, Scratch, Shape
+from gpuvar.engines.cpu.compile import Pointer, advance, float_bits, inlined, prefetch, recast
+from gpuvar.engines.cpu.records import codes_of, origin_of
+from gpuvar.engines.cpu.workspace import Scratch, Shape
 from gpuvar.trees.arithmetic import GAIN_MASK, OFF_GRID, RESPONSE_BITS, SUM_BITS
 from gpuvar.trees.binning import MOST_BINS, Bins
 from gpuvar.trees.format import ABSENT_LEVEL
+
+LOOKAHEAD = 24
+"""How many rows ahead to ask for memory."""
 
 
 class BinnedRows(NamedTuple):
@@ -22,48 +26,58 @@ class BinnedRows(NamedTuple):
 
 
 @inlined
-def copy_codes(work: Scratch, shape: Shape, table: BinnedRows, rows: Pointer, size: int) -> None:
-    source, target, words = as_words(table.codes), as_words(work.codes), shape.stride // 8
+def copy_rows(work: Scratch, shape: Shape, table: BinnedRows, rows: Pointer, size: int) -> float:
+    """Make the records, with floats in their channels. Returns the heaviest weight."""
+    codes, words, n_outputs = recast(table.codes, np.int64), shape.stride // 8, shape.n_outputs
+    weighted, heaviest = shape.n_channels > n_outputs, 0.0
+    for output in range(n_outputs):
+        work.low[output], work.high[output] = np.inf, -np.inf
     for i in range(size):
-        prefetch(advance(source, rows[min(i + LOOKAHEAD, size - 1)] * words))
-        row = advance(source, rows[i] * words)
+        row, later = rows[i], rows[min(i + LOOKAHEAD, size - 1)]
+        prefetch(advance(codes, later * words))
+        prefetch(advance(codes, later * words + words - 1))
+        prefetch(advance(table.response, later * n_outputs))
+        record = advance(work.records, i * shape.width)
+        reals = recast(record, np.float64)
+        for output in range(n_outputs):
+            value = reals[output] = table.response[row * n_outputs + output]
+            work.low[output] = min(work.low[output], value)
+            work.high[output] = max(work.high[output], value)
+        if weighted:
+            prefetch(advance(table.weights, later))
+            reals[n_outputs] = table.weights[row]
+            heaviest = max(heaviest, reals[n_outputs])
         for word in range(words):
-            target[i * words + word] = row[word]
-        work.ledger[i] = i * shape.stride
+            record[shape.n_channels + word] = codes[row * words + word]
+        origin_of(shape, record)[0] = row
+    return heaviest
 
 
 @inlined
-def fix_response(work: Scratch, shape: Shape, table: BinnedRows, rows: Pointer, size: int) -> float:
+def fix_response(work: Scratch, shape: Shape, size: int, heaviest: float) -> float:
     """Rescale to integers by the range of these rows alone. Returns the value of a whole span."""
     bits = RESPONSE_BITS
     while size >> (SUM_BITS - bits):
         bits -= 1
     unit = np.floor(OFF_GRID * (1 << bits))
-    weighted = shape.n_channels > shape.n_outputs
-    weights = advance(work.ledger, shape.n_channels * shape.capacity)
-    if weighted:
-        heaviest = 0.0
-        for i in range(size):
-            heaviest = max(heaviest, table.weights[rows[i]])
-        for i in range(size):
-            weights[i] = max(int(table.weights[rows[i]] / heaviest * unit + 0.5), 1)
-
     widest = 0.0
     for output in range(shape.n_outputs):
-        response = advance(table.response, output)
-        low = high = response[rows[0] * shape.n_outputs]
-        for i in range(size):
-            value = work.reals[i] = response[rows[i] * shape.n_outputs]
-            low, high = min(low, value), max(high, value)
-        span = high - low
-        work.low[output], work.span[output] = low, span
-        widest = max(widest, span)
-        fixed = advance(work.ledger, (1 + output) * shape.capacity)
-        for i in range(size):
-            share = (work.reals[i] - low) / span if span > 0 else 0.0
-            fixed[i] = int(share * (weights[i] if weighted else unit) + 0.5)
+        work.span[output] = work.high[output] - work.low[output]
+        widest = max(widest, work.span[output])
     for output in range(shape.n_outputs):
         work.importance[output] = work.span[output] / widest if widest > 0 else 0.0
+
+    weighted = shape.n_channels > shape.n_outputs
+    for i in range(size):
+        record = advance(work.records, i * shape.width)
+        reals, weight = recast(record, np.float64), unit
+        if weighted:
+            record[shape.n_outputs] = max(int(reals[shape.n_outputs] / heaviest * unit + 0.5), 1)
+            weight = record[shape.n_outputs]
+        for output in range(shape.n_outputs):
+            span = work.span[output]
+            share = (reals[output] - work.low[output]) / span if span > 0 else 0.0
+            record[output] = int(share * weight + 0.5)
     return 1.0 if weighted else unit
 
 
@@ -73,15 +87,15 @@ def rank_levels(
 ) -> None:
     """Order a column's levels by their mean response in this tree, and recode it by rank."""
     n_levels = bins.missing_code[column]
-    codes = advance(work.codes, column)
+    codes, step = advance(codes_of(shape, work.records), column), 8 * shape.width
     sums = work.left
     for i in range((1 + shape.n_channels) * MOST_BINS):
         sums[i] = 0
     for i in range(size):
-        code = codes[i * shape.stride]
+        code = codes[i * step]
         sums[code] += 1
         for channel in range(1, 1 + shape.n_channels):
-            sums[channel * MOST_BINS + code] += work.ledger[channel * shape.capacity + i]
+            sums[channel * MOST_BINS + code] += work.records[i * shape.width + channel - 1]
     weights = advance(sums, MOST_BINS * shape.n_channels * (shape.n_channels > shape.n_outputs))
     chosen = advance(sums, (1 + _most_telling_output(work, shape, weights, n_levels)) * MOST_BINS)
 
@@ -97,9 +111,9 @@ def rank_levels(
             rank += means[other] < means[level]
         ranks[level] = rank if weights[level] else ABSENT_LEVEL
     for i in range(size):
-        code = codes[i * shape.stride]
+        code = codes[i * step]
         if code < n_levels:
-            codes[i * shape.stride] = ranks[code]
+            codes[i * step] = ranks[code]
 
 
 @inlined

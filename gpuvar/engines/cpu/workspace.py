@@ -6,15 +6,22 @@ import numpy as np
 
 from gpuvar.engines.cpu.lanes import WIDTH
 from gpuvar.trees.binning import MOST_BINS
+from gpuvar.trees.training import TreeRules
 
-BUNDLE = 4
-"""Columns whose histograms are filled in one pass over a node's rows."""
-HISTOGRAM = 2 * MOST_BINS + 9 * WIDTH
-"""Words a histogram takes. Exactly 4 KiB apart, the processor would confuse their addresses."""
-LOOKAHEAD = 24
-"""How many rows ahead to ask for memory."""
+BUNDLE = 5
+"""Columns whose histograms are filled in one pass. Together they fit the first-level cache."""
+PLANE = 2 * MOST_BINS + 9 * WIDTH
+"""Words for two sums per bin. Exactly 4 KiB apart, the processor would confuse their addresses."""
+CANDIDATES = MOST_BINS + WIDTH
+"""Room for a column's candidate splits, and for a vector's overhang."""
+SWAP_BLOCK = 256
+"""Rows that a partition examines before it moves any."""
 STACK_DEPTH = 64
 """The smaller child is grown first, so at most log2(rows) nodes wait."""
+LARGE_NODE = 1024
+"""From this many rows on, filling a histogram costs much more than subtracting one."""
+MOST_PLANES_KEPT = 1024
+"""By one node. It bounds the memory that wide tables with many outputs take."""
 
 
 class Pending(NamedTuple):
@@ -23,9 +30,11 @@ class Pending(NamedTuple):
     node: int
     start: int
     size: int
-    """Its stretch of the ledger."""
+    """Its stretch of the records."""
     depth: int
     key: int
+    has_histograms: int
+    """Whether its place in `Scratch.kept` is filled."""
 
 
 STACK_FIELDS = len(Pending._fields)
@@ -35,31 +44,33 @@ LOAD_FIELDS = 4
 class Scratch(NamedTuple):
     """Arrays in Python, and pointers to them inside a kernel.
 
-    A channel is a quantity summed over rows: each output, then the weight if there is one.
+    A channel is a quantity summed over rows: each output, then the weight if there is one. A
+    node's place is its position on the stack, and the node being grown is at the top.
     """
 
-    codes: Any
-    """(rows, stride): the tree's own rows, with categories replaced by their ranks."""
-    ledger: Any
-    """(2, 1 + channels, capacity): each row's offset in `codes`, then its fixed-point channels.
-    A node owns a stretch of one half and is partitioned into the same stretch of the other."""
-    reals: Any
+    records: Any
+    """(rows, width): the tree's own rows, as `records` describes. A node owns a stretch."""
+    strays: Any
+    """(2, SWAP_BLOCK): the records that a partition has found at the wrong end."""
     totals: Any
-    """The node's row count, then its sum in each channel."""
+    """(places, 1 + channels): a node's row count, then its sum in each channel."""
     packed: Any
     candidates: Any
     """The last bin on the left of each candidate split."""
     left: Any
-    """(1 + channels, 256): the same as `totals`, for the left side of each candidate."""
+    """(1 + channels, CANDIDATES): the same as `totals`, for the left side of each candidate."""
     histograms: Any
-    """(BUNDLE, 256, 2): a count and a sum per bin. All zero between uses."""
+    """Of a bundle of drawn columns. All zero between uses."""
+    kept: Any
+    """(places, columns, histogram): those of every column, which a child can inherit."""
     columns: Any
     swaps: Any
     drawn: Any
     stack: Any
     loads: Any
-    """The `paths.Load` of each node on the stack, and then of the node being grown."""
+    """The `paths.Load` at each place."""
     low: Any
+    high: Any
     span: Any
     importance: Any
     """Per output: its range relative to the widest, which weighs it in the gain."""
@@ -68,37 +79,55 @@ class Scratch(NamedTuple):
 class Shape(NamedTuple):
     n_columns: int
     stride: int
-    """Bytes in a row of codes: a multiple of eight, so that rows are copied by the word."""
-    capacity: int
+    """Bytes in a row of the table's codes: a multiple of eight, so that it is copied by words."""
+    width: int
+    """Words in a record: an even number, so that it is moved by pairs."""
+    keeps_from: int
+    """Nodes of this many rows or more get the histograms of every column."""
     n_outputs: int
     n_channels: int
 
+    @classmethod
+    def of(
+        cls, n_columns: int, stride: int, n_outputs: int, weighted: bool, rules: TreeRules
+    ) -> "Shape":
+        n_channels = n_outputs + weighted
+        width = -(-(8 * n_channels + n_columns + 4) // 16) * 2
+        # A smaller child has about a third of the rows, and needs every column if it is to be
+        # subtracted.
+        pays = 3 * rules.max_features > n_columns
+        fits = n_columns * _planes(n_channels) <= MOST_PLANES_KEPT
+        keeps_from = max(LARGE_NODE, rules.min_samples_split) if pays and fits else 2**62
+        return cls(n_columns, stride, width, keeps_from, n_outputs, n_channels)
 
-def allocate(shape: Shape) -> Scratch:
-    n_columns, stride, capacity, n_outputs, n_channels = shape
+
+def allocate(shape: Shape, n_rows: int) -> Scratch:
+    n_columns, _, width, keeps_from, n_outputs, n_channels = shape
+    histogram = _planes(n_channels) * PLANE
     return Scratch(
-        codes=np.empty(capacity * stride, np.uint8),
-        # Vector loads run past a node's last row, so even unused offsets must be valid.
-        ledger=np.zeros(2 * (1 + n_channels) * capacity, np.int64),
-        reals=np.empty(capacity),
-        totals=np.empty(1 + n_channels, np.int64),
+        # Vector loads run past a node's last row.
+        records=_aligned_zeros((n_rows + WIDTH) * width),
+        strays=np.empty(2 * SWAP_BLOCK, np.int64),
+        totals=np.empty(STACK_DEPTH * (1 + n_channels), np.int64),
         packed=_aligned_zeros(n_channels * MOST_BINS),
-        candidates=_aligned_zeros(MOST_BINS),
-        left=_aligned_zeros((1 + n_channels) * MOST_BINS),
-        histograms=_aligned_zeros(BUNDLE * HISTOGRAM),
-        columns=np.arange(n_columns),
+        candidates=_aligned_zeros(CANDIDATES),
+        left=_aligned_zeros(2 * _planes(n_channels) * CANDIDATES),
+        histograms=_aligned_zeros(BUNDLE * histogram),
+        kept=_aligned_zeros((n_rows // keeps_from).bit_length() * n_columns * histogram),
+        columns=np.arange(n_columns + BUNDLE),
         swaps=np.empty(n_columns, np.int64),
         drawn=np.zeros(n_columns + BUNDLE, np.int64),
         stack=np.empty(STACK_DEPTH * STACK_FIELDS, np.int64),
         loads=np.empty((STACK_DEPTH + 1) * LOAD_FIELDS, np.int64),
         low=np.empty(n_outputs),
+        high=np.empty(n_outputs),
         span=np.empty(n_outputs),
         importance=np.empty(n_outputs),
     )
 
 
-def capacity_for(n_rows: int) -> int:
-    return n_rows + max(WIDTH, LOOKAHEAD)
+def _planes(n_channels: int) -> int:
+    return 1 + n_channels // 2
 
 
 def _aligned_zeros(size: int) -> np.ndarray:
