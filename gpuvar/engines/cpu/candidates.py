@@ -54,28 +54,32 @@ def _sum_at_or_below(limits: Vector, codes: Pointer, values: Pointer, size: int)
 
 
 @inlined
-def sum_histogram(
-    work: Scratch, shape: Shape, histogram: Pointer, n_codes: int, size: int, empties: bool
-) -> int:
+def sum_histogram(work: Scratch, shape: Shape, histogram: Pointer, n_codes: int, size: int) -> int:
     """Each occupied bin is a candidate. Returns their count."""
     count = 0
-    for at in range(0, n_codes, WIDTH):
-        counts = lanes.even_lanes(load(histogram, 2 * at), load(histogram, 2 * at + WIDTH))
-        occupied = lanes.lanes_at_least(counts, splat(1))
-        store(work.candidates, count, lanes.set_bits_first(occupied) + splat(at))
-        count += lanes.count_bits(occupied)
     for plane in range(1 + shape.n_channels // 2):
         pairs, left = advance(histogram, plane * PLANE), advance(work.left, 2 * plane * CANDIDATES)
-        first = second = 0
-        for i in range(count):
-            pair = advance(pairs, 2 * work.candidates[i])
-            first, second = first + pair[0], second + pair[1]
-            left[i], left[CANDIDATES + i] = first, second
-            if empties:
-                pair[0] = pair[1] = 0
+        count = one = other = 0
+        for start in range(0, n_codes, 64):
+            occupied = _occupied_bins(advance(histogram, 2 * start), min(64, n_codes - start))
+            while occupied:
+                code = start + lanes.lowest_bit(occupied)
+                occupied &= occupied - 1
+                one, other = one + pairs[2 * code], other + pairs[2 * code + 1]
+                work.candidates[count], left[count], left[CANDIDATES + count] = code, one, other
+                count += 1
     # Spare lanes leave no row on the right, so they lose.
     store(work.left, count, splat(size))
     return count
+
+
+@inlined
+def _occupied_bins(pairs: Pointer, n_bins: int) -> int:
+    bits = 0
+    for at in range(0, n_bins, WIDTH):
+        counts = lanes.even_lanes(load(pairs, 2 * at), load(pairs, 2 * at + WIDTH))
+        bits |= lanes.lanes_at_least(counts, splat(1)) << at
+    return bits
 
 
 @inlined

@@ -246,7 +246,7 @@ def _apply_split(
     last_left, missing_left = choice % MISSING_LEFT, choice & MISSING_LEFT != 0
     missing_code = bins.missing_code[column]
     also_left = missing_code if missing_left else MOST_BINS
-    n_left = partition(work, shape, rows, size, column, last_left, also_left)
+    n_left = partition(shape, rows, size, column, last_left, also_left)
 
     # Neither search reads far into a large node.
     codes, step = advance(codes_of(shape, rows), column), 8 * shape.width

@@ -1,11 +1,11 @@
 """A node's row count and channel sums in each bin of a column.
 
 A histogram is a run of planes, each with two sums per bin: the count and the first channel, then
-the other channels in twos. Sums are integers, so a parent's less one child's is exactly the other's.
+the other channels in twos. Sums are integers, so subtracting a child from its parent is exact.
 """
 
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined
-from gpuvar.engines.cpu.lanes import WIDTH, add_to_pair, load, splat, store
+from gpuvar.engines.cpu.lanes import WIDTH, add_to_pairs, load, splat, store
 from gpuvar.engines.cpu.records import codes_of
 from gpuvar.engines.cpu.workspace import BUNDLE, PLANE, Scratch, Shape
 
@@ -24,41 +24,46 @@ def kept_at(work: Scratch, shape: Shape, place: int) -> Pointer:
 
 
 @inlined
-def add_rows(
-    shape: Shape, rows: Pointer, size: int, columns: Pointer, count: int, sign: int, out: Pointer
+def add_drawn(
+    shape: Shape, rows: Pointer, size: int, drawn: Pointer, count: int, out: Pointer
 ) -> None:
-    """Add rows to the histograms of `count` columns, or with a sign of -1 take them away."""
-    words = histogram_words(shape)
+    """Add rows to the histograms of up to BUNDLE drawn columns."""
+    columns = drawn[0], drawn[1], drawn[2], drawn[3], drawn[4]
+    _add_bundle(shape, rows, size, 0, columns, count, 1, out)
+
+
+@inlined
+def _add_all(shape: Shape, rows: Pointer, size: int, sign: int, out: Pointer) -> None:
+    """Add rows to the histograms of every column, or with a sign of -1 take them away."""
     for start in range(0, size, CHUNK):
         chunk, length = advance(rows, start * shape.width), min(CHUNK, size - start)
-        for at in range(0, count, BUNDLE):
-            for plane in range(1 + shape.n_channels // 2):
-                pairs = advance(out, at * words + plane * PLANE)
-                _add_bundle(
-                    shape, chunk, length, advance(columns, at), count - at, sign, plane, pairs
-                )
+        for first in range(0, shape.n_columns, BUNDLE):
+            bundle, count = advance(out, first * histogram_words(shape)), shape.n_columns - first
+            _add_bundle(shape, chunk, length, first, (0, 1, 2, 3, 4), count, sign, bundle)
 
 
 @inlined
 def _add_bundle(
     shape: Shape,
-    record: Pointer,
+    rows: Pointer,
     size: int,
-    columns: Pointer,
+    first: int,
+    columns: tuple[int, ...],
     count: int,
     sign: int,
-    plane: int,
-    pairs: Pointer,
+    out: Pointer,
 ) -> None:
-    words = histogram_words(shape)
-    bundle = columns[0], columns[1], columns[2], columns[3], columns[4]
-    for _ in range(size):
-        first, second = sign * (record[2 * plane - 1] if plane else 1), sign * record[2 * plane]
-        codes = codes_of(shape, record)
-        for slot in range(BUNDLE):
-            if slot < count:
-                add_to_pair(advance(pairs, slot * words), codes[bundle[slot]], first, second)
-        record = advance(record, shape.width)
+    """The columns are counted from `first`."""
+    a, b, c, d, e = columns
+    for plane in range(1 + shape.n_channels // 2):
+        record, pairs = rows, advance(out, plane * PLANE)
+        for _ in range(size):
+            one, other = sign * (record[2 * plane - 1] if plane else 1), sign * record[2 * plane]
+            row = advance(codes_of(shape, record), first)
+            # All are read before any sum is written, or each read might wait for the last write.
+            codes = row[a], row[b], row[c], row[d], row[e]
+            add_to_pairs(pairs, histogram_words(shape), codes, count, one, other)
+            record = advance(record, shape.width)
 
 
 @inlined
@@ -66,7 +71,7 @@ def keep(work: Scratch, shape: Shape, rows: Pointer, size: int, place: int) -> N
     kept = kept_at(work, shape, place)
     for at in range(0, shape.n_columns * histogram_words(shape), WIDTH):
         store(kept, at, splat(0))
-    add_rows(shape, rows, size, work.columns, shape.n_columns, 1, kept)
+    _add_all(shape, rows, size, 1, kept)
 
 
 @inlined
@@ -91,6 +96,13 @@ def bequeath(
             store(parent, at, load(parent, at) - load(child, at))
         return True, True
     if larger >= shape.keeps_from or smaller * shape.n_columns < larger * max_features:
-        add_rows(shape, rows, smaller, work.columns, shape.n_columns, -1, parent)
+        _add_all(shape, rows, smaller, -1, parent)
         return False, True
     return False, False
+
+
+@inlined
+def empty(shape: Shape, histogram: Pointer, n_codes: int) -> None:
+    for plane in range(1 + shape.n_channels // 2):
+        for at in range(0, 2 * n_codes, WIDTH):
+            store(histogram, plane * PLANE + at, splat(0))

@@ -6,14 +6,14 @@ The split search needs them because its loops are too short for the auto-vectori
 
 import operator
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, TypeAlias
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from gpuvar.engines.cpu.compile import inlined, intrinsic, pointer
+from gpuvar.engines.cpu.compile import intrinsic
 
 Vector: TypeAlias = Any
 
@@ -97,22 +97,35 @@ def lanes_at_least(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def count_bits(_: Any, bits: Any) -> Any:
-    return types.int64(types.int64), _emitting(ir.IRBuilder.ctpop)
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The position of the lowest set bit. There must be one."""
+    return types.int64(types.int64), _emitting(lambda b, bits: b.cttz(bits, ir.IntType(1)(1)))
 
 
 @intrinsic
-def add_to_pair(_: Any, pairs: Any, index: Any, first: Any, second: Any) -> Any:
-    """Add two numbers to pair number `index`, in one load and one store."""
+def add_to_pairs(
+    _: Any, pairs: Any, step: Any, indices: Any, count: Any, one: Any, other: Any
+) -> Any:
+    """Add (one, other) to a pair in each of `count` tables that lie `step` words apart."""
 
-    def build(builder: Any, pairs: Any, index: Any, first: Any, second: Any) -> Any:
-        address = builder.gep(builder.bitcast(pairs, _PAIR.as_pointer()), [index])
-        addend = builder.insert_element(ir.Constant(_PAIR, None), first, _INDEX(0))
-        addend = builder.insert_element(addend, second, _INDEX(1))
-        builder.store(builder.add(builder.load(address, align=16), addend), address, align=16)
-        return index
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs, step, picks, count, one, other = args
+        addend = builder.insert_element(ir.Constant(_PAIR, None), one, _INDEX(0))
+        addend = builder.insert_element(addend, other, _INDEX(1))
+        with ExitStack() as nested:
+            for table in range(len(indices)):
+                nested.enter_context(
+                    builder.if_then(builder.icmp_signed(">", count, count.type(table)), likely=True)
+                )
+                index = builder.zext(builder.extract_value(picks, table), count.type)
+                address = builder.gep(builder.bitcast(pairs, _PAIR.as_pointer()), [index])
+                builder.store(
+                    builder.add(builder.load(address, align=16), addend), address, align=16
+                )
+                pairs = builder.gep(pairs, [step])
+        return context.get_dummy_value()
 
-    return types.int64(pairs, types.int64, types.int64, types.int64), _emitting(build)
+    return types.none(pairs, types.int64, indices, *[types.int64] * 3), emit
 
 
 @intrinsic
@@ -186,16 +199,6 @@ def to_floats(_: Any, value: Any) -> Any:
 @intrinsic
 def bits_of(_: Any, value: Any) -> Any:
     return INTS(FLOATS), _emitting(lambda builder, value: builder.bitcast(value, _INTS))
-
-
-_CLEAR_BITS = ~np.arange(1 << WIDTH)[:, None] >> np.arange(WIDTH) & 1
-_SET_BITS_FIRST = np.argsort(_CLEAR_BITS, axis=1, kind="stable").astype(np.int64)
-
-
-@inlined
-def set_bits_first(mask: int) -> Vector:
-    """The lane numbers, with those of the mask's set bits first."""
-    return load(pointer(_SET_BITS_FIRST), mask * WIDTH)
 
 
 def _define(operation: Callable[..., Any], instructions: dict[Lanes, str]) -> None:

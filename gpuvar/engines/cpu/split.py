@@ -56,11 +56,11 @@ def best_split(
                     histogram = advance(work.histograms, slot * words)
                     if slot == 0:
                         bundle, count = advance(work.drawn, draw), min(BUNDLE, stop - draw)
-                        histograms.add_rows(shape, rows, size, bundle, count, 1, histogram)
+                        histograms.add_drawn(shape, rows, size, bundle, count, histogram)
                 n_codes = bins.missing_code[column] + bins.has_missing[column]
-                count = candidates.sum_histogram(
-                    work, shape, histogram, n_codes, size, not now.has_histograms
-                )
+                count = candidates.sum_histogram(work, shape, histogram, n_codes, size)
+                if not now.has_histograms:
+                    histograms.empty(shape, histogram, n_codes)
             priority = TOP_PRIORITY - (draw << DRAW_SHIFT)
             best = _rank_candidates(
                 work, shape, totals, rules.min_samples_leaf, count, priority, best

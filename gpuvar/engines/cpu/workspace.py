@@ -14,8 +14,6 @@ PLANE = 2 * MOST_BINS + 9 * WIDTH
 """Words for two sums per bin. Exactly 4 KiB apart, the processor would confuse their addresses."""
 CANDIDATES = MOST_BINS + WIDTH
 """Room for a column's candidate splits, and for a vector's overhang."""
-SWAP_BLOCK = 256
-"""Rows that a partition examines before it moves any."""
 STACK_DEPTH = 64
 """The smaller child is grown first, so at most log2(rows) nodes wait."""
 LARGE_NODE = 1024
@@ -50,8 +48,6 @@ class Scratch(NamedTuple):
 
     records: Any
     """(rows, width): the tree's own rows, as `records` describes. A node owns a stretch."""
-    strays: Any
-    """(2, SWAP_BLOCK): the records that a partition has found at the wrong end."""
     totals: Any
     """(places, 1 + channels): a node's row count, then its sum in each channel."""
     packed: Any
@@ -107,14 +103,13 @@ def allocate(shape: Shape, n_rows: int) -> Scratch:
     return Scratch(
         # Vector loads run past a node's last row.
         records=_aligned_zeros((n_rows + WIDTH) * width),
-        strays=np.empty(2 * SWAP_BLOCK, np.int64),
         totals=np.empty(STACK_DEPTH * (1 + n_channels), np.int64),
         packed=_aligned_zeros(n_channels * MOST_BINS),
         candidates=_aligned_zeros(CANDIDATES),
         left=_aligned_zeros(2 * _planes(n_channels) * CANDIDATES),
         histograms=_aligned_zeros(BUNDLE * histogram),
         kept=_aligned_zeros((n_rows // keeps_from).bit_length() * n_columns * histogram),
-        columns=np.arange(n_columns + BUNDLE),
+        columns=np.arange(n_columns),
         swaps=np.empty(n_columns, np.int64),
         drawn=np.zeros(n_columns + BUNDLE, np.int64),
         stack=np.empty(STACK_DEPTH * STACK_FIELDS, np.int64),
