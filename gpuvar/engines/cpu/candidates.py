@@ -8,7 +8,7 @@ from gpuvar.engines.cpu import lanes
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined
 from gpuvar.engines.cpu.lanes import WIDTH, Vector, load, splat, store, where_at_least
 from gpuvar.engines.cpu.records import codes_of
-from gpuvar.engines.cpu.workspace import CANDIDATES, PLANE, Scratch, Shape
+from gpuvar.engines.cpu.workspace import CANDIDATES, PLANE, Scratch, Shape, count_planes
 from gpuvar.trees.binning import MOST_BINS
 
 SMALL_NODE = 48
@@ -57,7 +57,7 @@ def _sum_at_or_below(limits: Vector, codes: Pointer, values: Pointer, size: int)
 def sum_histogram(work: Scratch, shape: Shape, histogram: Pointer, n_codes: int, size: int) -> int:
     """Each occupied bin is a candidate. Returns their count."""
     count = 0
-    for plane in range(1 + shape.n_channels // 2):
+    for plane in range(count_planes(shape.n_channels)):
         pairs, left = advance(histogram, plane * PLANE), advance(work.left, 2 * plane * CANDIDATES)
         count = one = other = 0
         for start in range(0, n_codes, 64):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined, kernel, pointer, pointers
-from gpuvar.engines.cpu.histograms import bequeath, keep
+from gpuvar.engines.cpu.inheritance import divide_sums, sum_node, totals_at
 from gpuvar.engines.cpu.partition import partition
 from gpuvar.engines.cpu.paths import Load, Riders, divide_load, is_reached, store_load
 from gpuvar.engines.cpu.records import codes_of, origin_of
@@ -68,7 +68,9 @@ def grow_trees(
             if source.level_offsets[column + 1] > first_level:
                 ranks = advance(nodes.ranks, first_level)
                 rank_levels(work, shape, limits, size, column, ranks)
-        root = Pending(0, 0, size, 0, np.int64(subsamples.keys[tree]), 0)  # type: ignore[arg-type]
+        root = Pending(
+            0, 0, size, 0, np.int64(subsamples.keys[tree]), np.int64(size >= shape.keeps_from)
+        )  # type: ignore[arg-type]
         if riders is not None:
             fillers = advance(pointer(riders.filler_offsets), tree)
             store_load(work.loads, Load(0, len(riders.order), fillers[0], fillers[1]))
@@ -91,11 +93,10 @@ def _grow_tree(
 ) -> int:
     """Returns the number of nodes."""
     n_nodes, n_leaves, place = 1, 0, 0
-    _sum_channels(shape, work.records, now.size, work.totals)
+    sum_node(work, shape, work.records, now.size, place, now.has_histograms != 0)
     while True:
         node, start, size, depth, key, has_histograms = now
         rows = advance(work.records, start * shape.width)
-        totals = advance(work.totals, place * (1 + shape.n_channels))
         loads = advance(work.loads, place * LOAD_FIELDS)
         rank = NO_SPLIT
         if (
@@ -104,21 +105,10 @@ def _grow_tree(
             and not cancelled[0]
             and not _is_pure(table, shape, rows, size)
         ):
-            if not has_histograms and size >= shape.keeps_from:
-                keep(work, shape, rows, size, place)
-                has_histograms = 1
-            rank = best_split(
-                work,
-                shape,
-                bins,
-                rules,
-                rows,
-                Pending(node, start, size, depth, key, has_histograms),
-                place,
-            )
+            rank = best_split(work, shape, bins, rules, rows, now, place)
 
         if rank == NO_SPLIT:
-            _write_leaf(work, shape, totals, unit, nodes, node, n_leaves)
+            _write_leaf(work, shape, totals_at(work, shape, place), unit, nodes, node, n_leaves)
             n_leaves += 1
             if place == 0:
                 return n_nodes
@@ -142,18 +132,9 @@ def _grow_tree(
                 loads,
                 right_first,
             )
-        # The larger child waits in its parent's place, with what the smaller leaves of its sums.
+        hands_down = has_histograms != 0 and _may_split(rules, larger, depth + 1)
         taken = advance(rows, n_left * right_first * shape.width)
-        _sum_channels(shape, taken, smaller, advance(totals, 1 + shape.n_channels))
-        for channel in range(1 + shape.n_channels):
-            totals[channel] -= totals[1 + shape.n_channels + channel]
-        heirs = False, False
-        if (
-            has_histograms
-            and _may_split(rules, larger, depth + 1)
-            and (riders is None or is_reached(loads))
-        ):
-            heirs = bequeath(work, shape, rules.max_features, taken, smaller, larger, place)
+        heirs = divide_sums(work, shape, rules.max_features, taken, smaller, place, hands_down)
         now = Pending(
             n_nodes + right_first,
             start + n_left * right_first,
@@ -185,16 +166,6 @@ def _may_split(rules: TreeRules, size: int, depth: int) -> bool:
 @inlined
 def _child_key(key: int, right: bool) -> int:
     return np.int64(derive(np.uint64(key), np.uint64(RIGHT_PATH if right else LEFT_PATH)))  # type: ignore[return-value]
-
-
-@inlined
-def _sum_channels(shape: Shape, rows: Pointer, size: int, totals: Pointer) -> None:
-    totals[0] = size
-    for channel in range(shape.n_channels):
-        total = 0
-        for i in range(size):
-            total += rows[i * shape.width + channel]
-        totals[1 + channel] = total
 
 
 @inlined

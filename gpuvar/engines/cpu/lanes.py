@@ -197,6 +197,13 @@ def to_floats(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def counts_to_floats(_: Any, value: Any) -> Any:
+    """Of integers below 2**31, which every vector unit converts in one step."""
+    narrow = ir.VectorType(_INDEX, WIDTH)
+    return FLOATS(INTS), _emitting(lambda b, value: b.sitofp(b.trunc(value, narrow), _FLOATS))
+
+
+@intrinsic
 def bits_of(_: Any, value: Any) -> Any:
     return INTS(FLOATS), _emitting(lambda builder, value: builder.bitcast(value, _INTS))
 

@@ -5,6 +5,7 @@ import numpy as np
 from gpuvar.engines.cpu import candidates, histograms, lanes
 from gpuvar.engines.cpu.candidates import SMALL_NODE
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined
+from gpuvar.engines.cpu.inheritance import kept_at, totals_at
 from gpuvar.engines.cpu.lanes import WIDTH, Vector, load, splat, to_floats, where_at_least
 from gpuvar.engines.cpu.records import codes_of
 from gpuvar.engines.cpu.workspace import BUNDLE, CANDIDATES, Pending, Scratch, Shape
@@ -35,7 +36,7 @@ def best_split(
 
     As in scikit-learn, drawing goes on past `max_features` while every column has been constant.
     """
-    size, totals = now.size, advance(work.totals, place * (1 + shape.n_channels))
+    size, totals = now.size, totals_at(work, shape, place)
     words, small = histograms.histogram_words(shape), size <= SMALL_NODE
     if small:
         candidates.pack_small_node(work, shape, rows, size)
@@ -50,7 +51,7 @@ def best_split(
                 candidates.sum_pairs(work, shape, rows, size, column)
             else:
                 if now.has_histograms:
-                    histogram = advance(histograms.kept_at(work, shape, place), column * words)
+                    histogram = advance(kept_at(work, shape, place), column * words)
                 else:
                     slot = (draw - start) % BUNDLE
                     histogram = advance(work.histograms, slot * words)
@@ -121,11 +122,19 @@ def _rank_candidates(
 
     It is written symmetrically, so that mirrored partitions tie exactly.
     """
-    weight_channel = shape.n_channels if shape.n_channels > shape.n_outputs else 0
     for at in range(0, count, WIDTH):
-        weight = load(work.left, weight_channel * CANDIDATES + at)
-        left_weight = to_floats(weight)
-        right_weight = to_floats(splat(totals[weight_channel]) - weight)
+        left_rows = load(work.left, at)
+        right_rows = splat(totals[0]) - left_rows
+        fewer = where_at_least(left_rows, right_rows, right_rows, left_rows)
+        if not lanes.lanes_at_least(fewer, splat(min_leaf)):
+            continue
+        if shape.n_channels > shape.n_outputs:
+            weight = load(work.left, shape.n_channels * CANDIDATES + at)
+            left_weight = to_floats(weight)
+            right_weight = to_floats(splat(totals[shape.n_channels]) - weight)
+        else:
+            left_weight = lanes.counts_to_floats(left_rows)
+            right_weight = splat(float(totals[0])) - left_weight
         squares = splat(0.0)
         for output in range(shape.n_outputs):
             left = load(work.left, (1 + output) * CANDIDATES + at)
@@ -137,8 +146,5 @@ def _rank_candidates(
             squares = squares + square if output else square
         gain = lanes.bits_of(squares / (left_weight * right_weight))
         rank = (gain & splat(GAIN_MASK)) | (splat(priority) - load(work.candidates, at))
-        left_rows = load(work.left, at)
-        rank = where_at_least(left_rows, splat(min_leaf), rank, splat(NO_SPLIT))
-        rank = where_at_least(splat(totals[0] - min_leaf), left_rows, rank, splat(NO_SPLIT))
-        best = lanes.maximum(best, rank)
+        best = lanes.maximum(best, where_at_least(fewer, splat(min_leaf), rank, splat(NO_SPLIT)))
     return best

@@ -1,8 +1,10 @@
 """The memory that one thread grows trees in. Nothing is allocated inside a tree."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from gpuvar.engines.cpu.lanes import WIDTH
 from gpuvar.trees.binning import MOST_BINS
@@ -92,23 +94,23 @@ class Shape(NamedTuple):
         # A smaller child has about a third of the rows, and needs every column if it is to be
         # subtracted.
         pays = 3 * rules.max_features > n_columns
-        fits = n_columns * _planes(n_channels) <= MOST_PLANES_KEPT
+        fits = n_columns * count_planes(n_channels) <= MOST_PLANES_KEPT
         keeps_from = max(LARGE_NODE, rules.min_samples_split) if pays and fits else 2**62
         return cls(n_columns, stride, width, keeps_from, n_outputs, n_channels)
 
 
 def allocate(shape: Shape, n_rows: int) -> Scratch:
     n_columns, _, width, keeps_from, n_outputs, n_channels = shape
-    histogram = _planes(n_channels) * PLANE
+    histogram = count_planes(n_channels) * PLANE
     return Scratch(
         # Vector loads run past a node's last row.
-        records=_aligned_zeros((n_rows + WIDTH) * width),
+        records=_aligned((n_rows + WIDTH) * width, np.empty),
         totals=np.empty(STACK_DEPTH * (1 + n_channels), np.int64),
-        packed=_aligned_zeros(n_channels * MOST_BINS),
-        candidates=_aligned_zeros(CANDIDATES),
-        left=_aligned_zeros(2 * _planes(n_channels) * CANDIDATES),
-        histograms=_aligned_zeros(BUNDLE * histogram),
-        kept=_aligned_zeros((n_rows // keeps_from).bit_length() * n_columns * histogram),
+        packed=_aligned(n_channels * MOST_BINS),
+        candidates=_aligned(CANDIDATES),
+        left=_aligned(2 * count_planes(n_channels) * CANDIDATES),
+        histograms=_aligned(BUNDLE * histogram),
+        kept=_aligned((n_rows // keeps_from).bit_length() * n_columns * histogram, np.empty),
         columns=np.arange(n_columns),
         swaps=np.empty(n_columns, np.int64),
         drawn=np.zeros(n_columns + BUNDLE, np.int64),
@@ -121,11 +123,12 @@ def allocate(shape: Shape, n_rows: int) -> Scratch:
     )
 
 
-def _planes(n_channels: int) -> int:
+@register_jitable
+def count_planes(n_channels: int) -> int:
     return 1 + n_channels // 2
 
 
-def _aligned_zeros(size: int) -> np.ndarray:
+def _aligned(size: int, make: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
     """No vector load or store then straddles two cache lines."""
-    room = np.zeros(size + WIDTH, np.int64)
+    room = make(size + WIDTH, np.int64)
     return room[-room.ctypes.data // 8 % WIDTH :][:size]
