@@ -1,4 +1,4 @@
-"""Fit plus variance at the first 1,000 training rows, against the peers, in one run."""
+"""Fit plus variance at 1,000 points, against the peers, in one run."""
 
 import argparse
 import os
@@ -9,6 +9,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,7 @@ def fit_ours(task: peers.Task, method: str, **parameters: Any) -> peers.Result:
         max_samples=task.k,
         max_features=task.max_features,
         min_samples_split=task.min_samples_split,
+        min_samples_leaf=task.min_samples_leaf,
         n_jobs=task.threads,
         random_state=task.seed,
         verbose=False,
@@ -52,6 +54,24 @@ def fit_ours(task: peers.Task, method: str, **parameters: Any) -> peers.Result:
     )
     found = forest.fit(task.X, task.y).predict_interval(task.points, method=method)
     return peers.Result(found.estimate, found.std**2, time.perf_counter() - start)
+
+
+def compare_on_large_table(engine: str, threads: int, quick: bool, rounds: int) -> None:
+    """Only ours gives a variance too. The errors show whether the forests are alike."""
+    rng = np.random.default_rng(0)
+    X, points = rng.random((100_000 if quick else 1_000_000, 20)), rng.random((1000, 20))
+    y = designs.mars_mean(X) + 10 * rng.normal(size=len(X))
+    task = peers.Task(X, y, points, 20, len(X) // 2, 10, 2, threads, 0, min_samples_leaf=100)
+    ours = partial(fit_ours, method="pooled", engine=engine)
+    forests = {"gpuvar": ours, **peers.installed(peers.FOR_LARGE_TABLES)}
+    turns = [[run(task) for run in forests.values()] for _ in range(rounds)]
+    seconds = np.median([[result.seconds for result in turn] for turn in turns], axis=0)
+    rows = []
+    for name, taken, result in zip(forests, seconds, turns[0], strict=True):
+        error = np.sqrt(np.mean((result.estimate - designs.mars_mean(points)) ** 2))
+        rows.append([name, f"{taken:.2f}", f"{taken / seconds[0]:.1f}", f"{error:.2f}"])
+    print(f"MARS with noise of sd 10, {len(X):,} x 20, 20 trees with leaves of 100 or more\n")
+    print_table(["forest", "seconds", "over gpuvar's", "RMSE against the truth"], rows)
 
 
 def start_up_seconds() -> list[float]:
@@ -71,16 +91,17 @@ def main() -> None:
     parser.add_argument("--engine", choices=ENGINES, default="cpu")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=3, help="medians are over this many")
-    parser.add_argument("--quick", action="store_true", help="a tenth of the trees, one round")
+    parser.add_argument("--quick", action="store_true", help="a tenth of the work, one round")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     threadpool_limits(options.threads)
+    rounds = 1 if options.quick else options.rounds
     others, rows = peers.installed(peers.FOR_SPEED), []
     for label, task in workloads(options.threads, 0.1 if options.quick else 1):
         fit_ours(task._replace(n_trees=8), "pooled", engine=options.engine)
         times: dict[str, list[float]] = {name: [] for name in ["ms", "pooled", *others]}
         # Ours and the peers take turns, so that a change in the machine's load meets both.
-        for _ in range(1 if options.quick else options.rounds):
+        for _ in range(rounds):
             for name, peer in others.items() or [("", None)]:
                 for method in ("ms", "pooled"):
                     times[method].append(fit_ours(task, method, engine=options.engine).seconds)
@@ -100,6 +121,7 @@ def main() -> None:
     header = ["workload", "gpuvar ms", "gpuvar pooled", *others, "speed-up, ms / pooled"]
     print(f"Seconds, with engine={options.engine!r} and {options.threads} threads each\n")
     print_table(header, rows)
+    compare_on_large_table(options.engine, options.threads, options.quick, rounds)
     cold, warm = start_up_seconds()
     print(
         f"Import and a small fit: {cold:.1f} s on first use, with compilation; then {warm:.1f} s."
