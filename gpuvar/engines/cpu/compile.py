@@ -16,6 +16,7 @@ intrinsic: Any = extending.intrinsic
 # Kernels never allocate, so the runtime and its atomic reference counts can go.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _njit: Any = numba.njit
+_jitable: Any = extending.register_jitable
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -27,8 +28,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A part of a kernel, not callable from Python."""
-    return _njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    """A part of a kernel. Under `njit` it would be compiled anew for each constant passed to it."""
+    return _jitable(forceinline=True, **_OPTIONS)(function)
 
 
 @intrinsic

@@ -68,9 +68,8 @@ def grow_trees(
             if source.level_offsets[column + 1] > first_level:
                 ranks = advance(nodes.ranks, first_level)
                 rank_levels(work, shape, limits, size, column, ranks)
-        root = Pending(
-            0, 0, size, 0, np.int64(subsamples.keys[tree]), np.int64(size >= shape.keeps_from)
-        )  # type: ignore[arg-type]
+        key = np.int64(subsamples.keys[tree])
+        root = Pending(0, 0, size, 0, key, int(size >= shape.keeps_from))  # type: ignore[arg-type]
         if riders is not None:
             fillers = advance(pointer(riders.filler_offsets), tree)
             store_load(work.loads, Load(0, len(riders.order), fillers[0], fillers[1]))
@@ -141,7 +140,7 @@ def _grow_tree(
             smaller,
             depth + 1,
             _child_key(key, right_first),
-            np.int64(heirs[0]),
+            int(heirs[0]),
         )
         slots = advance(work.stack, place * STACK_FIELDS)
         slots[0], slots[1], slots[2], slots[3], slots[4], slots[5] = Pending(
@@ -150,7 +149,7 @@ def _grow_tree(
             larger,
             depth + 1,
             _child_key(key, not right_first),
-            np.int64(heirs[1]),
+            int(heirs[1]),
         )
         place += 1
         n_nodes += 2
@@ -158,9 +157,8 @@ def _grow_tree(
 
 @inlined
 def _may_split(rules: TreeRules, size: int, depth: int) -> bool:
-    return (
-        size >= max(rules.min_samples_split, 2 * rules.min_samples_leaf) and depth < rules.max_depth
-    )
+    smallest = max(rules.min_samples_split, 2 * rules.min_samples_leaf)
+    return size >= smallest and depth < rules.max_depth
 
 
 @inlined
@@ -219,7 +217,7 @@ def _apply_split(
     also_left = missing_code if missing_left else MOST_BINS
     n_left = partition(shape, rows, size, column, last_left, also_left)
 
-    # Neither search reads far into a large node.
+    # In a large node, both searches usually end within a few hundred rows.
     codes, step = advance(codes_of(shape, rows), column), 8 * shape.width
     first_right = MOST_BINS
     for i in range(n_left, size):

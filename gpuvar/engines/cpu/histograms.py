@@ -15,7 +15,7 @@ CHUNK = 4096
 
 @inlined
 def histogram_words(shape: Shape) -> int:
-    return (count_planes(shape.n_channels)) * PLANE
+    return count_planes(shape.n_channels) * PLANE
 
 
 @inlined

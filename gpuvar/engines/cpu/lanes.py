@@ -18,6 +18,8 @@ from gpuvar.engines.cpu.compile import intrinsic
 Vector: TypeAlias = Any
 
 WIDTH = 8
+COMPARED = 16
+"""Floats that `count_below` reads. Its square is the most bins that a column has."""
 _INDEX = ir.IntType(32)
 _EVEN = list(range(0, 2 * WIDTH, 2))
 _PAIR = ir.VectorType(ir.IntType(64), 2)
@@ -97,6 +99,22 @@ def lanes_at_least(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def count_below(_: Any, address: Any, limit: Any) -> Any:
+    """How many of the next COMPARED floats are below `limit`."""
+    floats = ir.VectorType(ir.DoubleType(), COMPARED)
+
+    def build(builder: Any, address: Any, limit: Any) -> Any:
+        limits = ir.Constant(floats, None)
+        for lane in range(COMPARED):
+            limits = builder.insert_element(limits, limit, _INDEX(lane))
+        values = builder.load(builder.bitcast(address, floats.as_pointer()), align=8)
+        bits = builder.bitcast(builder.fcmp_ordered("<", values, limits), ir.IntType(COMPARED))
+        return builder.zext(builder.ctpop(bits), _INTS.element)
+
+    return types.int64(address, types.float64), _emitting(build)
+
+
+@intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
     """The position of the lowest set bit. There must be one."""
     return types.int64(types.int64), _emitting(lambda b, bits: b.cttz(bits, ir.IntType(1)(1)))
@@ -114,9 +132,8 @@ def add_to_pairs(
         addend = builder.insert_element(addend, other, _INDEX(1))
         with ExitStack() as nested:
             for table in range(len(indices)):
-                nested.enter_context(
-                    builder.if_then(builder.icmp_signed(">", count, count.type(table)), likely=True)
-                )
+                wanted = builder.icmp_signed(">", count, count.type(table))
+                nested.enter_context(builder.if_then(wanted, likely=True))
                 index = builder.zext(builder.extract_value(picks, table), count.type)
                 address = builder.gep(builder.bitcast(pairs, _PAIR.as_pointer()), [index])
                 builder.store(
@@ -192,7 +209,7 @@ def largest_lane(_: Any, value: Any) -> Any:
 
 @intrinsic
 def to_floats(_: Any, value: Any) -> Any:
-    """Of integers that are not negative. AVX2 can convert only those without leaving the vector."""
+    """Of integers that are not negative, which LLVM converts on AVX2 without leaving the vector."""
     return FLOATS(INTS), _emitting(lambda builder, value: builder.uitofp(value, _FLOATS))
 
 

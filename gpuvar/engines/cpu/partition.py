@@ -58,7 +58,8 @@ def _right_bits(codes: Pointer, step: int, count: int, last_left: int, also_left
     bits, n_right = 0, np.uint64(also_left - last_left - 1)
     for _ in range(count):
         prefetch(advance(codes, LOOKAHEAD * step))
-        bits += bits + (np.uint64(codes[0] - last_left - 1) < n_right)
+        # Unsigned, so that one comparison tests both ends of the range.
+        bits += bits + bool(np.uint64(codes[0] - last_left - 1) < n_right)
         codes = advance(codes, step)
     return bits
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpuvar.engines.cpu.compile import Pointer, advance, inlined, kernel, pointer
+from gpuvar.engines.cpu.lanes import COMPARED, count_below
 from gpuvar.sampling.generator import Grid, U, derive, grid_for, round_offset
 from gpuvar.trees.binning import MOST_BINS, Bins
 
@@ -46,14 +47,19 @@ def _feistel(key: int, grid: Grid, highs: Pointer, lows: Pointer, count: int) ->
             target[i] = min(moved, np.uint32(moved - radix))
 
 
-@kernel
 def encode(features: np.ndarray, bins: Bins, codes: np.ndarray) -> None:
-    """Each cell's bin, by a binary search without branches."""
+    """Each cell's bin, by counting the runs of bins below it, then those in the next run."""
+    _encode(features, bins, bins.upper[:, COMPARED - 1 :: COMPARED].copy(), codes)
+
+
+@kernel
+def _encode(features: np.ndarray, bins: Bins, run_ends: np.ndarray, codes: np.ndarray) -> None:
     for row in range(features.shape[0]):
         for column in range(features.shape[1]):
-            upper = advance(pointer(bins.upper), column * MOST_BINS)
             x = features[row, column]
-            code = 0
-            for shift in range(7, -1, -1):
-                code += (upper[code + (1 << shift) - 1] < x) << shift
+            run = count_below(advance(pointer(run_ends), column * COMPARED), x)
+            code = min(run, COMPARED - 1) * COMPARED
+            code += count_below(advance(pointer(bins.upper), column * MOST_BINS + code), x)
+            # Only a row of weight zero can lie beyond the last bin.
+            code = min(code, MOST_BINS - 1)
             codes[row, column] = bins.missing_code[column] if np.isnan(x) else code

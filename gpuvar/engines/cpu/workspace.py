@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
+from gpuvar.engines.cpu.compile import inlined
 from gpuvar.engines.cpu.lanes import WIDTH
 from gpuvar.trees.binning import MOST_BINS
 from gpuvar.trees.training import TreeRules
@@ -123,7 +123,7 @@ def allocate(shape: Shape, n_rows: int) -> Scratch:
     )
 
 
-@register_jitable
+@inlined
 def count_planes(n_channels: int) -> int:
     return 1 + n_channels // 2
 

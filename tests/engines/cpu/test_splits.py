@@ -40,6 +40,13 @@ def test_same_partitions_as_scikit_learn(n, rules):
     assert_same_trees(*grid_table(n, 9), **rules)
 
 
+@pytest.mark.parametrize("n_columns", [4, 5, 6, 20, 21])
+def test_large_nodes_at_each_size_of_record(n_columns):
+    X, y = grid_table(9000, n_columns)
+    X[np.random.default_rng(0).random(len(X)) < 0.1, -1] = np.nan
+    assert_same_trees(X, y, min_samples_leaf=60)
+
+
 def test_same_thresholds_as_scikit_learn():
     points = np.arange(-2, 202, 0.25)[:, None]
     assert_same_trees(*grid_table(300, 1), points)
