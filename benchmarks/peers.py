@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.ensemble import RandomForestRegressor
@@ -100,7 +100,7 @@ def lightgbm(task: Task) -> Result:
         random_state=task.seed,
         verbose=-1,
     )
-    return _without_variance(lambda: forest.fit(task.X, task.y).predict(task.points))
+    return without_variance(forest, task)
 
 
 def xgboost(task: Task) -> Result:
@@ -116,7 +116,7 @@ def xgboost(task: Task) -> Result:
         n_jobs=task.threads,
         random_state=task.seed,
     )
-    return _without_variance(lambda: forest.fit(task.X, task.y).predict(task.points))
+    return without_variance(forest, task)
 
 
 def ydf(task: Task) -> Result:
@@ -139,14 +139,14 @@ def ydf(task: Task) -> Result:
         random_seed=task.seed,
     )
     table, points = ({f"x{j}": x for j, x in enumerate(X.T)} for X in (task.X, task.points))
-    return _without_variance(
-        lambda: learner.train(table | {"y": task.y}, verbose=0).predict(points)
-    )
-
-
-def _without_variance(fit_and_predict: Callable[[], np.ndarray]) -> Result:
     start = time.perf_counter()
-    estimate = fit_and_predict()
+    estimate = learner.train(table | {"y": task.y}, verbose=0).predict(points)
+    return Result(estimate, np.full(len(estimate), np.nan), time.perf_counter() - start)
+
+
+def without_variance(forest: Any, task: Task) -> Result:
+    start = time.perf_counter()
+    estimate = forest.fit(task.X, task.y).predict(task.points)
     return Result(estimate, np.full(len(estimate), np.nan), time.perf_counter() - start)
 
 

@@ -39,9 +39,8 @@ def workloads(threads: int, scale: float) -> Iterator[tuple[str, peers.Task]]:
         yield label, peers.Task(X, y, X[:1000], n_trees, len(X) // 2, *rules, threads, 0)
 
 
-def fit_ours(task: peers.Task, method: str, **parameters: Any) -> peers.Result:
-    start = time.perf_counter()
-    forest = MatchedForestRegressor(
+def our_forest(task: peers.Task, **parameters: Any) -> MatchedForestRegressor:
+    return MatchedForestRegressor(
         task.n_trees,
         max_samples=task.k,
         max_features=task.max_features,
@@ -52,18 +51,26 @@ def fit_ours(task: peers.Task, method: str, **parameters: Any) -> peers.Result:
         verbose=False,
         **parameters,
     )
-    found = forest.fit(task.X, task.y).predict_interval(task.points, method=method)
+
+
+def fit_ours(task: peers.Task, method: str, **parameters: Any) -> peers.Result:
+    start = time.perf_counter()
+    forest = our_forest(task, **parameters).fit(task.X, task.y)
+    found = forest.predict_interval(task.points, method=method)
     return peers.Result(found.estimate, found.std**2, time.perf_counter() - start)
 
 
 def compare_on_large_table(engine: str, threads: int, quick: bool, rounds: int) -> None:
-    """Only ours gives a variance too. The errors show whether the forests are alike."""
+    """The peers give no intervals, so ours runs both ways. Like forests have like errors."""
     rng = np.random.default_rng(0)
     X, points = rng.random((100_000 if quick else 1_000_000, 20)), rng.random((1000, 20))
     y = designs.mars_mean(X) + 10 * rng.normal(size=len(X))
     task = peers.Task(X, y, points, 20, len(X) // 2, 10, 2, threads, 0, min_samples_leaf=100)
-    ours = partial(fit_ours, method="pooled", engine=engine)
-    forests = {"gpuvar": ours, **peers.installed(peers.FOR_LARGE_TABLES)}
+    forests = {
+        "gpuvar": lambda task: peers.without_variance(our_forest(task, engine=engine), task),
+        "gpuvar, with intervals": partial(fit_ours, method="pooled", engine=engine),
+        **peers.installed(peers.FOR_LARGE_TABLES),
+    }
     turns = [[run(task) for run in forests.values()] for _ in range(rounds)]
     seconds = np.median([[result.seconds for result in turn] for turn in turns], axis=0)
     rows = []
