@@ -162,13 +162,14 @@ def _grow(
     general = shape.n_channels if shape.n_channels > 1 else None
     scratch = allocate(shape, int(sizes.max()))
     grow_trees(table, bins, rules, subsamples, shape, general, scratch, riders, trees, cancelled)
-    # Shrinking in place hands back the unused room without a copy.
+    # Shrunk in place, each block would pin a large hole in the heap.
     n_nodes = int(trees.offsets[-1])
-    for array in (trees.split, trees.child, trees.value):
-        array.resize(n_nodes, refcheck=False)
-    if n_outputs > 1:
-        trees.leaf_values.resize(((n_nodes + len(sizes)) // 2, n_outputs), refcheck=False)
-    return trees
+    return trees._replace(
+        split=trees.split[:n_nodes].copy(),
+        child=trees.child[:n_nodes].copy(),
+        value=trees.value[:n_nodes].copy(),
+        leaf_values=trees.leaf_values[: (n_nodes + len(sizes)) // 2].copy(),
+    )
 
 
 def _for_kernel(array: Array) -> np.ndarray:
