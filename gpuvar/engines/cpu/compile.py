@@ -16,6 +16,7 @@ intrinsic: Any = extending.intrinsic
 # Kernels never allocate, so the runtime and its atomic reference counts can go.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _njit: Any = numba.njit
+_jitable: Any = extending.register_jitable
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -27,8 +28,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A part of a kernel, not callable from Python."""
-    return _njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    """A part of a kernel. Under `njit` it would be compiled anew for each constant passed to it."""
+    return _jitable(forceinline=True, **_OPTIONS)(function)
 
 
 @intrinsic
@@ -67,13 +68,14 @@ def prefetch(_: Any, address: Any) -> Any:
 
 
 @intrinsic
-def as_words(_: Any, address: Any) -> Any:
-    words = types.CPointer(types.int64)
+def recast(_: Any, address: Any, kind: Any) -> Any:
+    """The same address, as a pointer to values of another NumPy type."""
+    result = types.CPointer(kind.instance_type)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], context.get_value_type(words))
+        return builder.bitcast(args[0], context.get_value_type(result))
 
-    return words(address), emit
+    return result(address, kind), emit
 
 
 @intrinsic

@@ -1,54 +1,70 @@
-"""Dividing a node's rows between its children, eight at a time and without a branch."""
+"""Dividing a node's records between its children, in place."""
 
-from gpuvar.engines.cpu import lanes
-from gpuvar.engines.cpu.compile import Pointer, advance, inlined
-from gpuvar.engines.cpu.lanes import WIDTH, load, splat, store, where_at_least
+import numpy as np
+
+from gpuvar.engines.cpu.compile import Pointer, advance, inlined, prefetch
+from gpuvar.engines.cpu.lanes import lowest_bit, swap_pairs
+from gpuvar.engines.cpu.records import codes_of
 from gpuvar.engines.cpu.workspace import Shape
-from gpuvar.trees.binning import MOST_BINS
+
+BLOCK = 63
+"""Rows whose sides fit in the bits of a positive integer."""
+LOOKAHEAD = 64
 
 
 @inlined
 def partition(
-    shape: Shape,
-    codes: Pointer,
-    rows: Pointer,
-    children: Pointer,
-    size: int,
-    last_left: int,
-    also_left: int,
-) -> tuple[int, int, int]:
-    """Left rows fill `children` from the front, and right rows from the back.
+    shape: Shape, rows: Pointer, size: int, column: int, last_left: int, also_left: int
+) -> int:
+    """Put first the codes up to `last_left` and those from `also_left` on. Returns their count.
 
-    Codes up to `last_left` go left, and so do those from `also_left` on. Returns the count on the
-    left, the lowest code on the right, and the highest code of all.
+    Blocks from either end are searched, without a branch, for strays, which then change places.
+    So a lopsided split moves few records.
     """
-    # The odd rows go first, so that whole vectors always fit in the gap between the two sides.
-    n_left, first_right, highest = 0, MOST_BINS, 0
-    odd = size % WIDTH
-    for i in range(odd):
-        code = int(codes[rows[i]])
-        for channel in range(1 + shape.n_channels):
-            target = advance(children, channel * shape.capacity + n_left)
-            target[0] = target[size - 1 - i] = rows[channel * shape.capacity + i]
-        goes_left = (code <= last_left) | (code >= also_left)
-        n_left += goes_left
-        first_right = min(first_right, code + goes_left * MOST_BINS)
-        highest = max(highest, code)
+    codes, step = advance(codes_of(shape, rows), column), 8 * shape.width
+    front, back = 0, size
+    # A bit for each stray in the last block of either end. Bit 0 is the nearest to the middle.
+    early = late = 0
+    while front < back:
+        if not early:
+            count = min(BLOCK, back - front)
+            early = _right_bits(advance(codes, front * step), step, count, last_left, also_left)
+            front += count
+        if not late:
+            count = min(BLOCK, back - front)
+            late = _right_bits(
+                advance(codes, (back - 1) * step), -step, count, last_left, also_left
+            )
+            late ^= (1 << count) - 1
+            back -= count
+        while (early != 0) & (late != 0):
+            _swap(rows, shape.width, front - 1 - lowest_bit(early), back + lowest_bit(late))
+            early, late = early & early - 1, late & late - 1
+    # One end may have strays left, and the border moves past them.
+    border = front
+    while early:
+        border -= 1
+        _swap(rows, shape.width, front - 1 - lowest_bit(early), border)
+        early &= early - 1
+    while late:
+        _swap(rows, shape.width, back + lowest_bit(late), border)
+        border += 1
+        late &= late - 1
+    return border
 
-    # Negated, so that one operation finds both extremes.
-    lowest_right, highests = splat(-first_right), splat(highest)
-    for at in range(odd, size, WIDTH):
-        found = lanes.gather_bytes(codes, advance(rows, at))
-        highests = lanes.maximum(highests, found)
-        found = where_at_least(found, splat(also_left), splat(0), found)
-        lower = lanes.maximum(lowest_right, splat(0) - found)
-        lowest_right = where_at_least(splat(last_left), found, lowest_right, lower)
-        mask = lanes.lanes_at_least(splat(last_left), found)
-        order = lanes.set_bits_first(mask)
-        for channel in range(1 + shape.n_channels):
-            values = lanes.rearrange(load(rows, channel * shape.capacity + at), order)
-            target = advance(children, channel * shape.capacity + n_left)
-            store(target, 0, values)
-            store(target, size - WIDTH - at, values)
-        n_left += lanes.count_bits(mask)
-    return n_left, -lanes.largest_lane(lowest_right), lanes.largest_lane(highests)
+
+@inlined
+def _right_bits(codes: Pointer, step: int, count: int, last_left: int, also_left: int) -> int:
+    bits, n_right = 0, np.uint64(also_left - last_left - 1)
+    for _ in range(count):
+        prefetch(advance(codes, LOOKAHEAD * step))
+        # Unsigned, so that one comparison tests both ends of the range.
+        bits += bits + bool(np.uint64(codes[0] - last_left - 1) < n_right)
+        codes = advance(codes, step)
+    return bits
+
+
+@inlined
+def _swap(rows: Pointer, width: int, one: int, other: int) -> None:
+    for word in range(0, width, 2):
+        swap_pairs(advance(rows, one * width + word), advance(rows, other * width + word))
