@@ -1,4 +1,4 @@
-"""Large tables and the speed workloads, against the first release in the same run."""
+"""Large tables and the speed workloads, against another commit in the same run."""
 
 import argparse
 import resource
@@ -12,7 +12,7 @@ import numpy as np
 
 import gpuvar
 from benchmarks import designs, speed
-from benchmarks.release import FIRST_RELEASE, Version
+from benchmarks.release import LAST_RELEASE, Version
 from benchmarks.study import print_table
 
 Row = list[object]
@@ -23,9 +23,9 @@ def mars(n: int, seed: int = 0) -> tuple[np.ndarray, ...]:
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
+    start = time.process_time()
     result = work()
-    return time.perf_counter() - start, result
+    return time.process_time() - start, result
 
 
 def forest(n_trees: int | str, seed: int = 0, **parameters: Any) -> Any:
@@ -89,10 +89,10 @@ def workloads(old: Version, new: Version, scale: float) -> list[Row]:
     return rows
 
 
-def automatic(old: Version, new: Version, n: int, n_seeds: int) -> list[Row]:
+def automatic(new: Version, n: int, n_seeds: int) -> list[Row]:
     """The width is that of a pilot's estimate, so "auto" is averaged over seeds."""
     runs = [new(fit_and_intervals, n, "auto", seed) for seed in range(n_seeds // 2)]
-    before, _, reference = old(fit_and_intervals, n, 2000, 0)
+    before, _, reference = new(fit_and_intervals, n, 2000, 0)
     runs += [new(fit_and_intervals, n, "auto", seed) for seed in range(n_seeds // 2, n_seeds)]
     seconds, trees, widths = np.transpose(runs)
     widths /= reference
@@ -118,31 +118,23 @@ def small_call(old: Version, new: Version, n: int) -> list[Row]:
     return [compared(job, before[0], after[0], sameness(before[1], after[1]))]
 
 
-def ten_million(n: int) -> list[Row]:
-    with Version() as fresh:
-        seconds, trees, _, peak = fresh(one_pass, n, "auto", 1000)
-    note = f"{trees} trees; process peak {peak:.2f} GB"
-    return [[f'One pass, n = {n:,}, "auto", 1,000 points', "", f"{seconds:.0f}", "", note]]
-
-
 def main() -> None:
     jobs: dict[str, Callable[[], list[Row]]] = {
         "workloads": lambda: workloads(old, new, scale),
         "point": lambda: small_call(old, new, int(100_000 * scale)),
         "paths": lambda: paths(old, new, int(1_000_000 * scale)),
-        "auto": lambda: automatic(old, new, int(100_000 * scale), 6),
-        "auto-million": lambda: automatic(old, new, int(1_000_000 * scale), 2),
-        "ten-million": lambda: ten_million(int(10_000_000 * scale)),
+        "auto": lambda: automatic(new, int(100_000 * scale), 6),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(jobs), default=list(jobs))
     parser.add_argument("--quick", action="store_true", help="a fiftieth of the rows")
+    parser.add_argument("--against", default=LAST_RELEASE, help="the commit to compare with")
     options = parser.parse_args()
     scale = 0.02 if options.quick else 1
-    with Version(FIRST_RELEASE) as old, Version() as new:
+    with Version(options.against) as old, Version() as new:
         old(warm_up), new(warm_up)
         rows = [row for name in options.only for row in jobs[name]()]
-    print_table(["job", f"{FIRST_RELEASE}, s", "now, s", "speed-up", "note"], rows)
+    print_table(["job", f"{options.against}, s", "now, s", "speed-up", "note"], rows)
 
 
 if __name__ == "__main__":

@@ -22,11 +22,12 @@ from gpuvar import MatchedForestRegressor
 LEVEL = 0.9
 Limits = tuple[np.ndarray, np.ndarray]
 RUNS = {300: 20, 2000: 8, 20_000: 2}
+TUNED_ROWS = (25_000, 100_000, 400_000)
 LARGE = ("Friedman 1", "Stairs and a corner", "Real columns: computer prices")
 
 
-def ours(X: np.ndarray, y: np.ndarray, points: np.ndarray, seed: int, debias: bool) -> Limits:
-    forest = MatchedForestRegressor("auto", n_jobs=1, random_state=seed, debias=debias)
+def ours(X: np.ndarray, y: np.ndarray, points: np.ndarray, seed: int, **options: bool) -> Limits:
+    forest = MatchedForestRegressor("auto", n_jobs=1, random_state=seed, **options)
     intervals = forest.fit(X, y).predict_interval(points, LEVEL)
     return intervals.lower, intervals.upper
 
@@ -55,13 +56,14 @@ METHODS: dict[str, Callable[..., Limits]] = {
     "econml": econml,
     "BART": bart,
 }
+ALL_METHODS = {**METHODS, "tuned": partial(ours, debias=True, tune=True)}
 
 
 def once(method: str, function: Function, n: int, repetition: int) -> Record:
     X, y, points, truth = function.sample(n, repetition)
     with threadpool_limits(1):
         start = time.process_time()
-        lower, upper = METHODS[method](X, y, points, repetition)
+        lower, upper = ALL_METHODS[method](X, y, points, repetition)
         seconds = time.process_time() - start
     miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
     score = upper - lower + 2 / (1 - LEVEL) * miss
@@ -95,6 +97,25 @@ def study(title: str, chosen: list[Function], options: argparse.Namespace) -> No
         print(f"Highest score over the plain forest's: {np.max(scores[0] / scores[1]):.2f}\n")
 
 
+def large_tables(title: str, chosen: list[Function], options: argparse.Namespace) -> None:
+    rows, found = [], []
+    for function in (each for each in chosen if re.search(options.only, f"{each.name} {title}")):
+        runs = [
+            repeat(
+                f"truth tuned {function.name} {n}", partial(once, "tuned", function, n), 1, options
+            )
+            for n in TUNED_ROWS
+        ]
+        found.append([each["scores"][0, :2] for each in runs])
+        covers, scores = np.transpose(found[-1])
+        rows.append([function.name, *(f"{c:.0f}" for c in covers), *(f"{s:.2g}" for s in scores)])
+    if found:
+        covers, scores = np.transpose(found, (2, 1, 0))
+        means = [f"{each.mean():.1f}" for each in covers] + [f"{gmean(s):.2g}" for s in scores]
+        columns = [f"{what}, n = {n:,}" for what in ("covered", "score") for n in TUNED_ROWS]
+        print_table([title, *columns], [*rows, ["Mean", *means]])
+
+
 def held_out_errors() -> None:
     rows = []
     for table in tables.ALL:
@@ -116,12 +137,14 @@ def held_out_errors() -> None:
 def main() -> None:
     parser = study_parser(__doc__)
     parser.add_argument("--tables", action="store_true", help="held-out error on real tables")
+    parser.add_argument("--large", action="store_true", help="debias with tune, on large tables")
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     if options.tables:
         return held_out_errors()
-    study("held back", functions.HELD_BACK, options)
-    return study("used to choose", functions.USED_TO_CHOOSE, options)
+    run = large_tables if options.large else study
+    run("held back", functions.HELD_BACK, options)
+    return run("used to choose", functions.USED_TO_CHOOSE, options)
 
 
 if __name__ == "__main__":

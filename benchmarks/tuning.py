@@ -41,7 +41,7 @@ def boosted(X: pd.DataFrame, y: pd.Series, new: pd.DataFrame, seed: int) -> np.n
 
     is_classes = y.dtype == "category"
     kind = lightgbm.LGBMClassifier if is_classes else lightgbm.LGBMRegressor
-    model = kind(n_estimators=3000, learning_rate=0.05, random_state=seed, verbose=-1)
+    model = kind(n_estimators=3000, learning_rate=0.05, random_state=seed, verbose=-1, n_jobs=1)
     X, X_stop, y, y_stop = train_test_split(X, y, test_size=0.1, random_state=seed)
     stopping = lightgbm.early_stopping(50, verbose=False)
     model.fit(X, y, eval_set=[(X_stop, y_stop)], callbacks=[stopping])
@@ -57,10 +57,10 @@ def compare(table: Table) -> tuple[np.ndarray, list[Any]]:
     for seed, (train, test) in enumerate(splits(len(y))):
         known, new, found = (X.iloc[train], y.iloc[train]), X.iloc[test], []
         for tune in (0, 1):
-            start = time.perf_counter()
+            start = time.process_time()
             forest = kind("auto", tune=bool(tune), random_state=seed, verbose=False)
             intervals = forest.fit_predict_interval(*known, new)
-            seconds[tune] += time.perf_counter() - start
+            seconds[tune] += time.process_time() - start
             widths[tune] += np.mean(intervals.upper - intervals.lower)
             found.append(intervals.estimate)
         chosen.append([forest.tuned_params_[name] for name in ("max_features", "min_samples_leaf")])

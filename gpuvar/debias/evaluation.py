@@ -45,6 +45,11 @@ class Splines:
         """(splines, points)."""
         return self._evaluated(points, with_basis=False)
 
+    def with_functions(self, points: Array) -> tuple[Array, Array]:
+        """The values, and the (functions, points) that the coefficients multiply."""
+        both = self._evaluated(points, with_basis=True)
+        return both[: len(self)], both[len(self) :]
+
     def tiles(self, functional: Functional) -> Iterator[tuple[Array, Iterator[Array]]]:
         """For runs of items: the (splines, items) values, and each spline's E, where E'E is the
         items' covariance. The functional is linear, so each function can stand in for a tree."""

@@ -46,8 +46,53 @@ class Offer(NamedTuple):
     """The rise in the log marginal likelihood."""
 
 
-class Ridge:
-    """For a response of variance one. Block 0 is the constant.
+class NormalEquations:
+    """For a response of variance one. Block 0 is the constant."""
+
+    def __init__(
+        self, gram: np.ndarray, moment: np.ndarray, block_of: np.ndarray, n_rows: int, noise: float
+    ) -> None:
+        self.gram, self.moment, self.block_of = gram, moment, block_of
+        self.n_rows, self.noise = n_rows, noise
+        self.penalties = np.append(n_rows * PENALTIES[0], np.full(block_of[-1], noise))
+        self._refit()
+
+    def tune(self, steps: int) -> None:
+        """MacKay's fixed point: a block's prior variance is its squared size over its freedom."""
+        low, high = self.n_rows * PENALTIES[[0, -1]]
+        for _ in range(steps):
+            squares = np.bincount(self.block_of, self.coefficients**2)
+            wanted = self.noise * self._freedom() / np.maximum(squares, 1e-200)
+            self.penalties[1:] = np.clip(wanted, low, high)[1:]
+            self._refit()
+
+    def sandwich_root(self, scores: np.ndarray) -> np.ndarray:
+        """R, where R R' is the mean squared error of the coefficients:
+
+            A^-1 (sum of s s' + noise * penalties) A^-1,
+
+        over independent scores s. The second part is the bias that the penalties cause.
+        """
+        middle = scores @ scores.T + np.diag(self.noise * self.penalties[self.block_of])
+        values, axes = np.linalg.eigh(middle)
+        return self.inverse @ (axes * np.sqrt(np.maximum(values, 0.0)))
+
+    def _freedom(self) -> np.ndarray:
+        """Each block's effective number of coefficients."""
+        used = 1 - self.penalties[self.block_of] * np.diag(self.inverse)
+        return np.bincount(self.block_of, np.maximum(used, 0.0))
+
+    def _refit(self) -> None:
+        factor, failed = lapack.dpotrf(self.gram + np.diag(self.penalties[self.block_of]))
+        if failed:
+            raise FloatingPointError("debias=True could not fit its spline model to this table.")
+        upper, _ = lapack.dpotri(factor)
+        self.inverse = upper + np.triu(upper, 1).T
+        self.coefficients = self.inverse @ self.moment
+
+
+class Ridge(NormalEquations):
+    """It holds its rows, so blocks can come and go.
 
     Designs are (functions, rows). They and the residuals are multiplied by the weights' roots.
     """
@@ -56,11 +101,9 @@ class Ridge:
         self.rows, self.root = rows, np.sqrt(rows.weights)
         self.target = self.root * rows.response
         self.design = self._room = self.root[None].copy()
-        self.gram, self.moment = self.design @ self.design.T, self.design @ self.target
-        self.block_of = np.zeros(1, np.int64)
         self._products: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
-        self.penalties = len(self.root) * PENALTIES[:1]
-        self._refit()
+        gram, moment = self.design @ self.design.T, self.design @ self.target
+        super().__init__(gram, moment, np.zeros(1, np.int64), len(self.root), 1.0)
 
     def offer(self, functions: np.ndarray, name: Hashable = None) -> Offer:
         """The products of functions with a `name` are kept, since they take most of the time."""
@@ -104,15 +147,6 @@ class Ridge:
         self.penalties = np.delete(self.penalties, block)
         self._refit()
 
-    def tune(self, steps: int) -> None:
-        """MacKay's fixed point: a block's prior variance is its squared size over its freedom."""
-        low, high = len(self.root) * PENALTIES[[0, -1]]
-        for _ in range(steps):
-            squares = np.bincount(self.block_of, self.coefficients**2)
-            wanted = self.noise * self._freedom() / np.maximum(squares, 1e-200)
-            self.penalties[1:] = np.clip(wanted, low, high)[1:]
-            self._refit()
-
     def evidence(self, block: int) -> float:
         """The fall in the log marginal likelihood if the block were dropped."""
         own = self.block_of == block
@@ -121,34 +155,17 @@ class Ridge:
         return float(fit + np.linalg.slogdet(covariance * self.penalties[block])[1]) / 2
 
     def error_root(self) -> np.ndarray:
-        """R, where R R' is the mean squared error of the coefficients:
-
-            A^-1 (sum of s s' + noise * penalties) A^-1.
-
-        A cluster's score s uses its residuals as if it had been left out, so uneven noise, weights
-        and clusters are allowed for. The second part is the bias that the penalties cause.
-        """
+        """A cluster's score uses its residuals as if it had been left out, so uneven noise,
+        weights and clusters are allowed for."""
         leverage = self.rows.by_cluster(((self.inverse @ self.design) * self.design).sum(axis=0))
         scores = self.rows.by_cluster(self.design * self.residuals)
         # A cluster's leverages add up to at most one in each of the directions that it spans.
         sizes = np.diff(self.rows.starts, append=len(self.root))
         scores = scores / np.maximum(1 - leverage / np.sqrt(sizes), 0.1)
-        middle = scores @ scores.T + np.diag(self.noise * self.penalties[self.block_of])
-        values, axes = np.linalg.eigh(middle)
-        return self.inverse @ (axes * np.sqrt(np.maximum(values, 0.0)))
-
-    def _freedom(self) -> np.ndarray:
-        """Each block's effective number of coefficients."""
-        used = 1 - self.penalties[self.block_of] * np.diag(self.inverse)
-        return np.bincount(self.block_of, np.maximum(used, 0.0))
+        return self.sandwich_root(scores)
 
     def _refit(self) -> None:
-        factor, failed = lapack.dpotrf(self.gram + np.diag(self.penalties[self.block_of]))
-        if failed:
-            raise FloatingPointError("debias=True could not fit its spline model to this table.")
-        upper, _ = lapack.dpotri(factor)
-        self.inverse = upper + np.triu(upper, 1).T
-        self.coefficients = self.inverse @ self.moment
+        super()._refit()
         self.residuals = self.target - self.coefficients @ self.design
         # The noise includes the design effect of weights and clusters.
         sums = self.rows.by_cluster(self.root * self.residuals)

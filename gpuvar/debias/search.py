@@ -33,14 +33,15 @@ class Candidate(NamedTuple):
     """In evidence. It grows with the log of the number of terms that this one was picked from."""
 
 
-def choose_terms(rows: Observations, n_levels: np.ndarray) -> tuple[list[Term], Ridge]:
+def choose_terms(rows: Observations, n_levels: np.ndarray) -> tuple[list[Term], Ridge, list[Term]]:
+    """The last are spare terms, which more rows may be able to use."""
     search = _Search(rows, n_levels)
     for at in range(ROUNDS):
         if not search.extend(with_products=at > 0) and at > 0:
             break
         search.prune()
     terms = [search.term(each.factors) for each in search.chosen]
-    return terms + search.add_background(), search.model
+    return terms + search.add_background(), search.model, search.spare_terms()
 
 
 class _Search:
@@ -111,6 +112,13 @@ class _Search:
             self.model.add(self.model.offer(functions))
         self.model.tune(TUNING_STEPS)
         return [(self.curves[factor].first(BACKGROUND_RANK),) for factor in weak]
+
+    def spare_terms(self) -> list[Term]:
+        """The other curves of the columns that matter."""
+        taken = {each.factors for each in self.chosen}
+        used = dict.fromkeys(column for each in self.chosen for column, _ in each.factors)
+        shapes = [(column, shape) for shape in ("smooth", "rough") for column in used]
+        return [self.term((f,)) for f in shapes if f in self.curves and (f,) not in taken]
 
     def _at_rows(self, factor: Factor) -> np.ndarray:
         if factor not in self._values:

@@ -1,5 +1,6 @@
 """A fitted spline model of one response."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ class Spline(NamedTuple):
     """Of the constant, and then of each term's functions."""
     error_root: np.ndarray
     """Times its transpose, their mean squared error."""
+    spare_terms: Sequence[Term] = ()
+    """Left out, but worth a try on more rows. They are not stored."""
 
     @classmethod
     def fit(cls, rows: Observations, n_levels: np.ndarray) -> "Spline":
@@ -23,7 +26,8 @@ class Spline(NamedTuple):
         centre = np.average(rows.response - origin, weights=rows.weights)
         deviations = rows.response - origin - centre
         scale = np.sqrt(np.average(deviations**2, weights=rows.weights))
-        terms, model = choose_terms(rows._replace(response=deviations / (scale or 1.0)), n_levels)
+        standardised = rows._replace(response=deviations / (scale or 1.0))
+        terms, model, spare = choose_terms(standardised, n_levels)
         coefficients = scale * model.coefficients
         coefficients[0] += origin + centre
-        return cls(terms, coefficients, scale * model.error_root())
+        return cls(terms, coefficients, scale * model.error_root(), spare)

@@ -15,6 +15,7 @@ from gpuvar.execution.threads import Threads
 FOLDS = 5
 BETWEEN_SPLINES = 0.6
 """Of their sample variance, which shows how much the choice of terms matters."""
+ROWS_FOR_SCALE = 1000
 
 
 class Items(NamedTuple):
@@ -28,7 +29,7 @@ class Items(NamedTuple):
     @classmethod
     def of(cls, splines: Splines, functional: Functional) -> "Items":
         xp, values, squares = namespace(functional.rows), [], []
-        with _memory(xp):
+        with device_memory(xp):
             for tile, errors in splines.tiles(functional):
                 values.append(tile)
                 squares.append(sum(xp.multiply(each, each, each).sum(axis=0) for each in errors))
@@ -51,6 +52,14 @@ class Trend(NamedTuple):
     def own_weight(self) -> float:
         return 1.0 if self.on_residuals else 1 - self.forest_weight
 
+    def with_error(self, share: float, missed: float, points: Array) -> "Trend":
+        """The splines' squared error times `share`, plus what makes its mean rise by `missed`."""
+        some = Functional(points[:: -(-len(points) // ROWS_FOR_SCALE)])
+        believed = self.own_weight**2 * float(Items.of(self.splines, some).within.mean())
+        scale = np.sqrt(share + (missed / believed if believed else 0.0))
+        scaled = (each._replace(error_root=scale * each.error_root) for each in self.splines)
+        return self._replace(splines=Splines(scaled))
+
     def predict(self, points: Array, n_threads: int, folds: np.ndarray | None = None) -> Array:
         """The splines' mean; or, for a training row, the one that left its fold out."""
         xp = namespace(points)
@@ -58,7 +67,7 @@ class Trend(NamedTuple):
         def at(run: slice) -> Array:
             return _chosen(self.splines.values(points[run]), None if folds is None else folds[run])
 
-        with _memory(xp):
+        with device_memory(xp):
             tiles = runs(len(points), tile_size(xp, len(self.splines)))
             if xp is not np or min(n_threads, len(tiles)) == 1:
                 return xp.concatenate(list(map(at, tiles)))
@@ -68,7 +77,7 @@ class Trend(NamedTuple):
     def covariance(self, functional: Functional) -> tuple[Items, Array]:
         """With the matrix that has the items' errors on its diagonal."""
         xp = namespace(functional.rows)
-        with _memory(xp):
+        with device_memory(xp):
             tiles, errors = zip(*self.splines.tiles(functional), strict=True)
             total: Array = 0.0
             for runs_of_spline in zip(*errors, strict=True):
@@ -89,5 +98,5 @@ def _chosen(values: Array, folds: np.ndarray | None) -> Array:
     return xp.where(own < 0, mean, values[own, xp.arange(len(own))])
 
 
-def _memory(xp: ModuleType) -> AbstractContextManager[Any]:
+def device_memory(xp: ModuleType) -> AbstractContextManager[Any]:
     return nullcontext() if xp is np else pooled(xp)

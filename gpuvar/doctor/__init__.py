@@ -19,7 +19,9 @@ def run_doctor(bench: bool = False) -> int:
         warnings.filterwarnings("ignore", ".*too few")  # For a comparison, any number will do.
         if no_gpu := device.gpu_problem():
             say("GPU", f"none: {no_gpu}")
-            print(f"\nThe CPU engine will be used. For an NVIDIA GPU: {device.INSTALL_LINE}")
+            driver = "check the driver, and that `nvidia-smi` lists it"
+            advice = driver if no_gpu.startswith("CUDA") else device.INSTALL_LINE
+            print(f"\nThe CPU engine will be used. For an NVIDIA GPU: {advice}")
         else:
             for subject, finding in machine.devices():
                 say(subject, finding)

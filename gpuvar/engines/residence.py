@@ -36,7 +36,8 @@ class KeptBlocks(list[Any]):
             self.append(block)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return list, (list(self),)
+        # Dask spills and moves them by pickling, and the copies must be found here again.
+        return KeptBlocks, (list(self),)
 
 
 _kept: weakref.WeakValueDictionary[int, KeptBlocks] = weakref.WeakValueDictionary()

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from gpuvar.arrays import Array, move, namespace, to_host
+from gpuvar.engines import device
 from gpuvar.sampling.generator import U, derive
 from gpuvar.trees.training import RemoteFeatures, TrainingSet
 
@@ -21,7 +22,7 @@ def fingerprints(values: Array) -> Array:
         )
     xp, width = namespace(values), values.shape[1]
     factors = move(derive(np.ones(1, U), np.arange(width, dtype=U)) | U(1), xp)
-    step, found = max(1, CELLS_AT_ONCE // width), []
+    step, found = max(1, (CELLS_AT_ONCE if xp is np else device.tile_cells()) // width), []
     for start in range(0, len(values), step):
         bits = xp.ascontiguousarray(values[start : start + step]).view(U)
         # Round numbers differ only in their high bits, which a product would push out.

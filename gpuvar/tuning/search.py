@@ -8,10 +8,10 @@ from gpuvar.tuning.trials import Setting, Trials
 FEATURE_SHARES = (0.25, 0.5, 1.0)
 COARSE = 4
 """Leaves first grow by this factor, and are then doubled or halved."""
-CLEAR = 1.0
-"""Standard errors by which the loss must fall, to leave a given setting."""
-TIE = 0.001
-"""Of the loss."""
+CLEAR, CERTAIN = 1.0, 2.0
+"""In standard errors of a change in the loss."""
+TIE, NEGLIGIBLE = 0.001, 0.003
+"""As shares of the loss."""
 MANY_LEVELS, MOST_LIMITS = 16, 3
 GROWTH = 1 / 3
 """The best size of leaf goes about with this power of a tree's rows."""
@@ -19,45 +19,56 @@ GROWTH = 1 / 3
 
 def best_setting(trials: Trials, given: Setting, rows_per_tree: int) -> Setting:
     """For trees of `rows_per_tree`, which may be more than those of the trials."""
-    best = _climb(trials, given, _larger_leaves(given, trials.rows_to_split))
-    best = _best_of(trials, best, _fewer_categories(best, trials.n_levels), CLEAR)
-    best = _best_of(trials, best, _other_features(best, len(trials.n_levels)), CLEAR)
+    ladder = list(_larger_leaves(given, trials.rows_to_split))
+    best, passed_a_peak = _climb(trials, given, ladder)
+    if ladder and not passed_a_peak and _adds_nothing(trials, best, ladder[-1]):
+        return ladder[-1]
+    best = _best_of(trials, best, _fewer_categories(best, trials.n_levels))
+    best = _best_of(trials, best, _other_features(best, len(trials.n_levels)))
     while (nearby := _best_of(trials, best, _nearby_leaves(best, trials.rows_to_split))) != best:
         best = nearby
-    best = _largest_as_good(trials, best)
-    if _best_of(trials, given, [best], CLEAR) == given:
+    if _best_of(trials, given, [best]) == given:
         return given
-    if (leaf := best.rules.min_samples_leaf) > given.rules.min_samples_leaf:
-        return _with_leaves(best, round(leaf * (rows_per_tree / trials.rows_per_tree) ** GROWTH))
-    return best
+    if best.rules.min_samples_leaf <= given.rules.min_samples_leaf:
+        return best
+    leaf = _largest_as_good(trials, best).rules.min_samples_leaf
+    return _with_leaves(best, round(leaf * (rows_per_tree / trials.rows_per_tree) ** GROWTH))
 
 
-def _best_of(
-    trials: Trials, start: Setting, others: Iterable[Setting], margin: float = 0.0
-) -> Setting:
-    """`start`, unless another beats it by more than `margin` standard errors."""
+def _best_of(trials: Trials, start: Setting, others: Iterable[Setting]) -> Setting:
+    """`start`, unless another is clearly better. A choice that swings with the sample would add
+    variance that no interval holds."""
     gains = {other: trials.gain(other, start) for other in others}
-    clear = {other: gain for other, (gain, error) in gains.items() if gain > margin * error}
+    clear = {other: gain for other, (gain, error) in gains.items() if gain > CLEAR * error}
     return max(clear, key=clear.__getitem__, default=start)
 
 
-def _climb(trials: Trials, best: Setting, steps: Iterable[Setting]) -> Setting:
-    """The loss of small leaves is noisy, so only a clear rise ends the climb."""
+def _climb(trials: Trials, best: Setting, steps: Iterable[Setting]) -> tuple[Setting, bool]:
+    """The loss of small leaves is noisy, so only a certain rise ends the climb."""
     for step in steps:
         gain, error = trials.gain(step, best)
-        if gain < -CLEAR * error:
-            break
-        best = step if gain > 0 else best
-    return best
+        if gain < -CERTAIN * error:
+            return best, True
+        best = _best_of(trials, best, [step])
+    return best, False
+
+
+def _adds_nothing(trials: Trials, best: Setting, coarsest: Setting) -> bool:
+    """On a large table of noise, such as the residuals of a good first stage, deep trees would stay
+    by luck, and at a high price."""
+    gain, error = trials.gain(best, coarsest)
+    return max(gain, error) < NEGLIGIBLE * trials.losses(best).mean() and gain <= CERTAIN * error
 
 
 def _largest_as_good(trials: Trials, best: Setting) -> Setting:
-    """Larger leaves give narrower intervals from fewer trees, so they win a near tie."""
-    larger = _with_leaves(best, 2 * _leaf_size(best))
-    if 2 * _leaf_size(larger) > trials.rows_to_split:
-        return best
-    gain, error = trials.gain(larger, best)
-    return larger if -gain < min(error, TIE * trials.losses(best).mean()) else best
+    """Larger leaves give narrower intervals from fewer trees, so they win a sure tie."""
+    found, tie = best, TIE * trials.losses(best).mean()
+    while 4 * _leaf_size(found) <= trials.rows_to_split:
+        gain, error = trials.gain(larger := _with_leaves(best, 2 * _leaf_size(found)), best)
+        if error > 2 * tie or -gain > min(error, tie):
+            break
+        found = larger
+    return found
 
 
 def _larger_leaves(start: Setting, n_rows: int) -> Iterator[Setting]:

@@ -35,12 +35,11 @@ def test_they_are_those_of_scikit_learns_trees_on_the_same_rows(y, weights, sett
         ours = gpuvar.MatchedForestClassifier
         theirs = DecisionTreeClassifier(**RULES, class_weight="balanced" if settings else None)
     model = ours(6, **RULES, **settings).fit(X, y, weights)
-    each = [
-        theirs.fit(
-            X[rows], y[rows], None if weights is None else weights[rows]
-        ).feature_importances_
-        for rows in subsamples(model)
-    ]
+    each = []
+    for rows in subsamples(model):
+        own = y[rows] if y.ndim == 1 else y[rows] / y[rows].std(axis=0)
+        theirs.fit(X[rows], own, None if weights is None else weights[rows])
+        each.append(theirs.feature_importances_)
     assert_allclose(model.feature_importances_, np.mean(each, axis=0), atol=1e-12)
 
 

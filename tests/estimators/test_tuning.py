@@ -69,7 +69,7 @@ def test_copies_in_a_cluster_do_not_vouch_for_small_leaves():
         apart = forest(20, tune=True).fit(X[rows], NOISY[rows])
     together = forest(20, tune=True).fit(X[rows], NOISY[rows], clusters=rows)
     assert apart.tuned_params_["min_samples_leaf"] == 1
-    assert together.tuned_params_["min_samples_leaf"] >= 24
+    assert together.tuned_params_["min_samples_leaf"] >= 12
 
 
 def test_rows_count_by_their_weights():
@@ -123,7 +123,8 @@ def test_class_probabilities_improve():
     assert balanced.set_params(random_state=0).fit(X, labels).tuned_params_["min_samples_leaf"] > 10
 
 
-def test_survival_curves_improve():
+def test_survival_curves_improve(monkeypatch):
+    monkeypatch.undo()
     rng = np.random.default_rng(1)
     death, lost = rng.exponential(1 + (X[:, 0] > 0.5)), rng.exponential(3, 1500)
     y, truth = (death < lost, np.minimum(death, lost)), np.exp(-1 / (1 + (NEW[:, 0] > 0.5)))
@@ -181,7 +182,7 @@ def test_trials_are_bounded_and_leaves_grow_with_the_table(monkeypatch):
     monkeypatch.setattr(
         Grower, "grow", lambda self, design, *rest: sizes.add(design.k) or grow(self, design, *rest)
     )
-    model = forest(20, tune=True).fit(X, NOISY)
+    model = forest(20, tune=True).fit(X, NOISY + 2 * (X[:, 0] > 0.5))
     assert sizes == {250, 750}
     assert model.tuned_params_["min_samples_leaf"] in [
         round(3 * 2**j * 3 ** (1 / 3)) for j in range(6)

@@ -84,8 +84,8 @@ def test_other_archives(load, tmp_path):
 
 
 def test_a_newer_version(load):
-    with pytest.raises(ValueError, match=r"version 3 of the model format.*Upgrade gpuvar"):
-        load({"format": "gpuvar model", "version": 3}, {})
+    with pytest.raises(ValueError, match=r"version 99 of the model format.*Upgrade gpuvar"):
+        load({"format": "gpuvar model", "version": 99}, {})
 
 
 def test_truncation(tmp_path):

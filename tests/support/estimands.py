@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from gpuvar.arrays import namespace
 from gpuvar.estimands import Estimand
 from gpuvar.forests.base.forest import BaseForest
+from gpuvar.forests.base.inference import InferenceMethods
 from gpuvar.forests.base.intervals import OnePass
 from gpuvar.trees.leaves import Leaves
 from gpuvar.trees.training import SplitTarget
@@ -32,7 +33,7 @@ class Exceedance(Estimand):
         return leaves.mean(namespace(sample.response).stack(passed, axis=1))
 
 
-class ExceedanceForest(OnePass, BaseForest):
+class ExceedanceForest(InferenceMethods, OnePass, BaseForest):
     _task = "exceedance"
 
     def _estimand(self, training):

@@ -20,9 +20,16 @@ def assert_same_trees(X, y, points=None, weights=None, **rules):
     members = np.concatenate([model.group_indices(b) for b in range(3)])
     for tree, rows in enumerate(members):
         reference = DecisionTreeRegressor(**{"min_samples_split": 6, "random_state": 0, **rules})
-        reference.fit(X[rows], y[rows], None if weights is None else weights[rows])
+        own = None if weights is None else weights[rows]
+        scale = 1.0 if y.ndim == 1 else spread(y[rows], own)
+        reference.fit(X[rows], y[rows] / scale, own)
         at = X[rows] if points is None else points
-        np.testing.assert_allclose(own_estimates(model, at)[tree], reference.predict(at), atol=1e-9)
+        expected = scale * reference.predict(at)
+        np.testing.assert_allclose(own_estimates(model, at)[tree], expected, atol=1e-9)
+
+
+def spread(y, weights):
+    return np.sqrt(np.average((y - y.mean(axis=0)) ** 2, axis=0, weights=weights))
 
 
 @pytest.mark.parametrize("n", [14, 97, 1500])
