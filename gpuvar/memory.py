@@ -7,10 +7,12 @@ from pathlib import Path
 
 ALWAYS_FITS = 32 * 2**20
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+PROCESS_LIMITS = {"address space": "VmSize", "data size": "VmData"}
+"""Those of `ulimit -v` and `-d`, and what counts against each."""
 
 
 def available_bytes() -> int | None:
-    """The least of the machine's free memory and the container's limit; None if unknown."""
+    """The least of the machine's free memory and what its limits leave; None if unknown."""
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -20,7 +22,19 @@ def available_bytes() -> int | None:
     for path in CGROUP_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
+    with suppress(OSError):
+        limits += _room_under_ulimit()
     return min(limits, default=None)
+
+
+def _room_under_ulimit() -> list[int]:
+    caps, status = (Path("/proc/self", name).read_text() for name in ("limits", "status"))
+    return [
+        max(0, int(cap) - 1024 * int(kilobytes))
+        for limit, use in PROCESS_LIMITS.items()
+        for cap in re.findall(rf"Max {limit} +(\d+)", caps)
+        for kilobytes in re.findall(rf"{use}:\s+(\d+) kB", status)
+    ]
 
 
 def fits_in_memory(n_bytes: float) -> bool:

@@ -1,7 +1,8 @@
 """The rows of one sheet of an Excel or OpenDocument workbook, read whole by calamine."""
 
+import re
 from collections.abc import Iterator, Mapping
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import Any
 
 import pandas as pd
@@ -14,6 +15,8 @@ from gpuvar.files.options import ReadOptions
 from gpuvar.files.source import InputFile, Need, Source, check_width, require_extra
 from gpuvar.warn import warn
 
+_DAY_AND_MONTH = re.compile(r"\s*(\d\d?)[-/.](\d\d?)[-/.]\d\d")
+
 
 class WorkbookSource(Source):
     """Cells become text, as in a CSV file, apart from fractions: no decimal mark may touch them."""
@@ -22,7 +25,7 @@ class WorkbookSource(Source):
 
     def __init__(self, file: InputFile, options: ReadOptions) -> None:
         super().__init__(file, options)
-        (top, left), cells = self._read_sheet()
+        (top, left), cells, merged = self._read_sheet()
         check_width(file, left + len(cells[0]))
         rows = {
             number: [None] * left + row
@@ -33,6 +36,12 @@ class WorkbookSource(Source):
         texts = [Row.of(n, n, ["" if c is None else str(c) for c in rows[n]]) for n in first]
         header, above_data = find_header(file, texts, options)
         body = {number: row for number, row in rows.items() if number > above_data.number}
+        _fill_merged(body, merged)
+        self._swapped = {
+            left + at: found
+            for at, column in enumerate(zip(*cells[above_data.number - top :], strict=True))
+            if (found := _swappable_date(column))
+        }
         self.names = header.cells
         self.max_rows = len(body)
         self._rows = pd.DataFrame(list(body.values()), list(body), dtype=object)
@@ -42,14 +51,22 @@ class WorkbookSource(Source):
     def chunks(
         self, needs: Mapping[int, Need], rows: int, at_once: bool = False
     ) -> Iterator[pd.DataFrame]:
+        for position in sorted(needs.keys() & self._swapped.keys()):
+            cell, text = self._swapped.pop(position)
+            warn(
+                f"{self.file}, column {quoted(self.names[position])}: it mixes date cells, such as "
+                f"{cell.day} {cell:%B %Y}, with text such as {quoted(text)}. No date cell has a "
+                "day above 12, so the spreadsheet may have swapped their days and months. Import "
+                "the column again, as text."
+            )
         for start in range(0, self.max_rows, rows):
             yield self._rows.iloc[start : start + rows]
 
     def as_kept(self, columns: pd.DataFrame) -> pd.DataFrame:
         return columns.map(str, na_action="ignore").astype(object)
 
-    def _read_sheet(self) -> tuple[tuple[int, int], list[list[Any]]]:
-        """Where the filled area starts, counted from 0, and its rows."""
+    def _read_sheet(self) -> tuple[tuple[int, int], list[list[Any]], list[Any]]:
+        """Where the filled area starts, its rows, and the corners of merged cells. All from 0."""
         require_extra("python_calamine", "excel", f"{self.file}: a workbook")
         from python_calamine import CalamineError, CalamineWorkbook, PasswordError
 
@@ -58,7 +75,7 @@ class WorkbookSource(Source):
                 sheet = self._choose_sheet(book)
                 if sheet.start is None:
                     raise ValueError(f"{self.file}: the sheet {quoted(sheet.name)} is empty.")
-                return sheet.start, sheet.to_python()
+                return sheet.start, sheet.to_python(), sheet.merged_cell_ranges or []
         except PasswordError as error:
             raise ValueError(f"{self.file} has a password. Save a copy without it.") from error
         except CalamineError as error:
@@ -82,6 +99,26 @@ class WorkbookSource(Source):
         if wanted is not None:  # In `run`, the flag may be meant for the other file.
             warn(f"{self.file} has no sheet {quoted(wanted)}; {quoted(filled[0].name)} is read.")
         return filled[0]
+
+
+def _fill_merged(body: dict[int, list[Any]], merged: list[Any]) -> None:
+    """Downwards only: a cell that spans columns is a label, and no value of theirs."""
+    last = max(body, default=0)
+    for (first, column), (final, _) in merged:
+        if column < len(body.get(first + 1, ())):
+            for number in body.keys() & range(first + 2, min(final + 1, last) + 1):
+                body[number][column] = body[first + 1][column]
+
+
+def _swappable_date(column: tuple[Any, ...]) -> tuple[date, str] | None:
+    """A spreadsheet that expects the other order converts just the dates that it can misread."""
+    cells = [each for each in column if isinstance(each, date)]
+    if not cells or any(each.day > 12 for each in cells):
+        return None
+    texts = (_DAY_AND_MONTH.match(each) for each in column if isinstance(each, str))
+    text = next((each.string for each in texts if each and max(map(int, each.groups())) > 12), None)
+    cell = next((each for each in cells if each.day != each.month), None)
+    return (cell, text) if cell and text else None
 
 
 def _cell(value: Any) -> str | float | None:

@@ -71,3 +71,27 @@ def test_unusable_workbooks_are_explained(workbook, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(ImportError, match=r"gpuvar\[excel\]"):
         TableFile(path)
+
+
+def test_a_merged_cell_fills_the_rows_that_it_spans(workbook):
+    rows = [["Sales"], ["town", "area"], ["a", 1], [None, 2], [], [None, 3], [None, 4], ["b", 5]]
+    book = openpyxl.load_workbook(path := workbook(data=[[None, *row] for row in rows]))
+    for number, cell in {2: "rooms", 3: 2, 4: 2, 6: 1, 7: 3, 8: 1}.items():
+        book["data"][f"D{number}"] = cell
+    for cells in ("B1:C1", "B3:B6", "B8:B12"):
+        book["data"].merge_cells(cells)
+    book.save(path)
+    with pytest.warns(UserWarning, match="header|blank rows"):
+        towns = TableFile(path).read().values["town"]
+    assert towns.dropna().to_dict() == {3: "a", 4: "a", 6: "a", 8: "b"}
+    assert len(towns) == 5
+
+
+@pytest.mark.parametrize("text", ["25/03/2024", "3/25/24"])
+@pytest.mark.filterwarnings("ignore:.*two-digit")
+def test_dates_that_a_spreadsheet_half_converted_draw_a_warning(workbook, text):
+    rows = [["sold", "sure"], [date(2024, 5, 2), date(2024, 5, 2)], [text, text]]
+    path = workbook(data=[*rows, [date(2024, 1, 1), date(2024, 1, 30)]])
+    with pytest.warns(UserWarning, match="'sold'.*2 May 2024.*swapped") as caught:
+        TableFile(path).read()
+    assert not any("'sure': it mixes" in str(each.message) for each in caught)
