@@ -32,6 +32,16 @@ SEARCH_SIZE = 4
 """Times the rows of each of the five searches that a smaller table gets."""
 PAIRS_TO_DECIDE, LARGER_LEAF = 6, 25
 PAIRS_TO_WEIGH, MOST_ROWS_TO_WEIGH, MOST_CELLS_TO_WEIGH = 8, 300_000, 1 << 24
+FEWEST_UNITS = 500
+
+
+def is_large(training: TrainingSet) -> bool:
+    """Where a few clusters or weights decide the fit, more rows would only hide how much the
+    choice of terms matters, which five searches show."""
+    units = training.units.of_rows(training.n_rows)
+    sizes = np.bincount(units + 1, training.relative_weights)[1:].astype(float)
+    effective = sizes.sum() ** 2 / (sizes @ sizes)
+    return training.units.n_rows > rows_for_splines(training) and effective >= FEWEST_UNITS
 
 
 def debiased_on_every_row(

@@ -17,7 +17,9 @@ from gpuvar.trees.training import CELLS_PER_FETCH, TrainingSet
 
 MOST_BATCHES = 1000 * FOLDS
 """Units are dealt into batches, which are independent and so can stand for them in a sandwich."""
-TUNING_STEPS = 12
+TUNING_STEPS = 20
+LEAST_PENALTY = 1e-12
+"""Over the number of rows. With little noise, a larger one would bias the fit beyond its error."""
 
 
 class _Run(NamedTuple):
@@ -94,7 +96,7 @@ def refitted(spline: Spline, training: TrainingSet, output: int, folds: Folds) -
     sizes = [1, *map(n_functions, spline.terms)]
     block_of = np.repeat(np.arange(len(sizes)), sizes)
     whole = NormalEquations(grams.sum(axis=0), moments.sum(axis=0), block_of, n_rows, noise)
-    whole.tune(TUNING_STEPS)
+    whole.tune(TUNING_STEPS, LEAST_PENALTY)
     penalised = whole.gram + np.diag(whole.penalties[block_of])
     solved = np.linalg.solve(penalised - grams, (whole.moment - moments)[..., None])[..., 0]
     splines = [spline._replace(coefficients=constant + scale * each) for each in solved]

@@ -57,9 +57,9 @@ class NormalEquations:
         self.penalties = np.append(n_rows * PENALTIES[0], np.full(block_of[-1], noise))
         self._refit()
 
-    def tune(self, steps: int) -> None:
+    def tune(self, steps: int, least: float = PENALTIES[0]) -> None:
         """MacKay's fixed point: a block's prior variance is its squared size over its freedom."""
-        low, high = self.n_rows * PENALTIES[[0, -1]]
+        low, high = self.n_rows * least, self.n_rows * PENALTIES[-1]
         for _ in range(steps):
             squares = np.bincount(self.block_of, self.coefficients**2)
             wanted = self.noise * self._freedom() / np.maximum(squares, 1e-200)

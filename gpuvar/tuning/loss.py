@@ -19,15 +19,12 @@ class Loss(NamedTuple):
     """From the trees' out-of-bag mean to an estimate of the targets, where it is not one."""
 
     @classmethod
-    def of_means(
-        cls, table: TrainingSet, estimand: Estimand, each_output_alike: bool = True
-    ) -> "Loss":
-        """With a causal forest's table this is the R-loss; with classes, the Brier score."""
+    def of_means(cls, table: TrainingSet, estimand: Estimand) -> "Loss":
+        """Each output counts alike, or the noise of common classes would drown a rare one."""
         response, weights = to_host(estimand.outcome(table.response)), table.relative_weights
         weights = np.ones(table.n_rows) if weights is None else weights
         centred = response - np.average(response, axis=0, weights=weights)
         variance = np.average(centred**2, axis=0, weights=weights)
-        variance = variance if each_output_alike else variance.sum(keepdims=True)
         return cls(response, weights[:, None] * ratio(1.0, variance))
 
     def errors(self, mean: Array) -> np.ndarray:

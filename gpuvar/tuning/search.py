@@ -21,7 +21,11 @@ def best_setting(trials: Trials, given: Setting, rows_per_tree: int) -> Setting:
     """For trees of `rows_per_tree`, which may be more than those of the trials."""
     ladder = list(_larger_leaves(given, trials.rows_to_split))
     best, passed_a_peak = _climb(trials, given, ladder)
-    if ladder and not passed_a_peak and _adds_nothing(trials, best, ladder[-1]):
+    if (
+        ladder
+        and not passed_a_peak
+        and all(_adds_nothing(trials, each, ladder[-1]) for each in [given, *ladder])
+    ):
         return ladder[-1]
     best = _best_of(trials, best, _fewer_categories(best, trials.n_levels))
     best = _best_of(trials, best, _other_features(best, len(trials.n_levels)))
@@ -53,11 +57,11 @@ def _climb(trials: Trials, best: Setting, steps: Iterable[Setting]) -> tuple[Set
     return best, False
 
 
-def _adds_nothing(trials: Trials, best: Setting, coarsest: Setting) -> bool:
+def _adds_nothing(trials: Trials, finer: Setting, coarsest: Setting) -> bool:
     """On a large table of noise, such as the residuals of a good first stage, deep trees would stay
     by luck, and at a high price."""
-    gain, error = trials.gain(best, coarsest)
-    return max(gain, error) < NEGLIGIBLE * trials.losses(best).mean() and gain <= CERTAIN * error
+    gain, error = trials.gain(finer, coarsest)
+    return max(gain, error) < NEGLIGIBLE * trials.losses(finer).mean() and gain <= CERTAIN * error
 
 
 def _largest_as_good(trials: Trials, best: Setting) -> Setting:

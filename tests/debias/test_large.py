@@ -13,6 +13,7 @@ from sklearn.base import clone
 import gpuvar
 from gpuvar.debias import refit
 from gpuvar.debias.basis import column_bases
+from gpuvar.debias.large import is_large
 from gpuvar.debias.spline import Spline
 from gpuvar.debias.trend import Items
 from gpuvar.engines.cpu.engine import CpuEngine
@@ -31,6 +32,7 @@ NEW = np.random.default_rng(1).random((300, 3))
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
     monkeypatch.setattr("gpuvar.debias.first_stage.MOST_ROWS", 150)
+    monkeypatch.setattr("gpuvar.debias.large.FEWEST_UNITS", 50)
     monkeypatch.setattr("gpuvar.tuning.trials.MOST_PAIRS", 4)
 
 
@@ -79,6 +81,20 @@ def test_intervals_narrow_with_the_root_of_the_rows_and_hold_the_truth():
     small, large = (both().fit(*table(n)).predict_interval(NEW, 0.9) for n in (1000, 16_000))
     assert 0.15 < large.std.mean() / small.std.mean() < 0.4
     assert np.mean((large.lower < smooth(NEW)) & (smooth(NEW) < large.upper)) > 0.8
+
+
+def test_a_line_with_little_noise_is_not_bent_by_its_penalties():
+    X, y = table(5000, lambda X: 3 * X[:, 0], 1e-3)
+    X[:, 0], y = X[:, 0].round(1), y + 3 * (X[:, 0].round(1) - X[:, 0])
+    found = both().fit(X, y).predict_interval(X[:200], 0.99)
+    assert np.mean((found.lower < 3 * X[:200, 0]) & (3 * X[:200, 0] < found.upper)) > 0.85
+
+
+def test_few_clusters_or_a_few_heavy_rows_keep_the_five_searches():
+    X, y = table(1000)
+    heavy = np.where(np.arange(1000) < 5, 1e5, 1)
+    for given in ({"clusters": np.arange(1000) % 20}, {"sample_weight": heavy}):
+        assert not is_large(both().fit(X, y, **given)._model.training)
 
 
 def test_trees_add_what_splines_cannot_fit():

@@ -123,6 +123,15 @@ def test_class_probabilities_improve():
     assert balanced.set_params(random_state=0).fit(X, labels).tuned_params_["min_samples_leaf"] > 10
 
 
+def test_a_rare_class_is_not_drowned_by_the_noise_of_common_ones():
+    rng = np.random.default_rng(0)
+    table = rng.random((5000, 2))
+    is_rare = rng.random(5000) < np.where(table[:, 0] > 0.97, 0.3, 0.001)
+    labels = np.where(is_rare, 2, rng.integers(2, size=5000))
+    model = gpuvar.MatchedForestClassifier(40, tune=True, random_state=0).fit(table, labels)
+    assert model.predict_proba(table[table[:, 0] > 0.98])[:, 2].mean() > 0.15
+
+
 def test_survival_curves_improve(monkeypatch):
     monkeypatch.undo()
     rng = np.random.default_rng(1)
@@ -189,7 +198,6 @@ def test_trials_are_bounded_and_leaves_grow_with_the_table(monkeypatch):
     ]
 
 
-@pytest.mark.filterwarnings("ignore:No tree can split")
 @pytest.mark.parametrize("n_rows", [2, 3, 12])
 def test_tiny_tables(n_rows):
     assert np.isfinite(forest(20, tune=True).fit(X[:n_rows], NOISY[:n_rows]).predict(NEW)).all()

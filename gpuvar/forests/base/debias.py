@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from gpuvar.debias.first_stage import debiased, rows_for_splines
-from gpuvar.debias.large import debiased_on_every_row
+from gpuvar.debias.first_stage import debiased
+from gpuvar.debias.large import debiased_on_every_row, is_large
 from gpuvar.debias.model import Debiased
 from gpuvar.debias.stored import read_debiased, write_debiased
 from gpuvar.ensemble.grow import Compute, EnsembleState
@@ -23,8 +23,7 @@ class DebiasOption(BaseForest):
 
         if not self.debias:
             return grow_on(fit.training)
-        is_large = fit.training.units.n_rows > rows_for_splines(fit.training)
-        stages = debiased_on_every_row if self.tune and is_large else debiased
+        stages = debiased_on_every_row if self.tune and is_large(fit.training) else debiased
         return stages(fit.training, fit.rules, fit.plan, compute.settings, grow_on)
 
     def _write_state(self, writer: Writer, model: Model) -> dict[str, Any]:

@@ -149,7 +149,7 @@ class MatchedForestClassifier(
             codes = to_host(classes_of(table.response)).astype(np.int64)
             weights = with_class_weights(BALANCED, np.arange(codes.max() + 1), codes, table.weights)
             table = replace(table, weights=weights)
-        return Loss.of_means(table, estimand, each_output_alike=False)
+        return Loss.of_means(table, estimand)
 
     def _encode_targets(self, y: Any, n_rows: int) -> Array:
         labels, codes = check_labels(y, n_rows)
