@@ -52,12 +52,16 @@ class Schema:
             dates are seconds since 1970 in UTC, and durations are seconds. It may share memory
             with `X`.
         """
+        return self.encode_noting_unseen(X, owner, offset)[0]
+
+    def encode_noting_unseen(self, X: Any, owner: str, offset: int) -> tuple[Array, list[str]]:
+        """`encode`, and the names of the columns in which it met unseen categories."""
         table = read_table(X)
         sources = table.locate(self.names, len(self.columns), owner)
         if table.is_numeric_array and all(
             column.kind == "number" and not column.spelling.gaps for column in self.columns
         ):
-            return _without_infinity(table.as_matrix(), self.columns, offset)
+            return _without_infinity(table.as_matrix(), self.columns, offset), []
 
         matrix = table.empty_matrix(len(self.columns))
         unseen: dict[str, list[Level]] = {}
@@ -66,7 +70,7 @@ class Schema:
             matrix[:, position], unseen[column.name] = column.encode(cells, offset)
         _without_infinity(matrix, self.columns, offset)
         _warn_of_unseen(unseen)
-        return matrix
+        return matrix, [name for name, levels in unseen.items() if levels]
 
     def encode_column(self, position: int, cells: Cells, offset: int = 0) -> Array:
         """One column of `encode`, of shape (rows,), from cells that have been read already."""

@@ -14,11 +14,12 @@ import numpy as np
 
 from gpuvar.arrays import Array, is_device_array, move, move_all, namespace
 from gpuvar.debias.trend import BETWEEN_SPLINES, FOLDS, Items, Trend
-from gpuvar.ensemble.model import Ensemble, Model, Points, Quantity
+from gpuvar.ensemble.model import Ensemble, Model, Points, Quantity, heaps_of
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.inference.quantities import AtPoints
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.estimate import Bounds, Estimate
+from gpuvar.variance.support import Heaps
 
 FOREST_ERROR = 2.5
 """A forest's mean squared error, over its variance."""
@@ -35,6 +36,8 @@ class Debiased:
     fold_of_row: np.ndarray
     """int8. It is -1 for a row that no spline saw."""
     ensemble: Ensemble
+    heaps: Heaps | None = None
+    """Those of y, where the estimate is its mean."""
     covers = "function"
 
     @classmethod
@@ -42,7 +45,9 @@ class Debiased:
         cls, trends: list[Trend], response: Array, fold_of_row: np.ndarray, ensemble: Ensemble
     ) -> "Debiased":
         bounds = Bounds.shared_by_many(ensemble.training.sampled(response))
-        return cls(trends, bounds, response, fold_of_row, ensemble)
+        job = replace(ensemble.job, training=replace(ensemble.training, response=response))
+        heaps = heaps_of(job) if job.averages_outcome else None
+        return cls(trends, bounds, response, fold_of_row, ensemble, heaps)
 
     @property
     def training(self) -> TrainingSet:
@@ -59,23 +64,25 @@ class Debiased:
 
     def estimate(self, quantity: Quantity, settings: RunSettings) -> Estimate:
         forest = self.ensemble.estimate(quantity, settings)
-        return self._estimate(forest, self._items(quantity, forest.value), quantity.is_level)
+        estimate = self._estimate(forest, self._items(quantity, forest.value), quantity.is_level)
+        return self._supported(estimate, quantity, settings)
 
     def covariance(self, quantity: Quantity, settings: RunSettings) -> tuple[Estimate, Array]:
         forest, matrices = self.ensemble.covariance(quantity, settings)
         moved = move_all(quantity, _side(quantity.rows, matrices))
         items, own = zip(*(trend.covariance(moved) for trend in self.trends), strict=True)
         joined = self._joined(FOREST_ERROR * matrices, _by_output(own, matrices), 2)
-        return self._estimate(forest, items, quantity.is_level), joined
+        estimate = self._estimate(forest, items, quantity.is_level)
+        return self._supported(estimate, quantity, settings), joined
 
     def out_of_bag(self, points: Points, settings: RunSettings) -> Estimate:
         """Each row has the one spline that never saw it, which is noisier than their mean."""
         (moments,) = self.ensemble.means([points], settings)
-        items = self._items(AtPoints(points.features), moments.mean)
+        items = self._items(quantity := AtPoints(points.features), moments.mean)
         moments = self._with_splines(moments, [each.value(self._folds(points)) for each in items])
         forest = self.ensemble.pooled_variance(settings).out_of_bag(moments)
         estimate = self._estimate(forest, items, is_level=True, extra_spread=1 - 1 / FOLDS)
-        return estimate._replace(value=moments.mean)
+        return self._supported(estimate._replace(value=moments.mean), quantity, settings)
 
     def trees_alone(self, what: str, error: type[Exception] = ValueError) -> Ensemble:
         raise error(
@@ -84,7 +91,7 @@ class Debiased:
         )
 
     def wrapper(self) -> Callable[[Ensemble], Model]:
-        return partial(Debiased, self.trends, self.bounds, None, np.empty(0, np.int8))
+        return partial(Debiased, self.trends, self.bounds, None, np.empty(0, np.int8), heaps=self.heaps)
 
     def _folds(self, points: Points) -> np.ndarray | None:
         return None if points.rows is None else self.fold_of_row[points.rows]
@@ -111,6 +118,13 @@ class Debiased:
             move(np.array(1 / (self.ensemble.plan.forest.n_units - 1)), xp),
             bounds=self.bounds if is_level else None,
         )
+
+    def _supported(self, estimate: Estimate, quantity: Quantity, settings: RunSettings) -> Estimate:
+        """The splines cannot see events that the sample lacks, any more than the trees can."""
+        support = self.heaps and self.ensemble.support(self.heaps, settings)
+        if support is None or not quantity.is_level:
+            return estimate
+        return estimate._replace(least_reach=support.of_means(quantity.n_points).reach(estimate))
 
     def _joined(self, forest: Array, own: Array, power: int) -> Array:
         weights = np.array([(each.forest_weight, each.own_weight) for each in self.trends]) ** power

@@ -7,18 +7,21 @@ from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
-from gpuvar.arrays import Array
+from gpuvar.arrays import Array, move, namespace
 from gpuvar.ensemble.pilot import calibrate
 from gpuvar.ensemble.plan import Plan
 from gpuvar.ensemble.statistics import OutOfBagMoments, PointSummaries, Predictions
+from gpuvar.estimands import Sample
 from gpuvar.execution.local import LocalForest
 from gpuvar.execution.once import Once
 from gpuvar.execution.protocol import Forest, Functional, Job, Runner, RunSettings, Statistic
+from gpuvar.sampling.design import Subsamples
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.calibration import Calibration
 from gpuvar.variance.estimate import Bounds, Estimate
 from gpuvar.variance.forest import MatchedVariance, PooledVariance
 from gpuvar.variance.matched import join
+from gpuvar.variance.support import Heaps, Support, supporting_rows
 
 POINTS_PER_TASK = 1 << 14
 POINTS_PER_DEVICE_TASK = 1 << 20
@@ -46,6 +49,11 @@ class Quantity(Functional, ABC):
 
     is_level = True
     """It lies in the range of the response, as a difference need not."""
+
+    @property
+    def n_points(self) -> Array:
+        """That each item is a mean over: one number, or (items, 1) on the host."""
+        return 1
 
     @abstractmethod
     def estimate(self, ensemble: "Ensemble", settings: RunSettings) -> Estimate: ...
@@ -167,13 +175,35 @@ class Ensemble:
         return MatchedVariance(source, growth)
 
     def pooled_variance(self, settings: RunSettings) -> PooledVariance:
-        design, bounds = self.plan.forest, None
+        design, bounds, support = self.plan.forest, None, None
         if self.job.averages_outcome:
             bounds = self.remembered("bounds", lambda: Bounds.of(self.job.outcomes()))
+            heaps = self.remembered("heaps", lambda: heaps_of(self.job))
+            support = self.support(heaps, settings)
         calibration = self.calibration(settings)
         return PooledVariance(
-            self.plan.source, design.n_trees, design.group_size, calibration, bounds
+            self.plan.source, design.n_trees, design.group_size, calibration, bounds, support
         )
+
+    def supporting_rows(self, settings: RunSettings) -> float:
+        return supporting_rows(self.plan.forest.n_units, self.calibration(settings).leaf_rows)
+
+    def support(self, heaps: Heaps, settings: RunSettings) -> Support | None:
+        if not heaps.step.any():
+            return None
+        return Support(heaps, self.plan.forest.n_units, self.supporting_rows(settings))
+
+
+def heaps_of(job: Job) -> Heaps:
+    """The rows weigh what they would in a tree that had them all."""
+    training, weights = job.training, None
+    if job.estimand.needs_averages:
+        response, given = training.sampled(training.response), training.relative_weights
+        xp, count = namespace(response), len(response)
+        given = None if given is None else move(training.sampled(given), xp)
+        one_tree = Subsamples(xp.arange(count), np.array([0, count]), np.zeros(1, np.uint64))
+        weights = job.estimand.sample_weights(Sample(response, given, one_tree))
+    return Heaps.of(job.outcomes(), weights)
 
 
 def _unwrapped(ensemble: Ensemble) -> Model:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from gpuvar.arrays import Array, namespace, to_host
+from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.ensemble import score
 from gpuvar.ensemble.model import Ensemble, Quantity
 from gpuvar.execution.protocol import RunSettings, Tiling, Values
@@ -60,7 +60,22 @@ class Differences(Quantity):
         return self.split(score.functional_moments(ensemble, runs, settings))
 
     def estimate(self, ensemble: Ensemble, settings: RunSettings) -> Estimate:
-        return ensemble.pooled_variance(settings).of_difference(*self.moments(ensemble, settings))
+        variance, (gap, *terms) = ensemble.pooled_variance(settings), self.moments(ensemble, settings)
+        estimate = variance.of_difference(gap, *terms)
+        if variance.support is None:
+            return estimate
+        first, second = map(variance.at_points, terms)
+        differ = move(self.differ(), namespace(estimate.value))
+        return estimate._replace(
+            least_reach=variance.support.reach_of_difference(first, second, differ)
+        )
+
+    def differ(self) -> Array:
+        """(rows, 1): false where both are the same point."""
+        xp = namespace(self.rows)
+        rows, others = self.rows, move(self.others, xp)
+        same = (rows == others) | (xp.isnan(rows) & xp.isnan(others))
+        return ~same.all(axis=1, keepdims=True)
 
 
 @dataclass
@@ -69,6 +84,12 @@ class GroupMeans(Quantity):
 
     shares: Array
     ends_group: Array
+
+    @property
+    def n_points(self) -> Array:
+        """Kish's effective number."""
+        starts = np.append(0, np.flatnonzero(to_host(self.ends_group))[:-1] + 1)
+        return 1 / np.add.reduceat(to_host(self.shares) ** 2, starts)[:, None]
 
     def tiles(self, values: Values, tiling: Tiling) -> Iterator[Array]:
         xp = namespace(self.rows)
@@ -83,7 +104,7 @@ class GroupMeans(Quantity):
 
     def estimate(self, ensemble: Ensemble, settings: RunSettings) -> Estimate:
         moments = score.functional_moments(ensemble, [self], settings)
-        return ensemble.pooled_variance(settings).of_average(moments)
+        return ensemble.pooled_variance(settings).for_means(self.n_points).of_average(moments)
 
 
 @dataclass
@@ -96,6 +117,10 @@ class PartialDependence(Quantity):
     @property
     def n_sets(self) -> int:
         return len(self.grid)
+
+    @property
+    def n_points(self) -> Array:
+        return len(self.rows)
 
     def points(self, at: int, part: slice) -> Array:
         altered = self.rows[part].copy()
@@ -113,7 +138,7 @@ class PartialDependence(Quantity):
         return self.covariance(ensemble, settings)[0]
 
     def covariance(self, ensemble: Ensemble, settings: RunSettings) -> tuple[Estimate, Array]:
-        variance = ensemble.pooled_variance(settings)
+        variance = ensemble.pooled_variance(settings).for_means(self.n_points)
         moments, matrices = score.covariances(ensemble, self, len(self.grid), settings)
         return variance.as_shares(variance.own.unpooled(moments)), variance.own.ms_matrix(matrices)
 

@@ -24,6 +24,7 @@ THIRD_VERSION_NAMES = {
     "tune",
     "tuned",
     "max_categories",
+    "share_leaf_rows",
     "standardised mean",
     "standardised weighted mean",
 }

@@ -10,6 +10,7 @@ from gpuvar.sampling.sizes import MAX_UNITS
 from gpuvar.storage.records import Reader, Writer, field, integer, require
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.calibration import Calibration
+from gpuvar.variance.support import USUAL_LEAF_ROWS
 
 CALIBRATION_ARRAYS = (
     *("correlation", "correlation_error", "growth", "spread_ratio"),
@@ -61,9 +62,13 @@ def read_training(reader: Reader, record: Any, schema: Schema, n_outputs: int) -
 def write_calibration(writer: Writer, calibration: Calibration) -> dict[str, float]:
     for name, values in zip(CALIBRATION_ARRAYS, calibration, strict=False):
         writer.array(f"calibration/{name}", values, np.float64)
-    # Shares do not use it, but version 0.2.0 would.
-    is_used = calibration.leaf_rows and not calibration.span.all()
-    return {"leaf_rows": float(calibration.leaf_rows or 0)} if is_used else {}
+    if not calibration.leaf_rows:
+        return {}
+    if not calibration.span.all():
+        return {"leaf_rows": float(calibration.leaf_rows)}
+    # Under that name, version 0.2.0 would narrow the limits of shares by it.
+    is_usual = calibration.leaf_rows == USUAL_LEAF_ROWS
+    return {} if is_usual else {"share_leaf_rows": float(calibration.leaf_rows)}
 
 
 def read_calibration(reader: Reader, record: dict[str, Any], n_outputs: int) -> Calibration:
@@ -72,7 +77,8 @@ def read_calibration(reader: Reader, record: dict[str, Any], n_outputs: int) -> 
         arrays.append(values := reader.array(f"calibration/{name}", np.float64, (n_outputs,)))
         in_range = np.isfinite(values) & ((values >= 0) | (name in ("low", "balance")))
         require(in_range.all(), f"calibration/{name} is out of range")
-    leaf_rows = field(record, "leaf_rows", float) if "leaf_rows" in record else None
+    key = next((key for key in ("leaf_rows", "share_leaf_rows") if key in record), None)
+    leaf_rows = None if key is None else field(record, key, float)
     require(leaf_rows is None or 1 <= leaf_rows <= MAX_UNITS, "leaf_rows is out of range")
     return Calibration._make([*arrays, leaf_rows])
 

@@ -1,5 +1,6 @@
 """From a value and its variance to the limits of an interval."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,6 +17,9 @@ MOST_BEND = 2.5
 SKEWNESS_NOISE = 0.1
 """Times the squared skewness, it adds to 1/df: a long tail makes the variance less certain too."""
 FEWEST_SHARING, LEAST_SHARE = 5, 0.01
+
+Reach = Callable[[float], tuple[Array, Array]]
+"""From a level to the distances of the limits below and above an estimate."""
 
 
 class Bounds(NamedTuple):
@@ -83,6 +87,8 @@ class Estimate(NamedTuple):
     skewness: Array | None = None
     """Of `value`, over training sets. None asks for symmetric limits."""
     bounds: Bounds | None = None
+    least_reach: Reach | None = None
+    """What the rows allow: see `support`."""
 
     def limits(self, level: float) -> Limits:
         xp = namespace(self.value)
@@ -98,6 +104,10 @@ class Estimate(NamedTuple):
             )
             lower = xp.where(span > 0, xp.minimum(low + span * least, self.value), lower)
             upper = xp.where(span > 0, xp.maximum(low + span * most, self.value), upper)
+        if self.least_reach is not None:
+            below, above = self.least_reach(level)
+            lower = xp.minimum(lower, self.value - below)
+            upper = xp.maximum(upper, self.value + above)
         limits = Limits(self.value, std, lower, upper)
         return limits if self.bounds is None else limits.within(self.bounds)
 

@@ -12,6 +12,7 @@ from gpuvar.variance.calibration import Calibration
 from gpuvar.variance.estimate import Bounds, Estimate, Shares
 from gpuvar.variance.matched import Moments, skewness
 from gpuvar.variance.out_of_bag import PartialMoments
+from gpuvar.variance.support import Support
 
 Source = Literal["own", "scaled", "bootstrap"]
 """Which trees give the variance: the forest's own or, where k > n/2, those of a companion."""
@@ -76,11 +77,16 @@ class PooledVariance(NamedTuple):
     group_size: int
     calibration: Calibration
     bounds: Bounds | None = None
-    """Of a prediction, where it is an average of responses."""
+    support: Support | None = None
+    """Both are of a prediction, where it is an average of responses."""
 
     @property
     def own(self) -> MatchedVariance:
         return MatchedVariance(self.source, self.calibration.growth)
+
+    def for_means(self, n_points: Array) -> "PooledVariance":
+        """For means over this many points each."""
+        return self._replace(support=self.support and self.support.of_means(n_points))
 
     def at_points(self, moments: ForestMoments) -> Estimate:
         """The pooled variance of predictions."""
@@ -127,8 +133,9 @@ class PooledVariance(NamedTuple):
         return self.as_shares(Estimate(moments.mean, variance, error, inverse_df, skewness=skew))
 
     def as_shares(self, estimate: Estimate) -> Estimate:
-        """For a prediction: mark its bounds, and the outputs whose limits are Wilson's."""
-        estimate = estimate._replace(bounds=self.bounds)
+        """For a prediction: mark its bounds and support, and the outputs that are shares."""
+        least_reach = None if self.support is None else self.support.reach(estimate)
+        estimate = estimate._replace(bounds=self.bounds, least_reach=least_reach)
         if not self.calibration.span.any():
             return estimate
         return estimate._replace(shares=self._shares(estimate.value), n_trees=self.n_trees)

@@ -25,6 +25,7 @@ from gpuvar.estimands import Estimand, Mean
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.forests.base.parameters import check_parameters, resolve_settings
 from gpuvar.forests.base.persistence import Storable
+from gpuvar.inference.extent import Extent, NewRows, extent_of
 from gpuvar.inference.repeats import copied_share
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import check_integer
@@ -205,6 +206,9 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         # Plain predictions need no pilot, so it can wait, unless that ties up a cluster or a GPU.
         if self.n_estimators == AUTO or compute.client or compute.engine.xp is not np:
             model.ensemble.calibration(compute.settings)
+        if isinstance(fit.training.features, RemoteFeatures):
+            # Predicting must not need partitions that a lost worker took with it.
+            extent_of(model.ensemble, compute.settings)
         return model
 
     def _grow(self, fit: Fit, compute: Compute) -> Model:
@@ -259,11 +263,18 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
                 f'n_estimators="auto", or about n_estimators={short.enough}.'
             )
 
-    def _encode(self, X: Any, offset: int = 0) -> Array:
-        return self.schema_.encode(X, type(self).__name__, offset=offset)
+    def _extent(self) -> Extent | None:
+        return extent_of(self._fitted().ensemble, self._settings())
+
+    def _encode(self, X: Any) -> Array:
+        new = NewRows(self.schema_, type(self).__name__)
+        (points,) = new.watched([new.encode(X)], self._extent())
+        return points
 
     def _batches(self, X: Any) -> Iterator[Array]:
-        return batches_of(X, self._fitted().ensemble.forest.client, self._encode)
+        client = self._fitted().ensemble.forest.client
+        new = NewRows(self.schema_, type(self).__name__)
+        return new.watched(batches_of(X, client, new.encode), self._extent())
 
     def _public_outputs(self, values: Array, measure: Measure) -> Array:
         """From the engine's trailing axis of outputs to the one users see, if any."""

@@ -70,6 +70,7 @@ def map_intervals(
     )
     ensemble.calibration(settings)
     estimator._prepare_intervals(method, kind)
+    estimator._extent()  # Kept in the memo, as the workers get no table.
     lent = (forest.lend(settings) for forest in ensemble.forests)
     shards, groups_per_block = zip(*lent, strict=True)
     names = estimator._output_names()

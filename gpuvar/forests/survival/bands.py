@@ -4,11 +4,14 @@ Curves are (points, knots), and their first knot is the start, where every curve
 """
 
 from gpuvar.arrays import Array, namespace, ratio, running_minimum
+from gpuvar.forests.survival.follow_up import Areas, Interpolation
 from gpuvar.variance.estimate import Limits, wilson_limits
 
 LEAST_NOISE = 0.5
 """Of the whole curve's. Where a point's neighbours have had no event yet, the trees agree, and say
 nothing of the noise; so no knot may claim more than twice the curve's effective sample size."""
+USUAL_EXCESS, SUDDEN_EXCESS = 0.1, 0.3
+"""Of a curve's fall in one period over the table's: where doubt of its timing starts, and is whole."""
 
 
 def survival_limits(survival: Array, variance: Array, quantile: Array, n_trees: int) -> Limits:
@@ -21,6 +24,36 @@ def survival_limits(survival: Array, variance: Array, quantile: Array, n_trees: 
     least, most = wilson_limits(survival, inverse_size, quantile)
     lower, upper = xp.minimum(least, survival), xp.maximum(most, survival)
     return Limits(survival, xp.sqrt(variance), lower, upper)
+
+
+def supported(limits: Limits, inverse_size: Array, quantile: Array) -> Limits:
+    """At least as wide as Wilson's for the rows that are left. No curve can have risen since they
+    ran out, so an earlier upper limit still holds."""
+    xp = namespace(inverse_size)
+    least, most = wilson_limits(limits.estimate, inverse_size, quantile)
+    upper = xp.maximum(limits.upper, running_minimum(xp.maximum(most, limits.upper)))
+    return limits._replace(lower=xp.minimum(limits.lower, least), upper=upper)
+
+
+def doubt_of_timing(knots: Array, table_falls: Array) -> Array:
+    """From 0 to 1, for each period. Within one, a curve is drawn in step with the whole table's.
+    That tells little of a curve that falls much further, and may do so at any time in it."""
+    excess = namespace(knots).abs(knots[:, 1:] - knots[:, :-1]) - table_falls
+    return ((excess - USUAL_EXCESS) / (SUDDEN_EXCESS - USUAL_EXCESS)).clip(0.0, 1.0)
+
+
+def at_times(knots: Limits, between: Interpolation, table_falls: Array) -> Limits:
+    """(points, times). The limits allow for a fall that comes sooner or later in its period."""
+    xp, share = namespace(knots.estimate), between.share
+    doubt = doubt_of_timing(knots.estimate, table_falls)[:, (between.after - 1).clip(0, None)]
+    sooner = between._replace(share=share + doubt * (1 - share))
+    later = between._replace(share=share - doubt * share)
+    return Limits(
+        between.read(knots.estimate),
+        between.read(knots.std),
+        xp.minimum(sooner.read(knots.lower), later.read(knots.lower)),
+        xp.maximum(sooner.read(knots.upper), later.read(knots.upper)),
+    )
 
 
 def never_rising(limits: Limits) -> Limits:
@@ -40,16 +73,18 @@ def difference_limits(first: Limits, second: Limits, variance: Array) -> Limits:
     return Limits(value, xp.sqrt(variance), xp.maximum(value - down, -1), xp.minimum(value + up, 1))
 
 
-def area_limits(curves: Limits, products: Array, areas: Array) -> Limits:
+def area_limits(curves: Limits, products: Array, areas: Areas, table_falls: Array) -> Limits:
     """The areas under the limits, drawn in as far as errors at different times cancel.
 
     `products` is (points, periods, periods), in proportion to each curve's covariance.
     """
-    xp, weights = namespace(areas), areas[1:] / areas.sum()
+    xp, weights = namespace(products), areas.of_knots[1:] / areas.of_knots.sum()
     in_step = (xp.sqrt(xp.diagonal(products, axis1=1, axis2=2)) * weights).sum(axis=1)
     actual = ((products * weights).sum(axis=2) * weights).sum(axis=1)
     scale = xp.minimum(ratio(xp.sqrt(xp.maximum(actual, 0)), in_step, 1.0), 1)
-    value, std, lower, upper = ((each * areas).sum(axis=1) for each in curves)
-    return Limits(
-        value, scale * std, value - scale * (value - lower), value + scale * (upper - value)
-    )
+    value, std, lower, upper = ((each * areas.of_knots).sum(axis=1) for each in curves)
+    falls = curves.estimate[:, :-1] - curves.estimate[:, 1:]
+    untimed = falls * doubt_of_timing(curves.estimate, table_falls)
+    down = xp.hypot(scale * (value - lower), (untimed * areas.if_sooner).sum(axis=1))
+    up = xp.hypot(scale * (upper - value), (untimed * areas.if_later).sum(axis=1))
+    return Limits(value, scale * std, xp.maximum(value - down, 0.0), value + up)

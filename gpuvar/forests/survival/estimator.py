@@ -21,6 +21,7 @@ from gpuvar.forests.base.forest import BaseForest
 from gpuvar.forests.base.inference import paired_rows
 from gpuvar.forests.base.parameters import check_level, resolve_rules
 from gpuvar.forests.survival import scoring
+from gpuvar.forests.survival.bands import at_times
 from gpuvar.forests.survival.brier import brier_loss
 from gpuvar.forests.survival.concordance import concordance
 from gpuvar.forests.survival.follow_up import FollowUp
@@ -217,6 +218,7 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         bands, areas = self._bands(level), follow_up.areas(horizon, ends)
         found = join([bands.restricted_means(each, areas) for each in self._batches(X)])
         self._warn_if_too_few_trees()
+        bands.warn_if_not_followed(horizon)
         value, std, lower, upper = (move(a.clip(None, horizon), library_of(X)) for a in found)
         return Intervals(value, std, lower, upper, level, index=row_labels(X))
 
@@ -293,15 +295,14 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         return brier_loss(table, cast(Survival, estimand))
 
     def _adopt(self, model: Model, attributes: dict[str, Any]) -> None:
-        follow_up, n_periods = _follow_up(model), model.ensemble.job.n_outputs
+        follow_up, n_periods = scoring.follow_up_of(model.ensemble)[0], model.ensemble.job.n_outputs
         firsts, lasts = follow_up.periods(MOST_DEFAULT_TIMES)
         times = np.union1d(lasts, [0.0, firsts[0], follow_up.end])
         super()._adopt(model, {**attributes, "times_": times, "n_outputs_": n_periods})
 
     def _time_axis(self) -> tuple[FollowUp, np.ndarray]:
         """With the ends of the periods."""
-        model = self._fitted()
-        return _follow_up(model), np.array(cast(Survival, model.ensemble.job.estimand).lasts)
+        return scoring.follow_up_of(self._fitted().ensemble)
 
     def _knots(self, X: Any) -> Iterator[Array]:
         ensemble, settings = self._fitted().ensemble, self._settings()
@@ -320,15 +321,18 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         is_difference: bool,
     ) -> Curves:
         (follow_up, ends), level = self._time_axis(), check_level(level)
-        times = self.times_ if times is None else check_times(times, follow_up.end, "times")
+        is_asked = times is not None
+        times = check_times(times, follow_up.end, "times") if is_asked else self.times_
         between = follow_up.interpolation(times, ends)
-        knots = knots_of(self._bands(level, between.periods if simultaneous else None))
+        knots = knots_of(bands := self._bands(level, between.periods if simultaneous else None))
         self._warn_if_too_few_trees()
+        if is_asked:  # The default times run to the very end, where the band itself shows it.
+            bands.warn_if_not_followed(float(times.max()))
         xp, count = namespace(knots.estimate), len(knots.estimate)
         if np in (xp, library_of(X)):
             subject = f"Curves at {count:,} points and {len(times):,} times"
             require_memory(8 * 8 * count * len(times), subject, "Pass fewer of either.")
-        value, std, lower, upper = map(move_all(between, xp).read, knots)
+        value, std, lower, upper = at_times(knots, move_all(between, xp), bands.table_falls)
         certain = move((times == 0) & (between.after == 0), xp)
         lower = xp.where(certain, value, xp.minimum(lower, value))
         upper = xp.where(certain, value, xp.maximum(upper, value))
@@ -349,10 +353,6 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
-
-
-def _follow_up(model: Model) -> FollowUp:
-    return model.ensemble.remembered("follow-up", lambda: FollowUp.of(model.training))
 
 
 def _survival_at(follow_up: FollowUp, ends: np.ndarray, knots: np.ndarray, times: Any) -> Any:

@@ -20,6 +20,8 @@ class FollowUp(NamedTuple):
     """One less the Kaplan-Meier curve."""
     time_lost: np.ndarray
     """The area under `fall`, up to each event time."""
+    followed: np.ndarray
+    """The share of the rows at risk at the first event time that censoring has spared."""
     end: float
     """The last time of any row."""
 
@@ -39,11 +41,13 @@ class FollowUp(NamedTuple):
         counts = np.bincount(position, happened)
         at_risk = np.cumsum(np.bincount(position, weights)[::-1])[::-1]
         hazard = ratio(np.bincount(position, weights * happened), at_risk)[counts > 0]
-        fall = np.cumsum(hazard * np.cumprod(np.concatenate([[1.0], 1 - hazard[:-1]])))
+        before = np.cumprod(np.concatenate([[1.0], 1 - hazard[:-1]]))
+        fall, followed = np.cumsum(hazard * before), ratio(at_risk[counts > 0], before)
         seen = np.cumsum(counts[counts > 0])
         progress = (seen / seen[-1] + ratio(fall, fall[-1], 1.0)) / 2
         time_lost = np.append(0.0, np.cumsum(fall[:-1] * np.diff(times[counts > 0])))
-        return cls(times[counts > 0], progress, fall, time_lost, float(times[-1]))
+        followed = ratio(followed, followed[0])
+        return cls(times[counts > 0], progress, fall, time_lost, followed, float(times[-1]))
 
     def periods(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The first and the last event time of each. They make about equal progress."""
@@ -59,20 +63,36 @@ class FollowUp(NamedTuple):
         share = ratio(self._by(times)[0] - at_ends[before], at_ends[after] - at_ends[before])
         return Interpolation(before, np.where(share > 0, after, before), share)
 
-    def areas(self, horizon: float, ends: np.ndarray) -> np.ndarray:
-        """The area under a curve up to `horizon` is the sum of these times its knots."""
+    def falls(self, ends: np.ndarray) -> np.ndarray:
+        """Of the table's curve, in each period."""
+        return np.diff(self._by(ends)[0], prepend=0.0)
+
+    def followed_to(self, ends: np.ndarray) -> np.ndarray:
+        return self.followed[np.searchsorted(self.event_times, ends)]
+
+    def areas(self, horizon: float, ends: np.ndarray) -> "Areas":
         borders = np.minimum(np.concatenate([[0.0], ends, [horizon]]), horizon)
         lengths, at_ends = np.diff(borders), np.append(0.0, self._by(ends)[0])
         # In each period, the area over its first knot's fall goes to its second knot.
         fallen = np.diff(self._by(borders)[1]) - at_ends * lengths
         onward = np.clip(ratio(fallen[:-1], np.diff(at_ends)), 0, lengths[:-1])
-        return lengths - np.append(onward, 0.0) + np.append(0.0, onward)
+        firsts = self.event_times[np.append(0, np.searchsorted(self.event_times, ends[:-1]) + 1)]
+        sooner = np.maximum(borders[1:-1] - firsts - onward, 0.0)
+        return Areas(lengths - np.append(onward, 0.0) + np.append(0.0, onward), sooner, onward)
 
     def _by(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The fall by each time, and the area under it."""
         last = np.searchsorted(self.event_times, times, side="right") - 1
         fall, area = self.fall[last] * (last >= 0), self.time_lost[last] * (last >= 0)
         return fall, area + fall * (times - self.event_times[last])
+
+
+class Areas(NamedTuple):
+    of_knots: np.ndarray
+    """The area under a curve up to a horizon is the sum of these times its knots."""
+    if_sooner: np.ndarray
+    if_later: np.ndarray
+    """The area lost, or gained, if a period's fall all came at its first event time, or its last."""
 
 
 class Interpolation(NamedTuple):

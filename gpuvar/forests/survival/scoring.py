@@ -5,24 +5,27 @@ One pass over the trees gives the life tables, and a second each tree's influenc
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from gpuvar.arrays import Array, move, move_all, namespace
+from gpuvar.arrays import Array, move, move_all, namespace, to_host
 from gpuvar.ensemble.model import POINTS_PER_TASK, Ensemble
 from gpuvar.ensemble.pilot import matched_design, relative_error
 from gpuvar.ensemble.score import predict, predict_out_of_bag
 from gpuvar.ensemble.statistics import MatchedMoments, PointSummaries, Predictions
 from gpuvar.execution.protocol import Functional, RunSettings, Scorer
 from gpuvar.forests.survival import bands
-from gpuvar.forests.survival.life_table import LifeTable
-from gpuvar.inference.quantities import Differences
+from gpuvar.forests.survival.at_risk import AtRisk
+from gpuvar.forests.survival.follow_up import Areas, FollowUp
+from gpuvar.forests.survival.life_table import LifeTable, Survival
+from gpuvar.inference.quantities import Differences, GroupMeans
 from gpuvar.variance.estimate import FEWEST_DEGREES, Limits
 from gpuvar.variance.forest import ForestMoments
 from gpuvar.variance.matched import Moments, join
 from gpuvar.variance.simultaneous import Simulation
+from gpuvar.warn import is_news, warn
 
 PRODUCTS_AT_ONCE = 1 << 22
 
@@ -49,6 +52,12 @@ def risks_out_of_bag(
     return n_trees, risks
 
 
+def follow_up_of(ensemble: Ensemble) -> tuple[FollowUp, np.ndarray]:
+    """With the ends of the periods."""
+    follow_up = ensemble.remembered("follow-up", lambda: FollowUp.of(ensemble.training))
+    return follow_up, np.array(cast(Survival, ensemble.job.estimand).lasts)
+
+
 class Bands:
     """One call's limits. What does not depend on the points is made, and uploaded, once."""
 
@@ -59,6 +68,11 @@ class Bands:
         self._ensemble, self._periods, self._settings = ensemble, periods, settings
         xp, design = ensemble.forest.xp, matched_design(ensemble.plan)
         self._variance = move_all(ensemble.pooled_variance(settings), xp)
+        self._rows = ensemble.supporting_rows(settings)
+        follow_up, self._ends = follow_up_of(ensemble)
+        table = follow_up.falls(self._ends), follow_up.followed_to(self._ends)
+        self.table_falls, self._table_followed = move_all(table, xp)
+        self._n_points, self._left_early = 0, xp.zeros(len(self._ends), dtype=np.int64)
         # The degrees of freedom count only the forest's own noise. That of the data moves a
         # variance together with its estimate, which Wilson's limits allow for.
         pilot_error = relative_error(design, ensemble.calibration(settings))
@@ -73,17 +87,25 @@ class Bands:
     def curves(self, points: Array) -> Limits:
         def of(part: slice) -> Limits:
             found = self._score(Predictions(points[part]), self._periods)
-            return self._limits(found.survival[0], found.moments, self._quantile(found))
+            return self._at_points(found.sets[0], found.moments, self._quantile(found))
 
         return bands.never_rising(join(list(map(of, _parts(self._ensemble, points)))))
 
-    def restricted_means(self, points: Array, areas: np.ndarray) -> Limits:
-        areas = move(areas, self._ensemble.forest.xp)
+    def averages(self, groups: GroupMeans) -> Limits:
+        found = self._score(groups, self._periods)
+        variance, xp = self._variance.of_average(found.moments).variance, self._ensemble.forest.xp
+        means = AtRisk(*(_items(move_all(groups, xp), [each]) for each in found.sets[0]))
+        rows = np.minimum(self._rows * np.sqrt(groups.n_points), self._ensemble.plan.forest.n_units)
+        limits = self._limits(means, variance, self._quantile(found), move(rows, xp))
+        return bands.never_rising(limits)
+
+    def restricted_means(self, points: Array, areas: Areas) -> Limits:
+        areas = move_all(areas, self._ensemble.forest.xp)
 
         def of(part: slice) -> Limits:
             found = self._score(Predictions(points[part]), slice(None))
-            limits = self._limits(found.survival[0], found.moments, self._pointwise)
-            return bands.area_limits(limits, found.products, areas)
+            limits = self._at_points(found.sets[0], found.moments, self._pointwise)
+            return bands.area_limits(limits, found.products, areas, self.table_falls)
 
         return join(list(map(of, _parts(self._ensemble, points))))
 
@@ -91,11 +113,23 @@ class Bands:
         def of(part: slice) -> Limits:
             found = self._score(Differences(first[part], second[part]), self._periods)
             (gap, *terms), quantile = Differences.split(found.moments), self._quantile(found)
-            a, b = (self._limits(found.survival[at], terms[at], quantile) for at in (0, 1))
+            a, b = (self._at_points(found.sets[at], terms[at], quantile) for at in (0, 1))
             variance = self._variance.of_difference(gap, *terms).variance
             return bands.difference_limits(a, b, _from_start(variance.clip(0.0, None), 0.0))
 
         return join(list(map(of, _parts(self._ensemble, first))))
+
+    def warn_if_not_followed(self, time: float) -> None:
+        """Of all the points that have been scored."""
+        counts = to_host(self._left_early)[: np.searchsorted(self._ends, time) + 1]
+        if counts[-1] and is_news("follow-up"):
+            first = int(np.argmax(counts > 0))
+            since = f", and for some only until about {self._ends[first - 1]:.3g}" if first else ""
+            warn(
+                f"For {counts[-1]:,} of {self._n_points:,} rows, similar training rows were not "
+                f"followed as long as {time:g}{since}. Past that, a curve stays flat or follows "
+                "unlike rows. Ask for earlier times."
+            )
 
     def _score(self, functional: Functional, periods: slice | None) -> "_Scored":
         wanted, found = range(self._ensemble.job.n_outputs)[periods or slice(1)], []
@@ -103,14 +137,16 @@ class Bands:
             functional = move_all(functional, forest.xp)
             (tables,) = forest.reduce([PointSummaries(functional)], self._settings)
             averages = tables.averages.reshape(functional.n_sets, len(functional.rows), -1)
-            curve = LifeTable.of(averages).survival
-            centres = curve[0] - curve[1] if functional.n_sets == 2 else curve[0]
-            sums = _CurveSums(
-                functional, averages, centres[:, wanted.start : wanted.stop], wanted.start
-            )
-            found.append((curve, *forest.reduce([sums], self._settings)))
-        (curve, own), (_, companion) = found[0], found[-1]
-        return _Scored(curve, ForestMoments(own.moments, companion.moments), own.products)
+            sets = [AtRisk.of(LifeTable.of(averages[at])) for at in range(functional.n_sets)]
+            curves = _items(functional, [each.survival for each in sets])
+            centres = curves[:, wanted.start : wanted.stop]
+            sums = _CurveSums(functional, averages, centres, wanted.start)
+            found.append((sets, *forest.reduce([sums], self._settings)))
+        (sets, own), (_, companion) = found[0], found[-1]
+        left_early = [each.left_early(self._table_followed, self._rows) for each in sets]
+        self._left_early += (left_early[0] | left_early[-1]).sum(axis=0)
+        self._n_points += len(functional.rows)
+        return _Scored(sets, ForestMoments(own.moments, companion.moments), own.products)
 
     def _quantile(self, found: "_Scored") -> Array:
         if self._periods is None:
@@ -118,10 +154,23 @@ class Bands:
         reach = self._simulation.reach(found.products)
         return namespace(reach).interp(reach, *self._t_table)[:, None]
 
-    def _limits(self, curve: Array, moments: ForestMoments, quantile: Array) -> Limits:
-        variance = self._variance.at_points(moments).variance.clip(0.0, None)
-        knots = _from_start(curve, 1.0), _from_start(variance, 0.0)
-        return bands.survival_limits(*knots, quantile, self._variance.n_trees)
+    def _at_points(self, at_risk: AtRisk, moments: ForestMoments, quantile: Array) -> Limits:
+        variance = self._variance.at_points(moments).variance
+        return self._limits(at_risk, variance, quantile, self._rows)
+
+    def _limits(self, at_risk: AtRisk, variance: Array, quantile: Array, rows: Array) -> Limits:
+        xp, variance = namespace(variance), variance.clip(0.0, None)
+        knots = _from_start(at_risk.survival, 1.0), _from_start(variance, 0.0)
+        limits = bands.survival_limits(*knots, quantile, self._variance.n_trees)
+        inverse_size = at_risk.inverse_size(variance, rows)
+        inverse_size = xp.concatenate([inverse_size[:, :1], inverse_size], axis=1)
+        return bands.supported(limits, inverse_size, quantile)
+
+
+def _items(functional: Functional, values: list[Array]) -> Array:
+    """The functional of one (points, periods) array for each set of points."""
+    tiles = functional.tiles(lambda at, part: values[at][None, part], lambda _: [slice(None)])
+    return next(tiles)[0]
 
 
 class _Sums(NamedTuple):
@@ -148,15 +197,16 @@ class _CurveSums(MatchedMoments):
 
     def of_block(self, scorer: Scorer) -> _Sums:
         wanted = slice(self.first_period, self.first_period + self.centres.shape[1])
-        tiles = zip(scorer.tiles(len(self.centres)), self.tiles(scorer), strict=True)
-        return join(
-            [scorer.summarise(_Sums.of, t, t[..., wanted] - self.centres[at]) for at, t in tiles]
-        )
+        found, start = [], 0
+        for tile in self.tiles(scorer):
+            centres, start = self.centres[start : start + tile.shape[1]], start + tile.shape[1]
+            found.append(scorer.summarise(_Sums.of, tile, tile[..., wanted] - centres))
+        return join(found)
 
 
 class _Scored(NamedTuple):
-    survival: Array
-    """(sets, points, periods)."""
+    sets: list[AtRisk]
+    """For each of the functional's sets of points."""
     moments: ForestMoments
     products: Array
 

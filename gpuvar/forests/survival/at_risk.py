@@ -1,0 +1,55 @@
+"""How many rows are left to support a curve as follow-up goes on. Arrays are (points, periods)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvar.arrays import Array, namespace, ratio, running_minimum
+from gpuvar.forests.survival.life_table import LifeTable
+from gpuvar.variance.support import ENOUGH_EVENTS, thinness
+
+FOLLOWED_WORTH = 1.5
+"""Of a row that is still followed. Those that left have also told of the earlier periods."""
+FEWEST_ROWS = 1e-6
+LEAST_SURVIVAL = 0.1
+"""A curve that has fallen below this has little left to fall, whoever was followed."""
+LEAST_OF_TABLE = 0.05
+
+
+class AtRisk(NamedTuple):
+    survival: Array
+    remaining: Array
+    """The share of the rows around a point that are still at risk."""
+
+    @classmethod
+    def of(cls, table: LifeTable) -> "AtRisk":
+        return cls(table.survival, ratio(table.at_risk, table.at_risk[..., :1]))
+
+    @property
+    def followed(self) -> Array:
+        """The share that censoring has spared. It stays as it was once all have had the event."""
+        xp, survival = namespace(self.survival), self.survival
+        before = xp.concatenate([xp.ones_like(survival[:, :1]), survival[:, :-1]], axis=1)
+        return running_minimum(ratio(self.remaining, before, 1.0))
+
+    def inverse_size(self, variance: Array, rows: Array) -> Array:
+        """One over the most rows that a curve's limits may claim, of `rows` at the start."""
+        xp, survival, followed = namespace(variance), self.survival, self.followed
+        # By Peto's formula, the variance is S (1 - S) over the rows that are still followed.
+        binomial = (followed * survival * (1 - survival)).sum(axis=1, keepdims=True)
+        own = ratio((followed * followed * variance).sum(axis=1, keepdims=True), binomial)
+        events = ratio(1 - survival, own)
+        # With enough events the trees can vouch for more rows, as in a large group.
+        at_start = xp.maximum(thinness(events[:, -1:]) / rows, xp.minimum(own, 1 / rows))
+        thin = thinness(xp.minimum(events, followed * survival / at_start))
+        return thin / xp.maximum(FOLLOWED_WORTH * followed / at_start, FEWEST_ROWS)
+
+    def left_early(self, in_table: Array, rows: float) -> Array:
+        """Whether a point's rows had run out by each period, while the table's had not.
+
+        `in_table` is the whole table's `followed`.
+        """
+        xp, followed = namespace(self.survival), self.followed
+        ran_out = (followed < LEAST_OF_TABLE * in_table) & (rows * in_table >= ENOUGH_EVENTS)
+        ran_out &= self.survival > LEAST_SURVIVAL
+        return xp.cumsum(ran_out, axis=1, dtype=np.int64) > 0
