@@ -91,7 +91,9 @@ class Debiased:
         )
 
     def wrapper(self) -> Callable[[Ensemble], Model]:
-        return partial(Debiased, self.trends, self.bounds, None, np.empty(0, np.int8), heaps=self.heaps)
+        return partial(
+            Debiased, self.trends, self.bounds, None, np.empty(0, np.int8), heaps=self.heaps
+        )
 
     def _folds(self, points: Points) -> np.ndarray | None:
         return None if points.rows is None else self.fold_of_row[points.rows]

@@ -60,7 +60,10 @@ class Differences(Quantity):
         return self.split(score.functional_moments(ensemble, runs, settings))
 
     def estimate(self, ensemble: Ensemble, settings: RunSettings) -> Estimate:
-        variance, (gap, *terms) = ensemble.pooled_variance(settings), self.moments(ensemble, settings)
+        variance, (gap, *terms) = (
+            ensemble.pooled_variance(settings),
+            self.moments(ensemble, settings),
+        )
         estimate = variance.of_difference(gap, *terms)
         if variance.support is None:
             return estimate

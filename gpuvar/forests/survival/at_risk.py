@@ -11,9 +11,8 @@ from gpuvar.variance.support import ENOUGH_EVENTS, thinness
 FOLLOWED_WORTH = 1.5
 """Of a row that is still followed. Those that left have also told of the earlier periods."""
 FEWEST_ROWS = 1e-6
-LEAST_SURVIVAL = 0.1
-"""A curve that has fallen below this has little left to fall, whoever was followed."""
-LEAST_OF_TABLE = 0.05
+LEAST_OF_TABLE = 0.15
+"""Trees mix in a few rows from other groups, so a group that has all left keeps up to this."""
 
 
 class AtRisk(NamedTuple):
@@ -49,7 +48,7 @@ class AtRisk(NamedTuple):
 
         `in_table` is the whole table's `followed`.
         """
-        xp, followed = namespace(self.survival), self.followed
-        ran_out = (followed < LEAST_OF_TABLE * in_table) & (rows * in_table >= ENOUGH_EVENTS)
-        ran_out &= self.survival > LEAST_SURVIVAL
-        return xp.cumsum(ran_out, axis=1, dtype=np.int64) > 0
+        # With few rows to expect, they may be gone by chance.
+        is_telling = rows * in_table * self.survival >= ENOUGH_EVENTS
+        ran_out = is_telling & (self.followed < LEAST_OF_TABLE * in_table)
+        return namespace(ran_out).cumsum(ran_out, axis=1, dtype=np.int64) > 0
