@@ -139,9 +139,9 @@ def _measure(ensemble: Ensemble, settings: RunSettings) -> Extent:
 
 def _ends(training: TrainingSet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     xp, rows, found = namespace(training.features), training.units.rows, []
-    every_row = training.units.n_rows == training.n_rows
+    rows = None if training.units.n_rows == training.n_rows else rows
     for run in _runs(training.units.n_rows, training.features):
-        part = training.features[run] if every_row else training.features_at(rows[run])
+        part = training.features[run] if rows is None else training.features_at(rows[run])
         gaps = xp.isnan(part)
         low, high = xp.where(gaps, np.inf, part).min(axis=0), xp.where(gaps, -np.inf, part)
         found.append(xp.stack([-low, high.max(axis=0), 1.0 * gaps.any(axis=0)]))

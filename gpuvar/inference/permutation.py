@@ -1,6 +1,6 @@
 """Permutation importance, on held-out rows or out of bag."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,8 +27,9 @@ def on_held_out_rows(
     n_repeats: int,
     seed: int,
     settings: RunSettings,
+    emphasis: Array = None,
 ) -> Estimate:
-    losses = _losses(rows, response, n_repeats, seed)
+    losses = _losses(rows, response, emphasis, n_repeats, seed)
     moments = functional_moments(ensemble, [losses], settings, of_single_trees=True)
     estimate = ensemble.matched_variance(settings).unpooled(moments)
     # Outputs were summed, so a growth factor for each has only made copies.
@@ -38,16 +39,25 @@ def on_held_out_rows(
     )
 
 
-def out_of_bag(ensemble: Ensemble, n_repeats: int, seed: int, settings: RunSettings) -> Estimate:
+def out_of_bag(
+    ensemble: Ensemble,
+    n_repeats: int,
+    seed: int,
+    settings: RunSettings,
+    targets_at: Callable[[np.ndarray], tuple[Array, Array]] | None = None,
+) -> Estimate:
     """A tree is judged on the rows of the others in its group, so the matched variance is not
     enough. It misses the noise of the rows, each of which is both a test case and training data:
 
         V = (1 + the share of rows that are tested) Var(mean over rows) + the matched variance.
+
+    `targets_at` gives some rows' `response` and `emphasis`, where the trees do not estimate y.
     """
     training = ensemble.training
     rows = training.units.sample_of_rows(MOST_ROWS, seed)
     units = training.units.of_rows(training.n_rows)[rows]
-    losses = _losses(training.features_at(rows), training.response_at(rows), n_repeats, seed)
+    response, emphasis = targets_at(rows) if targets_at else (training.response_at(rows), None)
+    losses = _losses(training.features_at(rows), response, emphasis, n_repeats, seed)
     (found,) = ensemble.forest.reduce([OutOfBagRises(losses, units)], settings)
     counts, by_row, by_tree = move_all(found, np)
     weights = np.ones(len(rows)) if training.weights is None else training.weights[rows]
@@ -71,6 +81,8 @@ class PermutationLoss(Functional):
     response: Array
     shuffles: Array
     """(repeats, rows): the row that lends its value to each row."""
+    emphasis: Array = None
+    """A weight for each cell of `response`."""
 
     @property
     def n_sets(self) -> int:
@@ -90,7 +102,10 @@ class PermutationLoss(Functional):
         twice_error = 2 * (intact - self.response[part])
         for first in range(1, self.n_sets, repeats):
             changes = (values(at, part) - intact for at in range(first, first + repeats))
-            yield sum((change * (change + twice_error)).sum(axis=2) for change in changes) / repeats
+            rises = (change * (change + twice_error) for change in changes)
+            if self.emphasis is not None:
+                rises = (rise * self.emphasis[part] for rise in rises)
+            yield sum(rise.sum(axis=2) for rise in rises) / repeats
 
     def tiles(self, values: Values, tiling: Tiling) -> Iterator[Array]:
         total: Array = 0.0
@@ -100,9 +115,11 @@ class PermutationLoss(Functional):
         yield total / len(self.rows)
 
 
-def _losses(rows: Array, response: Array, n_repeats: int, seed: int) -> PermutationLoss:
+def _losses(
+    rows: Array, response: Array, emphasis: Array, n_repeats: int, seed: int
+) -> PermutationLoss:
     keys = derive(np.array([seed], U), np.arange(n_repeats, dtype=U))
-    return PermutationLoss(rows, response, shuffle(keys, len(rows), len(rows)))
+    return PermutationLoss(rows, response, shuffle(keys, len(rows), len(rows)), emphasis)
 
 
 class Rises(NamedTuple):

@@ -25,6 +25,7 @@ THIRD_VERSION_NAMES = {
     "tuned",
     "max_categories",
     "share_leaf_rows",
+    "event_value",
     "standardised mean",
     "standardised weighted mean",
 }

@@ -1,6 +1,7 @@
 """The commands give what the library gives."""
 
 import io
+import re
 
 import pandas as pd
 import pytest
@@ -73,7 +74,10 @@ def test_events_may_be_words_and_rows_without_a_time_are_dropped(table, capsys):
         (f"{OUTCOME} --target age", "not allowed with"),
         ("--time died --event died", "both --event and --time"),
         (f"{OUTCOME} --drop years", "both --time and --drop"),
-        ("--time years --event ward", "row 2, column 'ward'"),
+        ("--time years --event ward", "column 'ward' holds .* Competing risks"),
+        (f"{OUTCOME} --event-value 2", "but --event-value is '2'"),
+        (f"{OUTCOME} --start age", "must name dates. Late entry"),
+        ("--target years --event-value 2", "--event-value is for a survival forest"),
         ("--time years --event age", "row 3, column 'age': an event must be 1"),
         (f"{OUTCOME} --times 99", "past the last follow-up"),
         (f"{OUTCOME} --times soon", "numbers such as 1,2,5"),
@@ -85,10 +89,44 @@ def test_events_may_be_words_and_rows_without_a_time_are_dropped(table, capsys):
 )
 def test_a_mistake_is_explained(flags, message, capsys):
     assert main(f"{RUN} {flags}".split()) in (1, 2)
-    assert message in capsys.readouterr().err
+    assert re.search(message, capsys.readouterr().err)
 
 
 def test_a_negative_time_is_found_by_its_row(table, capsys):
     table.assign(years=table["years"].mask(table.index == 5, -1)).to_csv("train.csv", index=False)
     assert main(f"{RUN} {OUTCOME}".split()) == 1
     assert "row 7, column 'years': a time cannot be negative" in capsys.readouterr().err
+
+
+def test_registry_codes_and_dates_give_the_same_results(table, capsys):
+    table["years"] = (100 * table["years"]).round()
+    start = pd.Timestamp("2001-01-01") + pd.to_timedelta(table.index, "D")
+    spans, died = pd.to_timedelta(table["years"], "D"), table["died"]
+
+    def run(flags, **columns):
+        table.drop(columns=["died", "years"]).assign(**columns).to_csv("train.csv", index=False)
+        status = main(f"{RUN} --time t {flags}".split())
+        return capsys.readouterr()[status]
+
+    expected = run("--event e", t=table["years"], e=died)
+    assert expected.startswith("risk")
+    assert run("--event e", t=spans, e=died.map({True: "Dead", False: "Alive"})) == expected
+    assert run("--event e --start s", s=start, t=start + spans, e=died) == expected
+    assert run("--event e --event-value 2", t=spans, e=died + 1) == expected
+    assert run("--event cnsr --event-value 0", t=spans, cnsr=~died) == expected
+    assert "with --event-value" in run("--event e", t=spans, e=died + 1)
+    assert "with --start" in run("--event e", t=start + spans, e=died)
+
+
+@pytest.mark.parametrize(
+    ("change", "event", "message"),
+    [
+        (lambda died: ~died, "censored", "give --event-value"),
+        (lambda died: died.where(died), "status", "only events remain"),
+    ],
+)
+def test_a_doubtful_flag_draws_one_warning(table, capsys, change, event, message):
+    table.assign(**{event: change(table.pop("died"))}).to_csv("train.csv", index=False)
+    assert main(f"{RUN} --time years --event {event}".split()) == 0
+    (warning,) = re.findall(r"warning: .*column.*", capsys.readouterr().err, re.IGNORECASE)
+    assert message in warning

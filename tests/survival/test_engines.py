@@ -22,6 +22,8 @@ def results(forest, X, other):
         forest.predict_survival(X, [1, 4, 9], simultaneous=True),
         forest.contrast(X, other, [1, 4]),
         forest.restricted_mean(X, 5),
+        forest.average_survival(X, [0, 1, 0, 1, 1], [1, 4], simultaneous=True),
+        forest.permutation_importance(n_repeats=1),
     )
     fields = ("estimate", "std", "lower", "upper")
     return [forest.predict(X), *(getattr(band, name) for band in bands for name in fields)]

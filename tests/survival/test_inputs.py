@@ -28,7 +28,18 @@ FORMS = {
     "pair": lambda y: (y["died"].tolist(), y["years"]),
     "rows": lambda y: list(zip(y["died"], y["years"], strict=True)),
     "polars": pl.from_pandas,
+    "words": lambda y: y.assign(died=y["died"].map({True: "Dead", False: "alive "})),
+    "letters": lambda y: y.assign(died=y["died"].map({True: "Y", False: "N"}).astype("category")),
+    "durations": lambda y: y.assign(years=pd.to_timedelta(y["years"], "D")),
+    "dates": lambda y: as_dates(y)[["end", "died", "start"]],
+    "dates as text": lambda y: as_dates(y).astype({"start": str, "end": str}),
 }
+
+
+def as_dates(y):
+    start = pd.Timestamp("2019-03-01") + pd.to_timedelta(np.arange(len(y)), "D")
+    end = start + pd.to_timedelta(y["years"], "D")
+    return pd.DataFrame({"died": y["died"], "start": start, "end": end})
 
 
 def small(X, y, **extras):
@@ -41,6 +52,50 @@ def test_every_form_of_y_gives_the_same_forest(patients, form):
     assert_array_equal(small(X, FORMS[form](y)).predict(X), small(X, y).predict(X))
 
 
+def test_dates_and_durations_are_counted_in_days(patients):
+    X, y = patients
+    for form in ("dates", "durations"):
+        assert_allclose(small(X, FORMS[form](y)).times_, small(X, y).times_, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("event", "censored", "given"),
+    [(2, 1, 2), (0, 1, 0), (False, True, "no"), ("Relapse", "well", "relapse"), ("2", "1", 2.0)],
+)
+def test_event_value_says_which_value_is_the_event(patients, tmp_path, event, censored, given):
+    X, y = patients
+    coded = y.assign(died=y["died"].map({True: event, False: censored}))[["years", "died"]]
+    forest = small(X, coded, event_value=given)
+    forest.save(tmp_path / "model")
+    for each in (forest, gpuvar.load(tmp_path / "model"), pickle.loads(pickle.dumps(forest))):
+        assert each.score(X, coded) == small(X, y).score(X, y)
+    assert forest.fit(X, y).score(X, y) == small(X, y).score(X, y)
+    with pytest.raises(ValueError, match="event_value"):
+        small(X, coded, event_value="other")
+
+
+@pytest.mark.filterwarnings("error:.*read as the event")
+def test_a_flag_named_for_censoring_draws_a_warning(patients):
+    X, y = patients
+    for name in ("censored", "CNSR", "isCensored", "still_alive"):
+        with pytest.warns(UserWarning, match=f"'{name}' of y is read as the event.* event_value"):
+            small(X, y.rename(columns={"died": name}))
+    for name in ("not_censored", "uncensored", "license", "census"):
+        small(X, y.rename(columns={"died": name}))
+    small(X, y.rename(columns={"died": "cens"}), event_value=1)
+    small(X, y.rename(columns={"died": "cens"}).to_records(index=False))
+
+
+@pytest.mark.filterwarnings("error:.*read off")
+def test_features_that_give_the_outcome_away_draw_a_warning(patients):
+    X, y = patients
+    dates = as_dates(y).set_axis(X.index)
+    small(X.assign(start=dates["start"]), y)
+    for columns in (dates[["start", "end"]], dates[["died"]], 12 * y[["years"]].set_axis(X.index)):
+        with pytest.warns(UserWarning, match=f"read off {str(list(columns))[1:-1]} among"):
+            small(X.join(columns), y)
+
+
 def test_where_times_are_zeros_and_ones_too_the_boolean_column_is_the_event():
     y = pd.DataFrame({"time": [1, 1, 1, 0] * 5, "event": [False, False, True, True] * 5})
     assert_allclose(small(np.zeros((20, 1)), y).predict_survival([[0]]).estimate, [[0.75, 0.5]])
@@ -51,13 +106,17 @@ def test_where_times_are_zeros_and_ones_too_the_boolean_column_is_the_event():
     [
         (lambda y: y.assign(years=y["years"] - 1), "cannot be negative. Column 'years' of y has -"),
         (lambda y: y.assign(died=False), "no events: every time is censored"),
-        (lambda y: y.assign(died=y["died"] + 1), "One column of y must be 1 or True.*'died'.* 2 "),
-        (lambda y: y.assign(died="dead"), "'died' of y .* 'dead' .* events as 1 or True"),
-        (lambda y: y.assign(years=pd.Timedelta(days=3)), "Give times as numbers"),
+        (lambda y: y.assign(died=y["died"] + 1), "'died' of y holds 1, 2. .* with event_value"),
+        (lambda y: y.assign(died=y.index % 3), "holds 0, 1, 2, .* Competing risks"),
+        (lambda y: y.assign(died=y.index), "One column of y must be 1 or True.*'died'.* 2 "),
+        (lambda y: y.assign(years="soon" + y["years"].astype(str)), "Give times as numbers"),
+        (lambda y: as_dates(y)[["died", "end"]], "'end' of y holds dates. Give both"),
+        (lambda y: as_dates(y).assign(start=pd.Timestamp("2019-04-01")), "before the start"),
         (lambda y: y.assign(years=np.nan), "'years' of y contains NaN"),
         (lambda y: y.assign(years=np.inf), "'years' of y contains infinity"),
         (lambda y: y["years"], r"an event flag and a time .* shape \(300,\)"),
-        (lambda y: y.assign(more=1), "an event flag and a time .* 3 column"),
+        (lambda y: y.assign(stop=y["years"] + 1), "3 columns. Late entry"),
+        (lambda y: y.assign(more=1, most=2), "an event flag and a time .* 4 column"),
         (lambda y: y[1:], "X has 300 rows, but y has 299"),
         (lambda y: None, "y is None"),
     ],
@@ -110,6 +169,7 @@ def test_a_single_event_at_time_zero():
 def test_it_has_only_methods_that_make_sense(forest):
     public = {name for name in dir(forest) if callable(getattr(forest, name)) and name[0] != "_"}
     own = {"predict_survival", "predict_survival_function", "restricted_mean", "contrast"}
+    own |= {"average_survival", "permutation_importance", "predict_cumulative_hazard_function"}
     common = {"fit", "predict", "score", "save", "group_indices", "apply", "row_weights"}
     assert {name for name in public if name[:4] not in ("get_", "set_")} == own | common
     with pytest.raises(NotFittedError):

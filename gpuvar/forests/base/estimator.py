@@ -2,7 +2,7 @@
 
 import sys
 from abc import ABCMeta, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -164,7 +164,14 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         """The schema and the features, and the other arguments in this process."""
 
     def _check_fit(
-        self, X: Any, y: Any, sample_weight: Any, clusters: Any, client: Any, *extras: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        clusters: Any,
+        client: Any,
+        *extras: Any,
+        learn_targets: Callable[..., Targets] | None = None,
     ) -> Fit:
         check_parameters(vars(self))
         index = row_labels(X)
@@ -173,7 +180,7 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
                 X, [y, sample_weight, clusters, *extras], client
             )
         n_rows, n_columns = features.shape
-        response, weights, attributes = self._learn_targets(
+        response, weights, attributes = (learn_targets or self._learn_targets)(
             y, check_weights(sample_weight, n_rows), n_rows
         )
         units = Units.of(n_rows, weights, check_clusters(clusters, n_rows))

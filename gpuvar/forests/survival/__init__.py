@@ -20,6 +20,8 @@ KIND = ForestKind(
     columns={
         "event": {"metavar": "COL", "help": "with --time: 1 for an event, 0 if censored"},
         "time": {"metavar": "COL", "help": "for survival: time to event or censoring"},
+        "start": {"metavar": "COL", "help": "survival: the first date, where --time is the last"},
+        "event_value": {"help": "survival: the value of --event that means an event"},
     },
     parameters={"max_periods": {"type": int, "help": "survival: periods to cut follow-up into"}},
     results={

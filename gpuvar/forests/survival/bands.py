@@ -11,7 +11,7 @@ LEAST_NOISE = 0.5
 """Of the whole curve's. Where a point's neighbours have had no event yet, the trees agree, and say
 nothing of the noise; so no knot may claim more than twice the curve's effective sample size."""
 USUAL_EXCESS, SUDDEN_EXCESS = 0.1, 0.3
-"""Of a curve's fall in one period over the table's: where doubt of its timing starts, and is whole."""
+"""Of a curve's fall in a period over the table's: where doubt of its timing starts and ends."""
 
 
 def survival_limits(survival: Array, variance: Array, quantile: Array, n_trees: int) -> Limits:

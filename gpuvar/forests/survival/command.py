@@ -5,22 +5,23 @@ from typing import Any
 
 import pandas as pd
 
-from gpuvar.data.values import Kind
-from gpuvar.forests.base.task import Outcome, Task, as_flags, require_rows, squeezed
+from gpuvar.data.series import kind_of_dtype
+from gpuvar.forests.base.task import Outcome, Task, require_rows, squeezed
+from gpuvar.forests.survival import events
 from gpuvar.forests.survival.estimator import MatchedSurvivalForest
+from gpuvar.forests.survival.response import LATE_ENTRY
 from gpuvar.intervals import FIELDS
+from gpuvar.messages import say
+from gpuvar.warn import warn
 
 
 class SurvivalTask(Task):
     estimator = MatchedSurvivalForest
 
-    def column_kinds(self, args: Namespace) -> dict[str, Kind]:
-        return {"time": "number"}
-
     def outcome(self, source: str, columns: dict[str, pd.DataFrame], args: Namespace) -> Outcome:
-        rule = "an event must be 1, true or yes, and a censored time 0, false or no."
-        event, time = as_flags(source, squeezed(columns["event"]), rule), squeezed(columns["time"])
-        require_rows(source, time >= 0, "a time cannot be negative.")
+        event = _events(source, squeezed(columns["event"]), args.event_value)
+        start = squeezed(columns["start"]) if "start" in columns else None
+        time = _times(source, squeezed(columns["time"]), start)
         return Outcome(pd.concat([event, time], axis=1))
 
     def results(self, forest: Any, new: pd.DataFrame, args: Namespace) -> pd.DataFrame:
@@ -34,6 +35,43 @@ class SurvivalTask(Task):
             means = forest.restricted_mean(new, args.horizon, args.level)
             columns |= {f"restricted_mean_{field}": getattr(means, field) for field in FIELDS}
         return pd.DataFrame(columns)
+
+
+def _events(source: str, column: pd.Series, event_value: str | None) -> pd.Series:
+    values, subject = column.unique().tolist(), f"{source}, column {column.name!r}"
+    if len(values) > events.MOST_CODES:
+        rule = "an event must be 1, true or yes, and a censored time 0, false or no."
+        require_rows(source, column.map(events.is_known).astype(bool), rule)
+    meanings = events.meanings(values, event_value, subject, "--event-value")
+    if event_value is None:
+        events.warn_if_censoring(column.name, values, subject, "--event-value")
+    # The index counts the file's rows, so a jump in it is a row that was dropped.
+    if all(meanings) and len(column) <= column.index[-1] - column.index[0]:
+        warn(
+            f"{subject}: only events remain, so survival will come out too short. If an empty cell "
+            "means that the time is censored, fill those cells with 0 to keep their rows."
+        )
+    flags = column.map(dict(zip(values, meanings, strict=True))).astype(bool)
+    if events.suggests_censoring(column.name):  # Under this name, "true" would mislead.
+        return flags.map({True: "event", False: "censored"}).astype("category")
+    return flags
+
+
+def _times(source: str, time: pd.Series, start: pd.Series | None) -> pd.Series:
+    kind, subject = kind_of_dtype(time.dtype), f"{source}, column {time.name!r}"
+    if start is not None:
+        if (kind, kind_of_dtype(start.dtype)) != ("date", "date"):
+            raise ValueError(f"With --start, both it and --time must name dates. {LATE_ENTRY}.")
+        time = (time - start).rename(time.name)
+        require_rows(source, time >= pd.Timedelta(0), f"it is before {start.name!r}.")
+    elif kind == "date":
+        raise ValueError(f"{subject} holds dates. Name the date that they count from with --start.")
+    elif kind not in ("number", "duration"):
+        raise ValueError(f"{subject}: times must be numbers, durations or, with --start, dates.")
+    require_rows(source, time >= 0 * time, "a time cannot be negative.")
+    if kind != "number":
+        say("Times are counted in days.")
+    return time
 
 
 def _round_times(times: Any) -> list[float]:

@@ -1,16 +1,14 @@
 """The survival forest."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from numbers import Real
 from types import SimpleNamespace
 from typing import Any, Self, cast
 
 import numpy as np
+import pandas as pd
 
-from gpuvar.arrays import Array, move, move_all, namespace, to_host
-from gpuvar.curves import Curves
-from gpuvar.data import row_labels
+from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.data.collections import computed_together
 from gpuvar.ensemble.model import Model
 from gpuvar.ensemble.plan import AUTO
@@ -18,29 +16,29 @@ from gpuvar.estimands import Estimand
 from gpuvar.forests.base.diagnostics import OutOfBagScore
 from gpuvar.forests.base.estimator import Targets, library_of
 from gpuvar.forests.base.forest import BaseForest
-from gpuvar.forests.base.inference import paired_rows
 from gpuvar.forests.base.parameters import check_level, resolve_rules
-from gpuvar.forests.survival import scoring
-from gpuvar.forests.survival.bands import at_times
+from gpuvar.forests.survival import importance, scoring
 from gpuvar.forests.survival.brier import brier_loss
 from gpuvar.forests.survival.concordance import concordance
+from gpuvar.forests.survival.curve_methods import CurveMethods
 from gpuvar.forests.survival.follow_up import FollowUp
+from gpuvar.forests.survival.leaks import warn_of_leaks
 from gpuvar.forests.survival.life_table import Survival
-from gpuvar.forests.survival.response import check_survival, check_times
+from gpuvar.forests.survival.response import check_survival
+from gpuvar.forests.survival.step_functions import StepFunction, cumulative_hazards
 from gpuvar.intervals import Intervals
-from gpuvar.memory import require_memory
 from gpuvar.sampling.design import Units
-from gpuvar.sampling.sizes import check_integer
+from gpuvar.sampling.sizes import check_integer, resolve_seed
+from gpuvar.storage.records import Reader, Writer, field
 from gpuvar.trees.training import TrainingSet, TreeRules
 from gpuvar.tuning.loss import Loss
-from gpuvar.variance.estimate import Limits
 from gpuvar.variance.matched import join
 
 MOST_PERIODS = 256
 MOST_DEFAULT_TIMES = 100
 
 
-class MatchedSurvivalForest(BaseForest, OutOfBagScore):
+class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
     """A random forest for right-censored times, whose survival curves come with bands.
 
     A point's curve is the Kaplan-Meier estimate from the rows that share its leaves. Bands cover
@@ -69,6 +67,8 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
     ----------
     times_ : array of shape (times,)
         The default times of a curve: 0, up to about 100 event times, and the last follow-up.
+    unique_times_ : array of shape (times,)
+        The same, under scikit-survival's name.
     n_outputs_ : int
         The number of periods. The other attributes are those of `MatchedForestRegressor`.
 
@@ -88,6 +88,7 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
     _score_name = "concordance"
     min_samples_leaf: float | str
     max_periods: int
+    _event_value: Any = None
 
     def __init__(
         self,
@@ -114,7 +115,13 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         self._take_parameters(locals())
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None, client: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        client: Any = None,
+        event_value: Any = None,
     ) -> Self:
         """Grow the forest on matched groups of subsamples.
 
@@ -124,14 +131,25 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
             As in `MatchedForestRegressor.fit`.
         y : structured array, frame or array of shape (rows, 2), or a pair of arrays
             The event flag and the time, in either order. The flag is 1 or True where the event
-            happened, and 0 or False where the time is censored.
+            happened, and 0 or False where the time is censored; words such as "yes" and "dead" are
+            read too. A duration, or a start and an end date as two columns, gives a time in days.
+        event_value : str or number, optional
+            The flag's value that means an event, such as 2 where 1 is censored. `score` and
+            `permutation_importance` read their y in the same way.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return super().fit(X, y, sample_weight, clusters, client)
+        read_y = partial(self._learn_targets, event_value=event_value)
+        fit = self._check_fit(X, y, sample_weight, clusters, client, learn_targets=read_y)
+        warn_of_leaks(fit.training, fit.attributes["schema_"])
+        return self._finish_fit(fit, X, self._compute(fit, client, self.store_trees))
+
+    @property
+    def unique_times_(self) -> np.ndarray:
+        return self.times_
 
     def predict(self, X: Any) -> Array:
         """A risk score from 0 to 1: the chance of having had the event, averaged over the periods.
@@ -149,105 +167,81 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         risks = [1 - knots[:, 1:].mean(axis=1) for knots in self._knots(X)]
         return move(join(risks), library_of(X))
 
-    def predict_survival(
-        self, X: Any, times: Any = None, level: float = 0.95, simultaneous: bool = False
-    ) -> Intervals:
-        """The chance of outliving each time, with a band that stays in [0, 1] and never rises.
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """Each point's curve as a function, without a band, as in scikit-survival.
 
         Parameters
         ----------
         X : array or data frame of shape (points, features)
             Where to predict.
-        times : number or array of shape (times,), optional
-            From 0 to the last follow-up. By default `times_`.
-        level : float, default=0.95
-            The nominal coverage.
-        simultaneous : bool, default=False
-            Cover a point's whole curve at once, from the earliest of `times` to the latest, instead
-            of each time on its own.
+        return_array : bool, default=False
+            Return the values at `unique_times_` instead.
 
         Returns
         -------
-        Intervals
-            Its arrays have shape (points, times), its index is that of X, and its outputs are the
-            times.
+        object array of shape (points,), or array of shape (points, times)
+            Functions of a time or an array of times. Their `y` holds the values at the times `x`.
         """
+        return self._functions(to_host(join(list(self._knots(X)))), return_array)
 
-        def knots_of(bands: scoring.Bands) -> Limits:
-            return join([bands.curves(each) for each in self._batches(X)])
-
-        return self._curves(knots_of, X, times, level, simultaneous, is_difference=False)
-
-    def predict_survival_function(self, X: Any) -> np.ndarray:
-        """Each point's curve as a function, without a band, as scikit-survival's scorers expect.
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """Each point's Nelson-Aalen estimate as a function, without a band, as in scikit-survival.
 
         Parameters
         ----------
         X : array or data frame of shape (points, features)
             Where to predict.
+        return_array : bool, default=False
+            Return the values at `unique_times_` instead.
 
         Returns
         -------
-        object array of shape (points,)
-            Functions from a time, or an array of times, to the chance of outliving it.
+        object array of shape (points,), or array of shape (points, times)
+            Functions of a time or an array of times. Their `y` holds the values at the times `x`.
         """
-        axis, knots = self._time_axis(), to_host(join(list(self._knots(X))))
-        return np.array([partial(_survival_at, *axis, row) for row in knots], dtype=object)
+        knots = cumulative_hazards(to_host(join(list(self._knots(X)))))
+        return self._functions(knots, return_array)
 
-    def restricted_mean(self, X: Any, horizon: float, level: float = 0.95) -> Intervals:
-        """The mean time without the event up to `horizon`, which is the area under the curve.
-
-        Parameters
-        ----------
-        X : array or data frame of shape (points, features)
-            Where to predict.
-        horizon : float
-            Positive, and at most the last follow-up.
-        level : float, default=0.95
-            The nominal coverage.
-
-        Returns
-        -------
-        Intervals
-            Its arrays have shape (points,), in the unit of the times, and its index is that of X.
-        """
-        level, (follow_up, ends) = check_level(level), self._time_axis()
-        if not isinstance(horizon, Real) or not float(horizon) > 0:
-            raise ValueError(f"horizon must be a positive number; got horizon={horizon!r}.")
-        (horizon,) = check_times(horizon, follow_up.end, "horizon").tolist()
-        bands, areas = self._bands(level), follow_up.areas(horizon, ends)
-        found = join([bands.restricted_means(each, areas) for each in self._batches(X)])
-        self._warn_if_too_few_trees()
-        bands.warn_if_not_followed(horizon)
-        value, std, lower, upper = (move(a.clip(None, horizon), library_of(X)) for a in found)
-        return Intervals(value, std, lower, upper, level, index=row_labels(X))
-
-    def contrast(
+    def permutation_importance(
         self,
-        X_a: Any,
-        X_b: Any,
-        times: Any = None,
+        X_test: Any = None,
+        y_test: Any = None,
+        n_repeats: int = 3,
         level: float = 0.95,
-        simultaneous: bool = False,
+        random_state: Any = 0,
     ) -> Intervals:
-        """The survival curve at X_a less that at X_b, row by row, with a band.
+        """How much a tree's Brier score on unseen rows rises when a feature is shuffled.
+
+        The score is weighted for censoring, and averaged over the ends of the periods.
 
         Parameters
         ----------
-        X_a, X_b : array or data frame of shape (points, features)
-            Either may have a single row, which is then compared with every row of the other.
-        times, level, simultaneous
-            As in `predict_survival`.
+        X_test, y_test, n_repeats, level, random_state
+            As in `MatchedForestRegressor.permutation_importance`. With no rows given, each tree is
+            tested on the training rows that it never saw.
 
         Returns
         -------
         Intervals
-            Its arrays have shape (points, times), and its outputs are the times.
+            Its arrays have shape (features,), and its index is the feature names.
         """
-        self._fitted()
-        first, second, X = paired_rows(self._encode, X_a, X_b)
-        knots_of = partial(scoring.Bands.differences, first=first, second=second)
-        return self._curves(knots_of, X, times, level, simultaneous, is_difference=True)
+        level, ensemble = check_level(level), self._fitted().ensemble
+        check_integer("n_repeats", n_repeats, 1)
+        if (X_test is None) != (y_test is None):
+            raise ValueError("Give both X_test and y_test, or neither to test out of bag.")
+        options = n_repeats, resolve_seed(random_state), self._settings()
+        if X_test is None:
+            estimate = importance.out_of_bag(ensemble, *options)
+        else:
+            table, y_test = computed_together(X_test, y_test)
+            rows = self._encode(table)
+            response = check_survival(y_test, len(rows), self._event_value)
+            estimate = importance.on_held_out_rows(ensemble, rows, response, *options)
+        self._warn_if_too_few_trees()
+        xp = namespace(ensemble.training.features) if X_test is None else library_of(X_test)
+        value, std, lower, upper = (move(array[:, 0], xp) for array in estimate.limits(level))
+        index = pd.Index([column.name for column in self.schema_.columns], name="feature")
+        return Intervals(value, std, lower, upper, level, index=index)
 
     def score(self, X: Any, y: Any) -> float:
         """Harrell's concordance index of `predict`.
@@ -266,7 +260,7 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         """
         X, y = computed_together(X, y)
         risk = to_host(self.predict(X))
-        return self._agreement(check_survival(y, len(risk)), risk, None)
+        return self._agreement(check_survival(y, len(risk), self._event_value), risk, None)
 
     def _predict_out_of_bag(self, rows: np.ndarray | None) -> tuple[Array, Array]:
         return scoring.risks_out_of_bag(self._fitted().ensemble, rows, self._settings())
@@ -277,8 +271,21 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         happened, time = observed.T
         return concordance(happened > 0, time, predicted)
 
-    def _learn_targets(self, y: Any, weights: np.ndarray | None, n_rows: int) -> Targets:
-        return Targets(check_survival(y, n_rows), weights, {"target_names_": None})
+    def _learn_targets(
+        self, y: Any, weights: np.ndarray | None, n_rows: int, event_value: Any = None
+    ) -> Targets:
+        response = check_survival(y, n_rows, event_value)
+        plain = event_value.item() if isinstance(event_value, np.generic) else event_value
+        return Targets(response, weights, {"target_names_": None, "_event_value": plain})
+
+    def _write_description(self, writer: Writer) -> dict[str, Any]:
+        own = {} if self._event_value is None else {"event_value": self._event_value}
+        return super()._write_description(writer) | own
+
+    def _read_description(self, reader: Reader, manifest: dict[str, Any]) -> None:
+        super()._read_description(reader, manifest)
+        if "event_value" in manifest:
+            self._event_value = field(manifest, "event_value", str, bool, int, float)
 
     def _resolve_rules(self, n_columns: int, k: int, units: Units) -> TreeRules:
         check_integer("max_periods", self.max_periods, 1, MOST_PERIODS)
@@ -300,61 +307,17 @@ class MatchedSurvivalForest(BaseForest, OutOfBagScore):
         times = np.union1d(lasts, [0.0, firsts[0], follow_up.end])
         super()._adopt(model, {**attributes, "times_": times, "n_outputs_": n_periods})
 
-    def _time_axis(self) -> tuple[FollowUp, np.ndarray]:
-        """With the ends of the periods."""
-        return scoring.follow_up_of(self._fitted().ensemble)
-
     def _knots(self, X: Any) -> Iterator[Array]:
         ensemble, settings = self._fitted().ensemble, self._settings()
         return (scoring.survival(ensemble, each, settings) for each in self._batches(X))
 
-    def _bands(self, level: float, periods: slice | None = None) -> scoring.Bands:
-        return scoring.Bands(self._fitted().ensemble, level, periods, self._settings())
-
-    def _curves(
-        self,
-        knots_of: Callable[[scoring.Bands], Limits],
-        X: Any,
-        times: Any,
-        level: float,
-        simultaneous: bool,
-        is_difference: bool,
-    ) -> Curves:
-        (follow_up, ends), level = self._time_axis(), check_level(level)
-        is_asked = times is not None
-        times = check_times(times, follow_up.end, "times") if is_asked else self.times_
-        between = follow_up.interpolation(times, ends)
-        knots = knots_of(bands := self._bands(level, between.periods if simultaneous else None))
-        self._warn_if_too_few_trees()
-        if is_asked:  # The default times run to the very end, where the band itself shows it.
-            bands.warn_if_not_followed(float(times.max()))
-        xp, count = namespace(knots.estimate), len(knots.estimate)
-        if np in (xp, library_of(X)):
-            subject = f"Curves at {count:,} points and {len(times):,} times"
-            require_memory(8 * 8 * count * len(times), subject, "Pass fewer of either.")
-        value, std, lower, upper = at_times(knots, move_all(between, xp), bands.table_falls)
-        certain = move((times == 0) & (between.after == 0), xp)
-        lower = xp.where(certain, value, xp.minimum(lower, value))
-        upper = xp.where(certain, value, xp.maximum(upper, value))
-        value, std, lower, upper = move_all((value, std, lower, upper), library_of(X))
-        return Curves(
-            value,
-            std,
-            lower,
-            upper,
-            level,
-            index=row_labels(X),
-            outputs=tuple(times.tolist()),
-            simultaneous=bool(simultaneous),
-            is_difference=is_difference,
-        )
+    def _functions(self, knots: np.ndarray, as_array: bool) -> np.ndarray:
+        follow_up, ends = self._time_axis()
+        if as_array:
+            return follow_up.interpolation(self.times_, ends).read(knots)
+        return np.array([StepFunction(self.times_, follow_up, ends, row) for row in knots], object)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
-
-
-def _survival_at(follow_up: FollowUp, ends: np.ndarray, knots: np.ndarray, times: Any) -> Any:
-    values = follow_up.interpolation(check_times(times, follow_up.end, "times"), ends).read(knots)
-    return values if np.ndim(times) else float(values[0])

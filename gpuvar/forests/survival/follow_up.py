@@ -92,7 +92,7 @@ class Areas(NamedTuple):
     """The area under a curve up to a horizon is the sum of these times its knots."""
     if_sooner: np.ndarray
     if_later: np.ndarray
-    """The area lost, or gained, if a period's fall all came at its first event time, or its last."""
+    """The area lost or gained, if a period's fall all came at its first or its last event time."""
 
 
 class Interpolation(NamedTuple):

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_BANDS = 10
+FEWEST_STEPS = 6
+"""Between fewer times, steps would show a curve where nothing was estimated."""
 
 
 def plot_survival(
@@ -21,7 +23,8 @@ def plot_survival(
 ) -> "Axes":
     """Survival curves, or their differences, as steps with their bands.
 
-    More than ten curves are drawn as thin lines, without bands or a legend.
+    At fewer than six times they are points with bars. More than ten curves are drawn thinly,
+    without bands or a legend.
 
     Parameters
     ----------
@@ -32,7 +35,7 @@ def plot_survival(
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
     **style
-        Passed to `Axes.step`.
+        Passed to `Axes.step`, or for points to `Axes.plot`.
 
     Returns
     -------
@@ -56,11 +59,20 @@ def plot_survival(
     estimates, lowers, uppers = (
         to_host(each)[:, order] for each in (curves.estimate, curves.lower, curves.upper)
     )
-    if times[0] == 0:
+    as_points = len(times) < FEWEST_STEPS
+    if times[0] == 0 and not as_points:
         # A curve is certain at time 0 alone, and not for the whole of its first step.
         lowers[:, 0], uppers[:, 0] = lowers[:, :2].min(axis=1), uppers[:, :2].max(axis=1)
-    for name, estimate, lower, upper in zip(names, estimates, lowers, uppers, strict=True):
-        label = label_text(name) if named else None
+    for at, (name, estimate) in enumerate(zip(names, estimates, strict=True)):
+        label, lower, upper = label_text(name) if named else None, lowers[at], uppers[at]
+        if as_points:
+            # Side by side, so that no bar hides another.
+            places = times + few * (at - (len(curves) - 1) / 2) * np.ptp(times) / 100
+            points = {"marker": "o" if few else ".", "linestyle": "", "label": label}
+            (line,) = ax.plot(places, estimate, **{**points, **look, **style})
+            if few:
+                ax.vlines(places, lower, upper, color=line.get_color())
+            continue
         (line,) = ax.step(times, estimate, **{"where": "post", "label": label, **look, **style})
         if few:
             shade: dict[str, Any] = {
@@ -74,5 +86,5 @@ def plot_survival(
     else:
         ax.set_ylim(0, 1.02)
     ax.set_xlabel("Time")
-    ax.margins(x=0)
+    ax.margins(x=0.05 * as_points)
     return finish_axes(ax, f"{curves.quantity},\nwith {curves.band}" if few else curves.quantity)

@@ -1,5 +1,6 @@
 """Reading right-censored times."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,77 +8,159 @@ import numpy as np
 from gpuvar.arrays import to_host
 from gpuvar.data.collections import is_lazy
 from gpuvar.data.quantities import as_quantity
-from gpuvar.data.series import Coded, read_series
+from gpuvar.data.series import Cells, Coded, read_series
+from gpuvar.data.summary import learn_column, summarize
 from gpuvar.data.tables import InputTable, at_row, first_row, materialize
+from gpuvar.forests.survival import events
 
 FORMS = (
     "y must hold an event flag and a time for each row: a frame or array of two columns, a pair "
-    "(event, time), or a structured array as in scikit-survival"
+    "(event, time), or a structured array as in scikit-survival. A start and an end date may stand "
+    "for the time"
 )
 FLAGS = "1 or True where the event happened, and 0 or False where the time is censored"
+LATE_ENTRY = (
+    "Late entry and features that change over time are not handled, so there cannot be a start "
+    "and a stop time. If each row's clock begins at its own start, give stop less start as its time"
+)
+SECONDS_A_DAY = 86_400
 
 
-def check_survival(y: Any, n_rows: int) -> np.ndarray:
-    """Host float64 (rows, 2): the event flag, then the time. y may have them in either order."""
-    columns = _two_columns(y)
-    for _, series in columns:
+def check_survival(y: Any, n_rows: int, event_value: Any = None) -> np.ndarray:
+    """Host float64 (rows, 2): the event flag, then the time. y may have them in any order."""
+    if not isinstance(event_value, str | int | float | np.number | np.bool_ | None):
+        raise ValueError(f"event_value must be one word or number; got {event_value!r:.80}.")
+    given = _columns(y)
+    for _, series in given:
         if len(series) != n_rows:
             raise ValueError(
                 f"Found inconsistent numbers of samples: X has {n_rows} rows, "
                 f"but y has {len(series)}."
             )
-    event, time = first, second = [_Column.read(*each) for each in columns]
-    if second.likeness_to_flags > first.likeness_to_flags:
-        event, time = second, first
-    if not event.likeness_to_flags:
-        seen = "; ".join(each.first_stray() for each in (first, second))
+    columns = [_Column.read(*each) for each in given]
+    event = max(columns, key=lambda column: column.likeness_to_flags(event_value))
+    if not event.likeness_to_flags(event_value)[0]:
+        seen = "; ".join(each.first_stray() for each in columns)
         raise ValueError(f"One column of y must be {FLAGS}. {seen}.")
-    if (row := first_row(time.values < 0)) is not None:
-        raise ValueError(
-            f"Times cannot be negative. {time.subject} has {time.values[row]:g} {at_row(row)}."
-        )
-    return np.column_stack([event.values, time.values])
+    time = _times([each for each in columns if each is not event])
+    happened = events.meanings(event.distinct, event_value, event.subject, "event_value")
+    # A structured array follows scikit-survival, whose flag is the event under any name.
+    if event_value is None and not _fields(y):
+        events.warn_if_censoring(event.label, event.distinct, event.subject, "event_value")
+    return np.column_stack([np.array(happened, np.float64)[event.places], time])
 
 
 class _Column(NamedTuple):
-    subject: str
-    values: np.ndarray
-    likeness_to_flags: int
-    """2 for booleans, 1 for zeros and ones, and otherwise 0."""
+    label: Any
+    cells: Cells
+    kind: str
+    distinct: list[Any]
+    """Its values; or none, if they are too many for a flag."""
+    places: np.ndarray
+    """Each row's position in those."""
 
     @classmethod
     def read(cls, label: Any, series: Any) -> "_Column":
-        subject = f"Column {label!r} of y"
-        cells = read_series(series, subject)
-        advice = f" Give times as numbers, such as days, and events as {FLAGS}."
-        values = to_host(as_quantity(cells, "number", subject, advice=advice))
+        cells = read_series(series, _subject(label))
+        is_text = isinstance(cells, Coded)
+        values = to_host(cells.codes if isinstance(cells, Coded) else cells.values)
+        if (row := first_row(values < 0 if is_text else ~np.isfinite(values))) is not None:
+            found = "infinity" if np.isinf(values[row]) else "NaN (a missing value)"
+            raise ValueError(f"{_subject(label)} contains {found}, first {at_row(row)}.")
+        distinct = np.unique(values[:1000])
+        distinct = np.unique(values) if len(distinct) <= events.MOST_CODES else distinct
+        if len(distinct) > events.MOST_CODES:
+            distinct = distinct[:0]
+        places, levels = np.searchsorted(distinct, values), distinct.tolist()
+        if not isinstance(cells, Coded):
+            return cls(label, cells, cells.kind, levels, places)
+        kind = learn_column(str(label), summarize(replace(cells, declared=False))).kind
+        return cls(label, cells, kind, [cells.levels[at] for at in levels], places)
+
+    @property
+    def subject(self) -> str:
+        return _subject(self.label)
+
+    def likeness_to_flags(self, event_value: Any) -> tuple[bool, bool, bool, int]:
+        """Whether it can be the flag at all; and then what speaks for it, the strongest first."""
+        can_be = bool(self.distinct) and self.kind not in ("date", "duration")
+        is_known = all(map(events.is_known, self.distinct))
+        if event_value is not None:
+            is_known = events.code_of(event_value) in map(events.code_of, self.distinct)
+            is_known &= len(self.distinct) <= 2
+        return can_be, self.kind != "number", is_known, 0 if is_known else -len(self.distinct)
+
+    def quantities(self) -> np.ndarray:
+        """Dates and durations are in days."""
+        if self.kind not in ("date", "duration"):
+            advice = " Give times as numbers, as durations, or as a start and an end date."
+            values = to_host(as_quantity(self.cells, "number", self.subject, advice=advice))
+        else:
+            cells = self.cells
+            cells = replace(cells, declared=False) if isinstance(cells, Coded) else cells
+            column = learn_column(str(self.label), summarize(cells))
+            values = to_host(column.encode(cells)[0]) / SECONDS_A_DAY
         if (row := first_row(~np.isfinite(values))) is not None:
-            found = "NaN (a missing value)" if np.isnan(values[row]) else "infinity"
-            raise ValueError(f"{subject} contains {found}, first {at_row(row)}.")
-        is_boolean = not isinstance(cells, Coded) and cells.kind == "boolean"
-        return cls(subject, values, int(np.isin(values, (0, 1)).all()) + is_boolean)
+            found = "infinity" if np.isinf(values[row]) else "NaN (a missing value)"
+            raise ValueError(f"{self.subject} contains {found}, first {at_row(row)}.")
+        return values
 
     def first_stray(self) -> str:
-        row = int(np.isin(self.values, (0, 1)).argmin())
-        return f"{self.subject} has {self.values[row]:g} {at_row(row)}"
+        if self.kind in ("date", "duration"):
+            return f"{self.subject} holds {self.kind}s"
+        values = self.quantities()
+        row = int(np.isin(values, (0, 1)).argmin())
+        return f"{self.subject} has {values[row]:g} {at_row(row)}"
 
 
-def _two_columns(y: Any) -> list[tuple[Any, Any]]:
+def _subject(label: Any) -> str:
+    return f"Column {label!r} of y"
+
+
+def _times(columns: list[_Column]) -> np.ndarray:
+    are_dates = [each.kind == "date" for each in columns]
+    if are_dates == [True, True]:
+        # Of the two, the start is the one that comes first in most rows.
+        time = columns[1].quantities() - columns[0].quantities()
+        start, end = columns if np.sign(time).sum() >= 0 else columns[::-1]
+        time = time if start is columns[0] else -time
+        if (row := first_row(time < 0)) is not None:
+            raise ValueError(f"{end.subject} is before the start, {start.label!r}, {at_row(row)}.")
+        return time
+    if any(are_dates):
+        subject = columns[are_dates.index(True)].subject
+        raise ValueError(f"{subject} holds dates. Give both a start and an end date, or one time.")
+    if len(columns) > 1:
+        raise ValueError(f"{FORMS}; got 3 columns. {LATE_ENTRY}.")
+    time = columns[0].quantities()
+    if (row := first_row(time < 0)) is not None:
+        raise ValueError(
+            f"Times cannot be negative. {columns[0].subject} has {time[row]:g} {at_row(row)}."
+        )
+    return time
+
+
+def _fields(y: Any) -> Any:
+    return getattr(getattr(y, "dtype", None), "names", None)
+
+
+def _columns(y: Any) -> list[tuple[Any, Any]]:
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    if fields := getattr(getattr(y, "dtype", None), "names", None):
+    if fields := _fields(y):
         columns = [(name, y[name]) for name in fields]
-    elif isinstance(y, tuple) and len(y) == 2:
+    elif isinstance(y, tuple) and len(y) in (2, 3):
         if any(map(is_lazy, y)):
             # Only whole arguments are computed together with X, and so keep its order of rows.
             raise ValueError("Give a Dask y as one frame of two columns, and not as a pair.")
-        columns = [(at, materialize(each, "y")) for at, each in enumerate(y)]
+        labels = [getattr(each, "name", None) or at for at, each in enumerate(y)]
+        columns = [(label, materialize(each, "y")) for label, each in zip(labels, y, strict=True)]
     elif len((table := InputTable(materialize(y, "y"))).shape) == 2:
-        labels = table.names or range(table.shape[1])
-        columns = [(label, table.series(at)) for at, label in enumerate(labels)]
+        names = table.names or range(table.shape[1])
+        columns = [(label, table.series(at)) for at, label in enumerate(names)]
     else:
         raise ValueError(f"{FORMS}; got shape {table.shape}.")
-    if len(columns) != 2 or any(len(series.shape) != 1 for _, series in columns):
+    if len(columns) not in (2, 3) or any(len(series.shape) != 1 for _, series in columns):
         raise ValueError(f"{FORMS}; got {len(columns)} column(s) of shape {columns[0][1].shape}.")
     return columns
 

@@ -141,7 +141,7 @@ class Bands:
             curves = _items(functional, [each.survival for each in sets])
             centres = curves[:, wanted.start : wanted.stop]
             sums = _CurveSums(functional, averages, centres, wanted.start)
-            found.append((sets, *forest.reduce([sums], self._settings)))
+            found.append((sets, forest.reduce([sums], self._settings)[0]))
         (sets, own), (_, companion) = found[0], found[-1]
         left_early = [each.left_early(self._table_followed, self._rows) for each in sets]
         self._left_early += (left_early[0] | left_early[-1]).sum(axis=0)

@@ -1,0 +1,71 @@
+"""Which values of an event column mean that the event happened."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from gpuvar.data.labels import listed
+from gpuvar.data.numbers import parse_plain_number
+from gpuvar.data.values import tidy
+from gpuvar.warn import warn
+
+ANSWERS: dict[Any, bool] = {
+    **dict.fromkeys([1, "true", "t", "yes", "y"], True),
+    **dict.fromkeys([0, "false", "f", "no", "n"], False),
+}
+"""They answer whatever the column's name asks."""
+STATES: dict[Any, bool] = {
+    **dict.fromkeys(["dead", "died", "death", "deceased", "event", "failed", "failure"], True),
+    **dict.fromkeys(["alive", "living", "censored", "no event"], False),
+}
+MOST_CODES = 10
+"""A column with more values is not a list of events."""
+_ASKS_THE_OPPOSITE = re.compile(r"(?<![a-z])(?:cens(?:or.*)?|cnsr|alive|survived)(?![a-z])")
+_NEGATED = re.compile(r"(?<![a-z])(?:not?|non)(?![a-z])")
+
+
+def code_of(value: Any) -> Any:
+    """The same for all spellings of a value: 1, 1.0, "1" and "yes"; or "Dead" and "dead"."""
+    if not isinstance(value, str):
+        return value
+    text = tidy(value).casefold()
+    number = parse_plain_number(text)
+    return ANSWERS.get(text, text) if number is None else number
+
+
+def is_known(value: Any) -> bool:
+    return code_of(value) in ANSWERS or code_of(value) in STATES
+
+
+def meanings(values: Sequence[Any], event_value: Any, subject: str, option: str) -> list[bool]:
+    """Whether each of a column's distinct `values` is an event. `option` sets `event_value`."""
+    codes = list(map(code_of, values))
+    if event_value is None and all(map(is_known, values)):
+        return [(ANSWERS | STATES)[code] for code in codes]
+    shown = listed([int(v) if isinstance(v, float) and v.is_integer() else v for v in values])
+    if len(set(codes)) > 2:
+        raise ValueError(
+            f"{subject} holds {shown}, but must tell just two things apart: an event, and a "
+            "censored time. Competing risks are not handled. For the time to any of several "
+            "events, give them all one value."
+        )
+    if event_value is None:
+        raise ValueError(f"{subject} holds {shown}. Say which means an event with {option}.")
+    # A table, such as a test fold, may have no events at all.
+    if code_of(event_value) not in codes and len(set(codes)) > 1:
+        raise ValueError(f"{subject} holds {shown}, but {option} is {event_value!r}.")
+    return [code == code_of(event_value) for code in codes]
+
+
+def suggests_censoring(name: Any) -> bool:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold()
+    return bool(_ASKS_THE_OPPOSITE.search(words)) and not _NEGATED.search(words)
+
+
+def warn_if_censoring(name: Any, values: Sequence[Any], subject: str, option: str) -> None:
+    """Some tables flag the censored rows. Others use the same names for the events."""
+    if suggests_censoring(name) and all(code_of(value) in ANSWERS for value in values):
+        warn(
+            f"{subject} is read as the event: 1 or yes means that it happened. If it marks the "
+            f"censored rows instead, give {option} the value 0 or no. To confirm it, give 1 or yes."
+        )
