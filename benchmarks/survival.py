@@ -85,7 +85,12 @@ def one_study(population: Population, points: np.ndarray, repetition: int) -> Re
     X, y, extras = draw(population, np.random.default_rng([1, repetition]), 600)
     forest = MatchedSurvivalForest(random_state=repetition, n_jobs=1).fit(X, y, **extras)
     gap = forest.contrast(points[::2], points[1::2], TIMES, LEVEL, simultaneous=True)
+    # Three groups of rows, along the first column.
+    crowd = features(np.random.default_rng(2), 150)
+    groups = partial(forest.average_survival, crowd, np.digitize(crowd[:, 0], [-1, 0.3]), TIMES)
     return {
+        "groups": packed(groups(LEVEL)),
+        "whole groups": packed(groups(LEVEL, simultaneous=True)),
         "band": packed(forest.predict_survival(points, TIMES, LEVEL, simultaneous=True)),
         "pointwise": packed(forest.predict_survival(points, TIMES, LEVEL)),
         "difference": packed(gap),
@@ -114,6 +119,8 @@ def coverage(options: argparse.Namespace) -> None:
                 percent(hits(runs["pointwise"])),
                 whole(hits(runs["difference"])),
                 percent(hits(runs["mean"])),
+                percent(hits(runs["groups"])),
+                whole(hits(runs["whole groups"])),
                 whole((band[:, 2] <= truth) & (truth <= band[:, 3])),
             ]
         )
@@ -122,6 +129,8 @@ def coverage(options: argparse.Namespace) -> None:
         "pointwise",
         "whole difference",
         "restricted mean",
+        "groups",
+        "whole group",
         "whole true curve",
     ]
     print_table(["design", "censored", *covered], rows)

@@ -36,8 +36,6 @@ class Debiased:
     fold_of_row: np.ndarray
     """int8. It is -1 for a row that no spline saw."""
     ensemble: Ensemble
-    heaps: Heaps | None = None
-    """Those of y, where the estimate is its mean."""
     covers = "function"
 
     @classmethod
@@ -45,9 +43,7 @@ class Debiased:
         cls, trends: list[Trend], response: Array, fold_of_row: np.ndarray, ensemble: Ensemble
     ) -> "Debiased":
         bounds = Bounds.shared_by_many(ensemble.training.sampled(response))
-        job = replace(ensemble.job, training=replace(ensemble.training, response=response))
-        heaps = heaps_of(job) if job.averages_outcome else None
-        return cls(trends, bounds, response, fold_of_row, ensemble, heaps)
+        return cls(trends, bounds, response, fold_of_row, ensemble)
 
     @property
     def training(self) -> TrainingSet:
@@ -91,8 +87,15 @@ class Debiased:
         )
 
     def wrapper(self) -> Callable[[Ensemble], Model]:
-        return partial(
-            Debiased, self.trends, self.bounds, None, np.empty(0, np.int8), heaps=self.heaps
+        self._heaps()  # The copy has no y, but gets the ensemble's memo.
+        return partial(Debiased, self.trends, self.bounds, None, np.empty(0, np.int8))
+
+    def _heaps(self) -> Heaps | None:
+        job = self.ensemble.job
+        if not job.averages_outcome:
+            return None
+        return self.ensemble.remembered(
+            "heaps of y", lambda: heaps_of(replace(job, training=self.training))
         )
 
     def _folds(self, points: Points) -> np.ndarray | None:
@@ -123,8 +126,8 @@ class Debiased:
 
     def _supported(self, estimate: Estimate, quantity: Quantity, settings: RunSettings) -> Estimate:
         """The splines cannot see events that the sample lacks, any more than the trees can."""
-        support = self.heaps and self.ensemble.support(self.heaps, settings)
-        if support is None or not quantity.is_level:
+        heaps = self._heaps() if quantity.is_level else None
+        if heaps is None or (support := self.ensemble.support(heaps, settings)) is None:
             return estimate
         return estimate._replace(least_reach=support.of_means(quantity.n_points).reach(estimate))
 

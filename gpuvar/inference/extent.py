@@ -109,7 +109,7 @@ def _strays(points: Array, ends: np.ndarray, is_whole: np.ndarray) -> np.ndarray
             if xp is not np or cells.any():  # Asking a device would wait for it.
                 counts[at, :1] += cells.any(axis=1).sum()
                 counts[at, 1:] += cells.sum(axis=0)
-    return to_host(counts)
+    return to_host(counts) if counts.any() else np.zeros(counts.shape, np.int64)
 
 
 def _measure(ensemble: Ensemble, settings: RunSettings) -> Extent:
@@ -119,13 +119,13 @@ def _measure(ensemble: Ensemble, settings: RunSettings) -> Extent:
         low, high, has_gaps = _ends_on_workers(ensemble, settings)
     else:
         low, high, has_gaps = _ends(training)
-    sample = training.features_at(training.units.sample_of_rows(SAMPLED_ROWS, seed=0))
-    under, median, over, count = _shoulders(sample)
+    step = max(1, training.units.n_rows // SAMPLED_ROWS)
+    under, median, over, count = _shoulders(_sampled_rows(training, slice(None, None, step)))
     # Trees never split on a constant column, so any value of it gives the same.
     varies = low < high
     marks = np.where(varies, [low, high, under, median, over], 0.0) / HEADROOM
     low, high, under, median, over = marks
-    least = LEAST_MARGIN / np.sqrt(np.maximum(count, 1)) * (high - low)
+    least = LEAST_MARGIN / np.sqrt(count.clip(1, SAMPLED_ROWS)) * (high - low)
 
     def margin(end: np.ndarray, shoulder: np.ndarray) -> np.ndarray:
         tail = np.abs(end - median)
@@ -137,11 +137,20 @@ def _measure(ensemble: Ensemble, settings: RunSettings) -> Extent:
         return Extent(HEADROOM * floor, HEADROOM * ceiling, has_gaps)
 
 
+def _sampled_rows(training: TrainingSet, run: slice) -> Array:
+    """A run of the rows that trees can draw."""
+    units = training.units
+    if units.rows is not None and units.n_rows < training.n_rows:
+        return training.features_at(units.rows[run])
+    if isinstance(training.features, RemoteFeatures):
+        return training.features_at(np.arange(*run.indices(training.n_rows)))
+    return training.features[run]
+
+
 def _ends(training: TrainingSet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    xp, rows, found = namespace(training.features), training.units.rows, []
-    rows = None if training.units.n_rows == training.n_rows else rows
+    xp, found = namespace(training.features), []
     for run in _runs(training.units.n_rows, training.features):
-        part = training.features[run] if rows is None else training.features_at(rows[run])
+        part = _sampled_rows(training, run)
         gaps = xp.isnan(part)
         low, high = xp.where(gaps, np.inf, part).min(axis=0), xp.where(gaps, -np.inf, part)
         found.append(xp.stack([-low, high.max(axis=0), 1.0 * gaps.any(axis=0)]))

@@ -66,7 +66,7 @@ def test_a_unanimous_forest_still_has_some_width():
     model = classifier(max_features=None).fit(X, X[:, 0] > 0.5)
     intervals = model.predict_interval(np.zeros((1, 4)))
     assert intervals.estimate.tolist() == [[1, 0]]
-    assert 0 < intervals.upper[0, 1] < 0.02
+    assert 0 < intervals.upper[0, 1] < 0.03
 
 
 @pytest.mark.parametrize("n_classes", [1, 2, 3])

@@ -83,12 +83,11 @@ def test_a_small_group_whose_fall_lies_within_one_period_is_covered(lifetime):
     rng = np.random.default_rng(2)
     frail = np.arange(4000) < 40
     time = np.where(frail, lifetime(rng.random(4000)), rng.exponential(1000, 4000))
-    forest = MatchedSurvivalForest(200, random_state=0, max_periods=8)
+    forest = MatchedSurvivalForest(200, random_state=0, max_periods=8, min_samples_leaf=3)
     forest.fit(frail[:, None], (np.ones(4000), time))
     times = np.array([3, 10, 20, 60])
     found, truth = forest.predict_survival([[1]], times), (time[frail, None] > times).mean(axis=0)
-    # A few trees have too few of these rows to set them apart.
-    assert ((found.lower <= truth + 0.01) & (truth <= found.upper)).all()
+    assert ((found.lower <= truth + 1e-9) & (truth <= found.upper)).all()
     gap, truth = forest.contrast([[1]], [[0]], times), truth - np.exp(-times / 1000)
     assert ((gap.lower <= truth + 0.01) & (truth - 0.01 <= gap.upper)).all()
     mean = forest.restricted_mean([[1]], 500)

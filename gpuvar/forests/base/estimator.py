@@ -213,8 +213,8 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         # Plain predictions need no pilot, so it can wait, unless that ties up a cluster or a GPU.
         if self.n_estimators == AUTO or compute.client or compute.engine.xp is not np:
             model.ensemble.calibration(compute.settings)
-        if isinstance(fit.training.features, RemoteFeatures):
-            # Predicting must not need partitions that a lost worker took with it.
+        if not isinstance(fit.training.features, np.ndarray):
+            # Predicting must not go back to a GPU's table, nor to partitions that may be lost.
             extent_of(model.ensemble, compute.settings)
         return model
 

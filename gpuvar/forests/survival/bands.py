@@ -42,18 +42,20 @@ def doubt_of_timing(knots: Array, table_falls: Array) -> Array:
     return ((excess - USUAL_EXCESS) / (SUDDEN_EXCESS - USUAL_EXCESS)).clip(0.0, 1.0)
 
 
-def at_times(knots: Limits, between: Interpolation, table_falls: Array) -> Limits:
+def at_times(
+    knots: Limits, between: Interpolation, table_falls: Array, is_difference: bool
+) -> Limits:
     """(points, times). The limits allow for a fall that comes sooner or later in its period."""
-    xp, share = namespace(knots.estimate), between.share
-    doubt = doubt_of_timing(knots.estimate, table_falls)[:, (between.after - 1).clip(0, None)]
+    xp, share, period = namespace(knots.estimate), between.share, (between.after - 1).clip(0, None)
+    doubt = doubt_of_timing(knots.estimate, table_falls)[:, period] * (share > 0)
     sooner = between._replace(share=share + doubt * (1 - share))
     later = between._replace(share=share - doubt * share)
-    return Limits(
-        between.read(knots.estimate),
-        between.read(knots.std),
-        xp.minimum(sooner.read(knots.lower), later.read(knots.lower)),
-        xp.maximum(sooner.read(knots.upper), later.read(knots.upper)),
-    )
+    lower = xp.minimum(sooner.read(knots.lower), later.read(knots.lower))
+    upper = xp.maximum(sooner.read(knots.upper), later.read(knots.upper))
+    if is_difference:  # The other curve keeps its own pace meanwhile.
+        slack = doubt * table_falls[period]
+        lower, upper = xp.maximum(lower - slack, -1.0), xp.minimum(upper + slack, 1.0)
+    return Limits(between.read(knots.estimate), between.read(knots.std), lower, upper)
 
 
 def never_rising(limits: Limits) -> Limits:

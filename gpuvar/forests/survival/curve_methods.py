@@ -179,7 +179,9 @@ class CurveMethods(MatchedEstimator):
         if np in (xp, library_of(X)):
             subject = f"Curves at {count:,} points and {len(times):,} times"
             require_memory(8 * 8 * count * len(times), subject, "Pass fewer of either.")
-        value, std, lower, upper = at_times(knots, move_all(between, xp), bands.table_falls)
+        value, std, lower, upper = at_times(
+            knots, move_all(between, xp), bands.table_falls, is_difference
+        )
         certain = move((times == 0) & (between.after == 0), xp)
         lower = xp.where(certain, value, xp.minimum(lower, value))
         upper = xp.where(certain, value, xp.maximum(upper, value))

@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from gpuvar.arrays import Array, move, move_all, namespace, to_host
+from gpuvar.arrays import Array, move, move_all, namespace, ratio, to_host
 from gpuvar.ensemble.model import POINTS_PER_TASK, Ensemble
 from gpuvar.ensemble.pilot import matched_design, relative_error
 from gpuvar.ensemble.score import predict, predict_out_of_bag
@@ -93,11 +93,15 @@ class Bands:
 
     def averages(self, groups: GroupMeans) -> Limits:
         found = self._score(groups, self._periods)
-        variance, xp = self._variance.of_average(found.moments).variance, self._ensemble.forest.xp
+        estimate, xp = self._variance.of_average(found.moments), self._ensemble.forest.xp
         means = AtRisk(*(_items(move_all(groups, xp), [each]) for each in found.sets[0]))
         rows = np.minimum(self._rows * np.sqrt(groups.n_points), self._ensemble.plan.forest.n_units)
-        limits = self._limits(means, variance, self._quantile(found), move(rows, xp))
-        return bands.never_rising(limits)
+        # The pilot tells less of an average's variance. This is the first term of Student's t.
+        quantile = self._quantile(found)
+        inverse_df = ratio(estimate.variance_error, estimate.variance) ** 2 / 2
+        inverse_df = inverse_df.mean(axis=1, keepdims=True).clip(0.0, 1 / FEWEST_DEGREES)
+        quantile = quantile * (1 + (quantile * quantile + 1) / 4 * inverse_df)
+        return bands.never_rising(self._limits(means, estimate.variance, quantile, move(rows, xp)))
 
     def restricted_means(self, points: Array, areas: Areas) -> Limits:
         areas = move_all(areas, self._ensemble.forest.xp)
