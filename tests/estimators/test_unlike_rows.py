@@ -60,7 +60,7 @@ def test_each_cause_has_one_warning_with_its_columns_and_rows(forest, method):
 def test_dates_can_be_far_and_categories_can_have_gaps(forest):
     later = TABLE[:2].assign(day=pd.to_datetime(["2021-03-01", "2030-01-01"]), town=["a", None])
     far, gap = said(forest.predict, later)
-    assert far.startswith("1 of 2 rows lie far") and "column 'day'" in far
+    assert far == "1 of 2 rows lie far outside the training table, in column 'day'."
     assert "column 'town'" in gap
     (unseen,) = said(forest.predict, TABLE[:2].assign(town="z"))
     assert "unseen" in unseen

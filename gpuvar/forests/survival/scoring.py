@@ -99,6 +99,8 @@ class Bands:
         # The pilot tells less of an average's variance. This is the first term of Student's t.
         quantile = self._quantile(found)
         inverse_df = ratio(estimate.variance_error, estimate.variance) ** 2 / 2
+        if self._periods is not None:  # A whole curve also feels some of the data's noise in it.
+            inverse_df = (inverse_df + estimate.inverse_df) / 2
         inverse_df = inverse_df.mean(axis=1, keepdims=True).clip(0.0, 1 / FEWEST_DEGREES)
         quantile = quantile * (1 + (quantile * quantile + 1) / 4 * inverse_df)
         return bands.never_rising(self._limits(means, estimate.variance, quantile, move(rows, xp)))
