@@ -33,6 +33,8 @@ def test_more_trees_do_not_make_a_group_without_events_certain(n_trees):
     forest = MatchedSurvivalForest(n_trees, random_state=0).fit(group[:, None], (group == 0, time))
     exact = stats.binomtest(100, 100).proportion_ci(method="wilson").low
     assert 0.9 < forest.predict_survival([[1]], 10).lower[0, 0] <= exact
+    rows = np.r_[np.zeros(7), np.ones(3)]
+    assert forest.average_survival(rows[:, None], rows, 10).lower[1, 0] < 0.985
 
 
 def test_heavy_censoring_leaves_greenwoods_band_where_many_are_still_at_risk():

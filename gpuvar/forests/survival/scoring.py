@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from gpuvar.arrays import Array, move, move_all, namespace, ratio, to_host
+from gpuvar.arrays import Array, move, move_all, namespace, ratio, running_minimum, to_host
 from gpuvar.ensemble.model import POINTS_PER_TASK, Ensemble
 from gpuvar.ensemble.pilot import matched_design, relative_error
 from gpuvar.ensemble.score import predict, predict_out_of_bag
@@ -68,7 +68,7 @@ class Bands:
         self._ensemble, self._periods, self._settings = ensemble, periods, settings
         xp, design = ensemble.forest.xp, matched_design(ensemble.plan)
         self._variance = move_all(ensemble.pooled_variance(settings), xp)
-        self._rows = ensemble.supporting_rows(settings)
+        self._rows, self._n_units = ensemble.supporting_rows(settings), design.n_units
         follow_up, self._ends = follow_up_of(ensemble)
         table = follow_up.falls(self._ends), follow_up.followed_to(self._ends)
         self.table_falls, self._table_followed = move_all(table, xp)
@@ -94,8 +94,9 @@ class Bands:
     def averages(self, groups: GroupMeans) -> Limits:
         found = self._score(groups, self._periods)
         estimate, xp = self._variance.of_average(found.moments), self._ensemble.forest.xp
-        means = AtRisk(*(_items(move_all(groups, xp), [each]) for each in found.sets[0]))
-        rows = np.minimum(self._rows * np.sqrt(groups.n_points), self._ensemble.plan.forest.n_units)
+        curves, remaining = (_items(move_all(groups, xp), [each]) for each in found.sets[0])
+        means = AtRisk(running_minimum(curves.clip(0.0, 1.0)), remaining)  # Against rounding.
+        rows = np.minimum(self._rows * np.sqrt(groups.n_points), self._n_units)
         # The pilot tells less of an average's variance. This is the first term of Student's t.
         quantile = self._quantile(found)
         inverse_df = ratio(estimate.variance_error, estimate.variance) ** 2 / 2
@@ -168,7 +169,7 @@ class Bands:
         xp, variance = namespace(variance), variance.clip(0.0, None)
         knots = _from_start(at_risk.survival, 1.0), _from_start(variance, 0.0)
         limits = bands.survival_limits(*knots, quantile, self._variance.n_trees)
-        inverse_size = at_risk.inverse_size(variance, rows)
+        inverse_size = at_risk.inverse_size(variance, rows, self._n_units)
         inverse_size = xp.concatenate([inverse_size[:, :1], inverse_size], axis=1)
         return bands.supported(limits, inverse_size, quantile)
 
