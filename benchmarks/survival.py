@@ -2,7 +2,8 @@
 
     python -m benchmarks.survival [coverage | accuracy | speed]
 
-No default was chosen on these designs, nor on the first three tables.
+Only the quantile of a whole group's band was chosen on these designs, and nothing on the first
+three tables.
 """
 
 import argparse
