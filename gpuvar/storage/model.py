@@ -24,6 +24,8 @@ THIRD_VERSION_NAMES = {
     "tune",
     "tuned",
     "max_categories",
+    "share_leaf_rows",
+    "event_value",
     "standardised mean",
     "standardised weighted mean",
 }

@@ -2,7 +2,7 @@
 
 import sys
 from abc import ABCMeta, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -25,6 +25,7 @@ from gpuvar.estimands import Estimand, Mean
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.forests.base.parameters import check_parameters, resolve_settings
 from gpuvar.forests.base.persistence import Storable
+from gpuvar.inference.extent import Extent, NewRows, extent_of
 from gpuvar.inference.repeats import copied_share
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import check_integer
@@ -163,7 +164,14 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         """The schema and the features, and the other arguments in this process."""
 
     def _check_fit(
-        self, X: Any, y: Any, sample_weight: Any, clusters: Any, client: Any, *extras: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        clusters: Any,
+        client: Any,
+        *extras: Any,
+        learn_targets: Callable[..., Targets] | None = None,
     ) -> Fit:
         check_parameters(vars(self))
         index = row_labels(X)
@@ -172,7 +180,7 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
                 X, [y, sample_weight, clusters, *extras], client
             )
         n_rows, n_columns = features.shape
-        response, weights, attributes = self._learn_targets(
+        response, weights, attributes = (learn_targets or self._learn_targets)(
             y, check_weights(sample_weight, n_rows), n_rows
         )
         units = Units.of(n_rows, weights, check_clusters(clusters, n_rows))
@@ -205,6 +213,9 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         # Plain predictions need no pilot, so it can wait, unless that ties up a cluster or a GPU.
         if self.n_estimators == AUTO or compute.client or compute.engine.xp is not np:
             model.ensemble.calibration(compute.settings)
+        if not isinstance(fit.training.features, np.ndarray):
+            # Predicting must not go back to a GPU's table, nor to partitions that may be lost.
+            extent_of(model.ensemble, compute.settings)
         return model
 
     def _grow(self, fit: Fit, compute: Compute) -> Model:
@@ -259,11 +270,18 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
                 f'n_estimators="auto", or about n_estimators={short.enough}.'
             )
 
-    def _encode(self, X: Any, offset: int = 0) -> Array:
-        return self.schema_.encode(X, type(self).__name__, offset=offset)
+    def _extent(self) -> Extent | None:
+        return extent_of(self._fitted().ensemble, self._settings())
+
+    def _encode(self, X: Any) -> Array:
+        new = NewRows(self.schema_, type(self).__name__)
+        (points,) = new.watched([new.encode(X)], self._extent())
+        return points
 
     def _batches(self, X: Any) -> Iterator[Array]:
-        return batches_of(X, self._fitted().ensemble.forest.client, self._encode)
+        client = self._fitted().ensemble.forest.client
+        new = NewRows(self.schema_, type(self).__name__)
+        return new.watched(batches_of(X, client, new.encode), self._extent())
 
     def _public_outputs(self, values: Array, measure: Measure) -> Array:
         """From the engine's trailing axis of outputs to the one users see, if any."""
