@@ -24,6 +24,20 @@ def namespace(array: object) -> ModuleType:
     return sys.modules["cupy"] if is_device_array(array) else np
 
 
+def require_current(array: Array) -> None:
+    """Kernels and RAPIDS are handed bare addresses, and cannot tell whose memory they name."""
+    if is_on_another_device(array):
+        home, current = array.device.id, namespace(array).cuda.Device().id
+        raise ValueError(
+            f"The model was fitted on GPU {home}, and the current one is GPU {current}. "
+            f"Call it inside `with cupy.cuda.Device({home}):`."
+        )
+
+
+def is_on_another_device(array: Array) -> bool:
+    return is_device_array(array) and array.device.id != namespace(array).cuda.Device().id
+
+
 def to_host(array: Array) -> np.ndarray:
     return array.get() if is_device_array(array) else np.asarray(array)
 

@@ -4,6 +4,9 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
+
+import numpy as np
 
 ALWAYS_FITS = 32 * 2**20
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -42,6 +45,12 @@ def fits_in_memory(n_bytes: float) -> bool:
         return True
     available = available_bytes()
     return available is None or n_bytes <= available
+
+
+def require_room_for_result(xp: ModuleType, n_bytes: float, subject: str, advice: str) -> None:
+    """For an array of this library. A device raises its own MemoryError, where a host may swap."""
+    if xp is np:
+        require_memory(n_bytes, subject, advice)
 
 
 def require_memory(n_bytes: float, subject: str, advice: str) -> None:

@@ -43,7 +43,9 @@ class Debiased:
         cls, trends: list[Trend], response: Array, fold_of_row: np.ndarray, ensemble: Ensemble
     ) -> "Debiased":
         bounds = Bounds.shared_by_many(ensemble.training.sampled(response))
-        return cls(trends, bounds, response, fold_of_row, ensemble)
+        model = cls(trends, bounds, response, fold_of_row, ensemble)
+        model._heaps()  # Now, as y may be on a GPU that is not the current one later.
+        return model
 
     @property
     def training(self) -> TrainingSet:
@@ -87,7 +89,6 @@ class Debiased:
         )
 
     def wrapper(self) -> Callable[[Ensemble], Model]:
-        self._heaps()  # The copy has no y, but gets the ensemble's memo.
         return partial(Debiased, self.trends, self.bounds, None, np.empty(0, np.int8))
 
     def _heaps(self) -> Heaps | None:

@@ -63,16 +63,6 @@ def units_on_device(units: Units) -> Units:
     return replace(units, rows=rows, starts=starts)
 
 
-def require_current(array: Array) -> None:
-    """Kernels and RAPIDS are handed bare addresses, and cannot tell whose memory they name."""
-    home, current = array.device.id, cupy().cuda.Device().id
-    if home != current:
-        raise ValueError(
-            f"The model was fitted on GPU {home}, and the current one is GPU {current}. "
-            f"Call it inside `with cupy.cuda.Device({home}):`."
-        )
-
-
 def tile_cells() -> int:
     """How many predictions fit on the device at once. A power of two, so that it seldom changes."""
     fitting = min(LARGEST_TILE, max(SMALLEST_TILE, free_bytes() // BYTES_PER_CELL))

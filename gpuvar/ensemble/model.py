@@ -174,12 +174,15 @@ class Ensemble:
         growth = self.calibration(settings).growth if source == "scaled" else None
         return MatchedVariance(source, growth)
 
+    def outline_of_y(self) -> tuple[Bounds, Heaps] | None:
+        """Its range and heaps, on the host. None unless a prediction is an average of it."""
+        if not self.job.averages_outcome:
+            return None
+        return self.remembered("y", lambda: (Bounds.of(self.job.outcomes()), heaps_of(self.job)))
+
     def pooled_variance(self, settings: RunSettings) -> PooledVariance:
-        design, bounds, support = self.plan.forest, None, None
-        if self.job.averages_outcome:
-            bounds = self.remembered("bounds", lambda: Bounds.of(self.job.outcomes()))
-            heaps = self.remembered("heaps", lambda: heaps_of(self.job))
-            support = self.support(heaps, settings)
+        design, (bounds, heaps) = self.plan.forest, self.outline_of_y() or (None, None)
+        support = heaps and self.support(heaps, settings)
         calibration = self.calibration(settings)
         return PooledVariance(
             self.plan.source, design.n_trees, design.group_size, calibration, bounds, support

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuvar.arrays import Array
+from gpuvar.arrays import Array, namespace
 from gpuvar.ensemble.model import Ensemble, Model, Points
 from gpuvar.ensemble.statistics import MatchedMoments, PointSummaries, Predictions, TreeValues
 from gpuvar.execution.protocol import Forest, Functional, RunSettings
-from gpuvar.memory import require_memory
+from gpuvar.memory import require_room_for_result
 from gpuvar.variance.covariance import Covariances
 from gpuvar.variance.forest import ForestMoments
 from gpuvar.variance.matched import Moments, join
@@ -58,7 +58,8 @@ def functional_moments(
 def tree_values(ensemble: Ensemble, forest: Forest, points: Array, settings: RunSettings) -> Array:
     """(trees, points, outputs)."""
     n_trees = forest.design.n_trees
-    require_memory(
+    require_room_for_result(
+        namespace(points),
         2 * 8 * n_trees * len(points) * ensemble.job.n_outputs,
         f"The predictions of {n_trees:,} trees at {len(points):,} points",
         "Pass fewer points at a time.",
@@ -72,7 +73,12 @@ def covariances(
 ) -> tuple[ForestMoments, ForestMoments]:
     """The moments of `count` items, and the same with matrices in place of their variances."""
     cells = count * ensemble.job.n_outputs * (ensemble.plan.forest.n_trees + 2 * count)
-    require_memory(3 * 8 * cells, f"The covariance of {count:,} points", "Pass fewer points.")
+    require_room_for_result(
+        namespace(functional.rows),
+        3 * 8 * cells,
+        f"The covariance of {count:,} points",
+        "Pass fewer points.",
+    )
 
     def of(forest: Forest) -> Covariances:
         (averages,) = _averages(ensemble, forest, [functional], settings)

@@ -7,7 +7,7 @@ from gpuvar.ensemble.plan import NEIGHBOURS
 from gpuvar.ensemble.statistics import Predictions
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.inference.quantities import Differences
-from gpuvar.memory import require_memory
+from gpuvar.memory import require_room_for_result
 from gpuvar.variance.estimate import Estimate
 from gpuvar.variance.smoothing import N_NEIGHBOURS, neighbourhoods
 from gpuvar.warn import is_news, warn
@@ -42,7 +42,9 @@ def _smoothed(ensemble: Ensemble, points: Array, settings: RunSettings) -> Estim
     if features.dtype == object:
         raise ValueError("method='ms-smooth' needs numeric features here; use 'pooled' or 'ms'.")
     count = 1 + N_NEIGHBOURS
-    require_memory(3 * count * points.nbytes, "method='ms-smooth'", "Pass fewer points at a time.")
+    require_room_for_result(
+        xp, 3 * count * points.nbytes, "method='ms-smooth'", "Pass fewer points at a time."
+    )
     around = neighbourhoods(
         move(points, xp),
         move(training.sampled(features), xp),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, move, namespace, to_host
+from gpuvar.arrays import Array, move, namespace, require_current, to_host
 from gpuvar.memory import require_memory
 from gpuvar.sampling.design import Units
 
@@ -52,6 +52,7 @@ class TrainingSet:
 
     def sampled(self, values: Array) -> Array:
         """The rows of `values` that trees can draw: all but those of weight zero."""
+        require_current(values)
         if self.units.rows is None or self.units.n_rows == self.n_rows:
             return values
         return values[move(np.sort(self.units.rows), namespace(values))]
@@ -59,11 +60,13 @@ class TrainingSet:
     def features_at(self, rows: np.ndarray) -> Array:
         if isinstance(self.features, RemoteFeatures):
             return self.features.take(rows)
+        require_current(self.features)
         return self.features[move(rows, namespace(self.features))]
 
     def feature_batches(self) -> Iterator[tuple[slice, Array]]:
         """The whole table: at once if it is here, and otherwise a run of rows at a time."""
         if not isinstance(self.features, RemoteFeatures):
+            require_current(self.features)
             yield slice(None), self.features
             return
         step = max(1, CELLS_PER_FETCH // self.features.shape[1])
@@ -83,6 +86,7 @@ class TrainingSet:
         return whole
 
     def response_at(self, rows: np.ndarray) -> Array:
+        require_current(self.response)
         return self.response[move(rows, namespace(self.response))]
 
     def with_categories_up_to(self, most: int | None) -> "TrainingSet":

@@ -1,5 +1,6 @@
 """Work follows the caller's device, stream and allocator, on pool threads and on Dask workers."""
 
+import pickle
 from contextlib import contextmanager
 
 import numpy as np
@@ -9,7 +10,10 @@ from sklearn.datasets import make_friedman1
 
 from gpuvar import MatchedForestRegressor, arrays
 from gpuvar.engines import device
+from gpuvar.engines.residence import KeptBlocks
 from gpuvar.engines.select import select_engine
+from gpuvar.ensemble.statistics import PointSummaries, Predictions
+from gpuvar.execution.cluster.tasks import Box
 from gpuvar.execution.local import LocalRunner
 from gpuvar.execution.protocol import Job, RunSettings
 from gpuvar.execution.threads import Threads
@@ -83,6 +87,50 @@ def test_a_model_predicts_on_another_stream_or_device_than_it_was_fitted_on(engi
     for context in (cupy.cuda.Stream(non_blocking=True), cupy.cuda.Device(1), cupy.cuda.Device(0)):
         with context:
             assert_right(fitted.predict_interval(cupy.asarray(X[:5]), method="ms"))
+
+
+def test_a_model_of_a_device_table_answers_on_another_device_or_names_its_own(engine):
+    fitted = forest(engine[0]).fit(cupy.asarray(X), cupy.asarray(Y))
+    on_host = forest("cpu").fit(X, Y)
+    with cupy.cuda.Device(1):
+        for name in ("predict_interval", "average"):
+            found, expected = (getattr(each, name)(X[:5]) for each in (fitted, on_host))
+            assert_allclose(found.upper, expected.upper)
+        assert_array_equal(fitted.apply(X[:5]), on_host.apply(X[:5]))
+        for call in (
+            fitted.oob_interval,
+            fitted.permutation_importance,
+            lambda: fitted.row_weights(X[:5]),
+            lambda: fitted.feature_importances_,
+        ):
+            with pytest.raises(ValueError, match="fitted on GPU 0"):
+                call()
+
+
+def test_results_that_stay_on_the_device_need_no_room_on_the_host(engine, monkeypatch):
+    fitted, points = forest(engine[0]).fit(X, Y), cupy.asarray(X[:5])
+    fitted.predict_interval(points)
+    monkeypatch.setattr("gpuvar.memory.fits_in_memory", lambda n_bytes: False)
+    assert fitted.predict_trees(points).shape == fitted.apply(points).shape[::-1] == (8, 5)
+    assert fitted.predict_covariance(points).shape == (5, 5)
+    with pytest.raises(MemoryError):
+        fitted.predict_trees(X[:5])
+
+
+def test_the_arithmetic_after_the_trees_reuses_what_it_takes_from_rmm(engine):
+    name, gpu = engine
+    with fake_rmm.installed():
+        fitted = forest(name).fit(X, Y)
+        gpu.reset_counts()
+        before = gpu.driver_allocations
+        fitted.average(cupy.asarray(X[:20]))
+        assert gpu.driver_allocations - before < gpu.work.launches.total() / 5
+
+
+def test_spilled_trees_and_query_points_are_still_known_to_be_on_the_device():
+    with installed():
+        assert type(pickle.loads(pickle.dumps(KeptBlocks()))) is KeptBlocks
+        assert Box([[PointSummaries(Predictions(cupy.asarray(X)))]]).on_device
 
 
 def test_growing_from_a_table_on_another_device_is_refused(engine):

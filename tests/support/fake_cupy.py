@@ -138,7 +138,7 @@ def _build():
     )
     vars(modules["cupy"]).update(
         {name: getattr(np, name) for name in CONSTANTS.split()},
-        __version__="14.0.0",
+        __version__="14.3.0",
         cuda=cuda,
         get_default_memory_pool=lambda: GPU.default_pool,
         ndarray=ndarray,

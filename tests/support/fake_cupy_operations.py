@@ -4,10 +4,9 @@ To add one, read CuPy's code for its types, rounding, order of additions, size l
 Imitate what differs in fake_cupy_imitations.py, and add an entry here. Where CuPy's answer would be
 undefined or silently wrong, the imitation raises DeviceFault.
 
-`read` names files in CuPy's package. The .py and .cuh files are those of the 14.3.0 wheel. That has
-no .pyx or .cu files, so those are from the source of 14.2.0. Only the lines marked 14.0.0 were read
-in that release, the oldest that gpuvar allows. CUB, Thrust, cuBLAS and cuSOLVER were not read, and
-none of this has been compared with a GPU.
+`read` names files in CuPy's package. The .py, .cuh and .cu files are those of the 14.3.0 wheel.
+That has no .pyx files, so those are from the source of 14.2.0. CUB, Thrust, cuBLAS and cuSOLVER
+were not read, and none of this has been compared with a GPU.
 """
 
 from collections.abc import Callable

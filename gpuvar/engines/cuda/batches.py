@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpuvar.arrays import require_current
 from gpuvar.engines.cuda.records import SCALE_BYTES, TASK_BYTES, KernelTable
 from gpuvar.engines.cuda.tables import shuffle
-from gpuvar.engines.device import cupy, free_bytes, require_current
+from gpuvar.engines.device import cupy, free_bytes
 from gpuvar.engines.residence import make_room
 from gpuvar.sampling.design import Design, Subsamples, Units
 from gpuvar.trees.format import BYTES_PER_NODE

@@ -5,7 +5,7 @@ from itertools import pairwise
 from types import ModuleType
 from typing import Any
 
-from gpuvar.arrays import Array
+from gpuvar.arrays import Array, require_current
 from gpuvar.engines import device
 from gpuvar.engines.cuml.finish import finish_tree
 from gpuvar.engines.cuml.score import nvforest_scorer
@@ -55,7 +55,7 @@ class CumlEngine:
     def subsamples(
         self, prepared: CodedTable, units: Units, design: Design, groups: range
     ) -> Iterable[Subsamples]:
-        device.require_current(prepared.codes)
+        require_current(prepared.codes)
         return [design.subsamples(groups, prepared.units, self.xp)]
 
     def grow(

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpuvar.arrays import namespace
+from gpuvar.arrays import Carried, namespace
 
 
 class MayBeOnDevice(ABC):
@@ -29,7 +29,9 @@ class MayBeOnDevice(ABC):
 
 
 def library_of(value: Any) -> ModuleType:
-    """CuPy if any array in a nest of lists and tuples is on a device; else NumPy."""
+    """CuPy if any array in a nest of lists, tuples and statistics is on a device; else NumPy."""
+    if isinstance(value, Carried):
+        return library_of(list(vars(value).values()))
     if isinstance(value, list | tuple):
         return next((each for each in map(library_of, value) if each is not np), np)
     return namespace(value)

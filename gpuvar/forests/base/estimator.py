@@ -5,7 +5,8 @@ from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
+from inspect import isfunction
 from types import ModuleType
 from typing import Any, Literal, NamedTuple, Self
 
@@ -16,6 +17,7 @@ from gpuvar.arrays import Array, move, namespace
 from gpuvar.data.collections import batches_of
 from gpuvar.data.tables import lives_on_device, owned, row_labels
 from gpuvar.data.targets import check_clusters, check_response, check_weights
+from gpuvar.engines.pools import pooled
 from gpuvar.engines.protocol import Engine
 from gpuvar.ensemble.grow import Compute, grow
 from gpuvar.ensemble.model import Model
@@ -68,6 +70,19 @@ def computing_on(client: Any) -> AbstractContextManager[Any]:
     return client.as_current() if is_open else nullcontext()
 
 
+def in_one_pool(method: Callable[..., Any]) -> Callable[..., Any]:
+    """On a GPU, all the steps of a call share their memory. Under RMM each free would wait."""
+
+    @wraps(method)
+    def call(self: Any, *arguments: Any, **options: Any) -> Any:
+        model = getattr(self, "_model", None)
+        xp = np if model is None else model.ensemble.forest.xp
+        with nullcontext() if xp is np else pooled(xp):
+            return method(self, *arguments, **options)
+
+    return call
+
+
 class MatchedEstimator(Storable, metaclass=ABCMeta):
     n_estimators: int | str
     max_samples: float
@@ -81,6 +96,12 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
     target_names_: tuple[str, ...] | None
     n_groups_: int
     _training_index: Any
+
+    def __init_subclass__(cls, **settings: Any) -> None:
+        super().__init_subclass__(**settings)
+        for name, member in list(vars(cls).items()):
+            if isfunction(member) and not name.startswith(("_", "fit", "save")):
+                setattr(cls, name, in_one_pool(member))
 
     def _take_parameters(self, arguments: dict[str, Any]) -> None:
         """A constructor's `locals()`. scikit-learn needs each signature to spell them all out."""
@@ -216,6 +237,7 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         if not isinstance(fit.training.features, np.ndarray):
             # Predicting must not go back to a GPU's table, nor to partitions that may be lost.
             extent_of(model.ensemble, compute.settings)
+            model.ensemble.outline_of_y()
         return model
 
     def _grow(self, fit: Fit, compute: Compute) -> Model:
