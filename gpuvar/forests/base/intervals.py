@@ -105,6 +105,7 @@ class IntervalMethods(MatchedEstimator):
         self._check_options(level, method, kind)
         intervals = self._intervals_at(X, self._batches(X), level, method, kind)
         self._prepare_intervals(method, kind)
+        self._warn_if_out_of_reach(level, kind)
         return intervals
 
     def map_intervals(self, collection: Any, level: float = 0.95, kind: str = "confidence") -> Any:
@@ -126,28 +127,31 @@ class IntervalMethods(MatchedEstimator):
             of several outputs or classes are named like "price_lower".
         """
         self._check_options(level, "pooled", kind)
-        return lazy.map_intervals(self, collection, level, "pooled", kind)
+        results = lazy.map_intervals(self, collection, level, "pooled", kind)
+        self._warn_if_out_of_reach(level, kind)
+        return results
 
-    def oob_interval(self, level: float = 0.95) -> Intervals:
-        """Confidence intervals at the training rows, each from the trees that never saw it.
+    def oob_interval(self, level: float = 0.95, kind: str = "confidence") -> Intervals:
+        """Intervals at the training rows, each from the trees that never saw it.
 
         Parameters
         ----------
-        level : float, default=0.95
-            The nominal coverage.
+        level, kind
+            As in `predict_interval`. A row outside its prediction interval is an unusual one.
 
         Returns
         -------
         Intervals
             Its arrays have shape (rows,) or (rows, outputs), and its index is the training one.
         """
-        check_level(level)
-        model, settings = self._fitted(), self._settings()
-        estimates = (model.out_of_bag(run, settings) for run in Points.of_training(model.training))
-        limits = join([self._confidence_limits(each, level) for each in estimates])
-        self._warn_if_too_few_trees()
-        xp = namespace(model.training.features)
-        return self._intervals(limits, level, "level", xp, self._training_index)
+        self._check_options(level, "pooled", kind)
+        training = self._fitted().training
+        runs = Points.of_training(training)
+        limits = join([self._limits_out_of_bag(run, level, kind) for run in runs])
+        self._prepare_intervals("pooled", kind)
+        self._warn_if_out_of_reach(level, kind)
+        xp = namespace(training.features)
+        return self._intervals(limits, level, "level", xp, self._training_index, kind)
 
     def _check_options(self, level: Any, method: Any, kind: Any) -> None:
         check_level(level)
@@ -173,6 +177,9 @@ class IntervalMethods(MatchedEstimator):
             self._fitted().ensemble.pooled_variance(self._settings())
             self._warn_if_too_few_trees()
 
+    def _warn_if_out_of_reach(self, level: float, kind: str) -> None:
+        """Confidence intervals have any level."""
+
     def _intervals_at(
         self, X: Any, batches: Iterable[Array], level: float, method: str, kind: str
     ) -> Intervals:
@@ -183,6 +190,9 @@ class IntervalMethods(MatchedEstimator):
         estimate = self._estimate_at(points, method)
         paper.warn_if_negative(estimate, method)
         return self._confidence_limits(estimate, level)
+
+    def _limits_out_of_bag(self, rows: Points, level: float, kind: str) -> Limits:
+        return self._confidence_limits(self._fitted().out_of_bag(rows, self._settings()), level)
 
     def _confidence_limits(self, estimate: Estimate, level: float) -> Limits:
         return estimate.limits(level)
@@ -261,6 +271,7 @@ class OnePass(IntervalMethods):
             self._adopt(model, fit.attributes)
             intervals = self._intervals_at(X_new, points, level, method, kind)
             self._prepare_intervals(method, kind)
+            self._warn_if_out_of_reach(level, kind)
         except BaseException:
             self.__dict__ = before
             raise

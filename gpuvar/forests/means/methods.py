@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score
 from gpuvar.arrays import Array, move, namespace
 from gpuvar.data import check_response
 from gpuvar.data.collections import computed_together
-from gpuvar.ensemble.model import Model
+from gpuvar.ensemble.model import Model, Points
 from gpuvar.ensemble.score import predict_out_of_bag
 from gpuvar.estimands import Estimand
 from gpuvar.estimands.means import MEANS
@@ -155,8 +155,18 @@ class RegressionMethods(RegressorMixin, MeanMethods):
 
     def _limits_at(self, points: Array, level: float, method: str, kind: str) -> Limits:
         if kind == "prediction":
-            return prediction_limits(self._mean_of_y(f"{kind=}"), points, level, self._settings())
+            model = self._mean_of_y(f"{kind=}")
+            return prediction_limits(model, Points(points), level, self._settings())
         return super()._limits_at(points, level, method, kind)
+
+    def _limits_out_of_bag(self, rows: Points, level: float, kind: str) -> Limits:
+        if kind == "prediction":
+            return prediction_limits(self._mean_of_y(f"{kind=}"), rows, level, self._settings())
+        return super()._limits_out_of_bag(rows, level, kind)
+
+    def _warn_if_out_of_reach(self, level: float, kind: str) -> None:
+        if kind == "prediction":
+            noise_and_means(self._fitted(), [], self._settings())[0].warn_if_out_of_reach(level)
 
     def _agreement(
         self, observed: np.ndarray, predicted: np.ndarray, weights: np.ndarray | None
