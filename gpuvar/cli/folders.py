@@ -33,6 +33,8 @@ def check_folder_run(args: argparse.Namespace) -> None:
         )
     if args.method == "ms-smooth":
         raise ValueError("--method ms-smooth needs the whole table in one place. Use pooled or ms.")
+    if args.quantiles:
+        raise ValueError("--quantiles does not apply to folders on a cluster. Use fit and predict.")
     if args.output is None or os.path.lexists(args.output) or not args.output.parent.is_dir():
         raise ValueError("The results for a folder go to a new folder. Name one with -o.")
 
@@ -65,7 +67,9 @@ def run_on_folders(
     new = dd.read_parquet(args.new.resolve(), columns=columns, index=False)
     options = args.level, args.method, args.kind, partial(_beside_kept, join, keep)
     forest._check_options(*options[:3])
-    _write_folder(map_intervals(forest, new, *options), args.output.resolve(), client)
+    results = map_intervals(forest, new, *options)
+    forest._warn_if_out_of_reach(args.level, args.kind)
+    _write_folder(results, args.output.resolve(), client)
 
 
 def _beside_kept(join: Any, keep: list[str], part: Any, results: pd.DataFrame) -> pd.DataFrame:

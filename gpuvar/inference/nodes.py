@@ -53,10 +53,13 @@ class FilledBlock(NamedTuple):
         find = _descend_on_host if xp is np else descend
         return cls(trees, subsamples, find(trees, cells, bins, training.n_levels, subsamples))
 
+    def of_rows(self, values: Array) -> Array:
+        """From a value for each training row to one for each row of `subsamples`."""
+        return move(values[move(self.subsamples.rows, namespace(values))], namespace(self.leaves))
+
     def sample(self, training: TrainingSet, weights: Array | None) -> Sample:
-        rows, xp = self.subsamples.rows, namespace(self.leaves)
-        own = None if weights is None else move(weights[move(rows, namespace(weights))], xp)
-        return Sample(move(training.response_at(rows), xp), own, self.subsamples)
+        own = None if weights is None else self.of_rows(weights)
+        return Sample(self.of_rows(training.response), own, self.subsamples)
 
 
 def _descend_on_host(

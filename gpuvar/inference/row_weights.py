@@ -38,7 +38,7 @@ def row_weights(ensemble: Ensemble, points: Array, settings: RunSettings) -> csr
     return total
 
 
-def _leaves_at(points: Array, scorer: Scorer) -> Iterator[Array]:
+def leaves_at(points: Array, scorer: Scorer) -> Iterator[Array]:
     """(points, trees) tiles."""
     job = scorer.job
     score = job.engine.scorer(numbered(scorer.block), Layout(job.training.n_levels, 1))
@@ -52,7 +52,35 @@ class _LeafNumbers(Statistic):
     reads_trees = True
 
     def of_block(self, scorer: Scorer) -> list[Array]:
-        return [scorer.job.engine.xp.concatenate(list(_leaves_at(self.points, scorer)))]
+        return [scorer.job.engine.xp.concatenate(list(leaves_at(self.points, scorer)))]
+
+
+def weights_by_leaf(
+    scorer: Scorer, weights: Array | None, labels: Array | None = None
+) -> csr_array:
+    """(nodes, training rows), where rows with the same label are added up in that column.
+
+    A ratio of averages counts a heavier leaf for more, and a plain average counts all alike.
+    """
+    block, training = FilledBlock.of(scorer, fillers_only=True), scorer.job.training
+    own = scorer.estimand.sample_weights(block.sample(training, weights))
+    leaves = Leaves.of(block.leaves)
+    totals = leaves.sizes
+    if not scorer.estimand.needs_averages and weights is not None:
+        totals = totals * leaves.mean(own[:, None])[:, 0]
+    shares = to_host(own / totals[leaves.of_row])
+    columns = block.subsamples.rows if labels is None else block.of_rows(labels)
+    places = to_host(block.leaves).astype(np.int32), to_host(columns)
+    return csr_array((shares, places), (len(block.trees.split), training.n_rows))
+
+
+def leaf_indicators(points: Array, scorer: Scorer) -> Iterator[csr_array]:
+    """(points, nodes) tiles, with a one for each tree."""
+    offsets = to_host(scorer.block.offsets).astype(np.int32)
+    for numbers in leaves_at(points, scorer):
+        nodes = (to_host(numbers) + offsets[:-1]).ravel()
+        starts = np.arange(0, len(nodes) + 1, len(offsets) - 1, dtype=np.int32)
+        yield csr_array((np.ones(len(nodes)), nodes, starts), (len(numbers), offsets[-1]))
 
 
 @dataclass
@@ -61,31 +89,15 @@ class _RowWeights(Statistic):
     reads_trees = True
 
     def of_block(self, scorer: Scorer) -> csr_array:
-        of_leaves, roots = self._by_leaf(scorer), to_host(scorer.block.offsets)[:-1]
-        tiles, count = [], 0
-        for numbers in _leaves_at(self.functional.rows, scorer):
-            nodes = (to_host(numbers) + roots).ravel()
-            cells = np.ones(len(nodes)), nodes, np.arange(0, len(nodes) + 1, len(roots))
-            tiles.append(csr_array(cells, (len(numbers), of_leaves.shape[0])) @ of_leaves)
+        of_leaves, tiles, count = weights_by_leaf(scorer, self.weights), [], 0
+        for reached in leaf_indicators(self.functional.rows, scorer):
+            tiles.append(reached @ of_leaves)
             _require_room(count := count + tiles[-1].nnz)
         return vstack(tiles, format="csr")
 
     def merge(self, earlier: Any, later: Any) -> csr_array:
         _require_room(earlier.nnz + later.nnz)
         return earlier + later
-
-    def _by_leaf(self, scorer: Scorer) -> csr_array:
-        """(nodes, training rows). A ratio of averages counts a heavier leaf for more, and a plain
-        average counts all alike."""
-        block, training = FilledBlock.of(scorer, fillers_only=True), scorer.job.training
-        weights = scorer.estimand.sample_weights(block.sample(training, self.weights))
-        leaves = Leaves.of(block.leaves)
-        totals = leaves.sizes
-        if not scorer.estimand.needs_averages and self.weights is not None:
-            totals = totals * leaves.mean(weights[:, None])[:, 0]
-        shares = to_host(weights / totals[leaves.of_row])
-        places = to_host(block.leaves), to_host(block.subsamples.rows)
-        return csr_array((shares, places), (len(block.trees.split), training.n_rows))
 
 
 def _require_room(n_weights: int) -> None:

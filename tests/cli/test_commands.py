@@ -123,6 +123,38 @@ def test_prediction_intervals(tables, gpuvar_command):
         assert_same(gpuvar_command(f"{command} --kind prediction")[0], expected)
 
 
+def test_quantiles_are_written_beside_the_mean(tables, gpuvar_command):
+    train, new = tables
+    forest = gpuvar.MatchedForestRegressor(**SETTINGS).fit(train[FEATURES], train["price"])
+    expected = forest.predict_quantiles(new[FEATURES], [0.1, 0.9], level=0.8)
+    gpuvar_command(f"fit train.csv --target price {ONLY_FEATURES} {SMALL} -o m.gpuvar")
+    for command in ("predict m.gpuvar new.csv", f"{RUN} --target price {ONLY_FEATURES}"):
+        results, _ = gpuvar_command(f"{command} --quantiles 0.1,0.9 --quantiles 0.9 --level 0.8")
+        assert_same(results.iloc[:, :4], forest.predict_interval(new[FEATURES], 0.8))
+        np.testing.assert_allclose(results.iloc[:, 4:], expected.to_frame())
+        assert list(results)[4::7] == ["quantile_0.1_estimate", "quantile_0.9_upper"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--target size", "not for classes"),
+        ("--target price,rent", "one target at a time"),
+        ("--target price --debias", "does not work with --debias"),
+        ("--target price --quantiles 5,95", "expected fractions"),
+    ],
+)
+def test_quantiles_that_cannot_be_had_are_refused(flags, message, capsys):
+    table = pd.read_csv("train.csv")
+    table.to_csv("new.csv", index=False)
+    try:
+        status = main(f"{RUN} {flags} --drop id --quantiles 0.5".split())
+    except SystemExit as stop:
+        status = stop.code
+    assert status
+    assert message in capsys.readouterr().err
+
+
 def test_several_targets(tables, gpuvar_command):
     train, new = tables
     forest = gpuvar.MatchedForestRegressor(**SETTINGS)

@@ -56,6 +56,7 @@ CALLS = {
 REGRESSOR_CALLS = {
     "std": lambda f, X, y: f.predict(X, return_std=True),
     "new observation": lambda f, X, y: f.predict_interval(X, kind="prediction"),
+    "quantiles": lambda f, X, y: f.predict_quantiles(X) if y.ndim == 1 else (),
 }
 CLASSIFIER_CALLS = {"probabilities": lambda f, X, y: f.predict_proba(X)}
 

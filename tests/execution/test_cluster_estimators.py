@@ -27,6 +27,8 @@ CALLS = {
     "ms": lambda model: model.predict_variance(NEW, method="ms"),
     "ms-smooth": lambda model: model.predict_variance(NEW, method="ms-smooth"),
     "prediction": lambda model: model.predict_interval(NEW, kind="prediction"),
+    "prediction out of bag": lambda model: model.oob_interval(kind="prediction"),
+    "quantiles": lambda model: model.predict_quantiles(NEW),
     "oob": lambda model: model.oob_interval(),
     "covariance": lambda model: model.predict_covariance(NEW),
     "contrast": lambda model: model.contrast(NEW[:4], NEW[4:8]),

@@ -49,6 +49,8 @@ def test_every_method_equals_the_local_one(client, monkeypatch):
     for call in (
         lambda each, table: each.predict(table),
         lambda each, table: fields(each.predict_interval(table, kind="prediction")),
+        lambda each, table: fields(each.predict_quantiles(table)),
+        lambda each, table: fields(each.oob_interval(kind="prediction")),
         lambda each, table: fields(each.oob_interval()),
         lambda each, table: [each.oob_score_, *each.feature_importances_],
         lambda each, table: fields(each.average(table, by="town")),

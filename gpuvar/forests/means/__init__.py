@@ -17,6 +17,16 @@ def _class_weight(text: str) -> str | dict[str, float]:
         ) from None
 
 
+def _quantiles(text: str) -> list[float]:
+    try:
+        quantiles = list(map(float, text.split(",")))
+        if all(0 < each < 1 for each in quantiles):
+            return quantiles
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected fractions such as 0.1,0.5,0.9, got {text!r}")
+
+
 _CLASS_WEIGHT = {
     "type": _class_weight,
     "metavar": "WEIGHTS",
@@ -27,6 +37,12 @@ _COVERED = {
     "default": "confidence",
     "help": "cover the forest's expected prediction (default), or a new observation",
 }
+_QUANTILES = {
+    "type": _quantiles,
+    "action": "extend",
+    "metavar": "P,P",
+    "help": "also write these quantiles of the target, such as 0.1,0.5,0.9, with their intervals",
+}
 KIND = ForestKind(
     __name__,
     "a forest fitted with --target alone",
@@ -34,10 +50,11 @@ KIND = ForestKind(
         "MatchedForestRegressor": "regressor",
         "MatchedForestClassifier": "classifier",
         "MatchedBaggingRegressor": "bagging",
+        "plot_quantiles": "plot",
     },
     chosen_by=("target",),
     columns=TARGET
     | {"classify": {"action": "store_true", "help": "the target holds class labels"}},
     parameters=DEBIAS | {"class_weight": _CLASS_WEIGHT},
-    results=METHOD | {"kind": _COVERED},
+    results=METHOD | {"kind": _COVERED, "quantiles": _QUANTILES},
 )

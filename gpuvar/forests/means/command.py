@@ -54,11 +54,33 @@ class MeansTask(Task):
             parameters["class_weight"] = {labels.get(k, k): weight for k, weight in given.items()}
         return MatchedForestClassifier(**parameters)
 
+    def results(self, forest: Any, new: pd.DataFrame, args: Namespace) -> pd.DataFrame:
+        if not args.quantiles:
+            return super().results(forest, new, args)
+        _require_quantiles(forest, forest.n_outputs_)
+        found = forest.predict_quantiles(new, list(dict.fromkeys(args.quantiles)), args.level)
+        columns = flat_frame(found).add_prefix("quantile_")
+        return pd.concat([super().results(forest, new, args), columns], axis=1)
+
     def run(
         self, forest: Any, given: dict[str, Any], new: pd.DataFrame, args: Namespace
     ) -> pd.DataFrame:
+        if args.quantiles:
+            _require_quantiles(forest, 1 if given["y"].ndim == 1 else given["y"].shape[1])
+            return super().run(forest, given, new, args)
         options = {"level": args.level, "method": args.method, "kind": args.kind}
         return flat_frame(forest.fit_predict_interval(X_new=new, **given, **options))
+
+
+def _require_quantiles(forest: Any, n_targets: int) -> None:
+    if not isinstance(forest, MatchedForestRegressor):
+        raise ValueError("--quantiles is for a target that is a number, and not for classes.")
+    if n_targets > 1:
+        raise ValueError("--quantiles is for one target at a time.")
+    if forest.debias:
+        raise ValueError(
+            "--quantiles does not work with --debias, whose splines give no weights to the rows."
+        )
 
 
 def _is_classification(frame: pd.DataFrame, asked: bool) -> bool:

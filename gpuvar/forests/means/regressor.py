@@ -8,10 +8,11 @@ from gpuvar.forests.base.debias import DebiasOption
 from gpuvar.forests.base.diagnostics import ImpurityImportances
 from gpuvar.forests.base.estimator import Fit
 from gpuvar.forests.base.exports import ExportMethods
-from gpuvar.forests.means.methods import RegressionMethods, require_mean
+from gpuvar.forests.means.methods import require_mean
+from gpuvar.forests.means.quantiles import QuantileMethods
 
 
-class MatchedForestRegressor(RegressionMethods, ImpurityImportances, ExportMethods, DebiasOption):
+class MatchedForestRegressor(QuantileMethods, ImpurityImportances, ExportMethods, DebiasOption):
     """A random forest whose predictions come with confidence intervals.
 
     Trees grow on groups of disjoint subsamples, from which the forest's variance can be estimated

@@ -1,0 +1,106 @@
+"""Conditional quantiles, with Woodruff's limits.
+
+The share of a point's weight that lies under a value is a mean over trees, and so has a pooled
+standard error. The limits of a quantile are the quantiles at the limits of that share.
+"""
+
+import numpy as np
+from scipy.special import betaincinv, ndtr
+
+from gpuvar.arrays import Array, is_device_array, move_all, ratio, to_host
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.execution.protocol import RunSettings
+from gpuvar.inference.distributions import Distributions, distributions, share_moments
+from gpuvar.variance.estimate import Bounds, Estimate, Limits, two_sided_quantile
+from gpuvar.variance.forest import ForestMoments
+from gpuvar.variance.matched import join
+from gpuvar.variance.pooled import balance
+
+LEVEL_OF_STD = 0.95
+"""The standard error is the one that the width of this interval implies."""
+CORRELATION_AT_MEDIAN, LEAST_CORRELATION = 1.28, 0.8
+"""Of two trees' shares, over that of their means. It falls towards the tails, as a class's does."""
+FEWEST_ROWS_BEYOND = 0.5
+"""With fewer, both limits of the share would shrink to the end of its range."""
+
+
+def quantile_limits(
+    ensemble: Ensemble, points: Array, quantiles: np.ndarray, level: float, settings: RunSettings
+) -> Limits:
+    """(points, quantiles), on the host."""
+    y = to_host(ensemble.training.response)
+    values, ranks = np.unique(y[:, 0], return_inverse=True)
+    ranks, (points, copies) = ranks.astype(np.int32), _distinct(points)
+    tiles = []
+    for tile, found in distributions(ensemble, points, ranks, settings):
+        steps = _steps_to_cut_at(found, quantiles)
+        moments = share_moments(ensemble, tile, ranks, found.ranks[steps], settings)
+        share = _pooled(ensemble, moments, quantiles, settings)
+        tiles.append(_woodruff(found, values, quantiles, found.shares_before(steps), share, level))
+    limits = Limits(*(each[copies] for each in join(tiles)))
+    return limits.within(Bounds.of(ensemble.training.sampled(y)))
+
+
+def _distinct(points: Array) -> tuple[Array, np.ndarray | slice]:
+    """Columns of few values make large leaves, which are slow, but they also repeat points."""
+    if is_device_array(points):
+        return points, slice(None)
+    rows = np.ascontiguousarray(points).view(f"V{points[0].nbytes}")[:, 0]
+    _, first, copies = np.unique(rows, return_index=True, return_inverse=True)
+    return points[first], copies
+
+
+def _steps_to_cut_at(found: Distributions, quantiles: np.ndarray) -> np.ndarray:
+    """The cut lies just under or just over the quantile, whichever is nearer the median. All trees
+    agree on a share of 0 or 1, which would say nothing of the error."""
+    steps = found.steps_at(quantiles)
+    under, over = found.shares_before(steps), found.shares_before(steps + 1)
+    return steps + (under + over < 1 - 1e-9)
+
+
+def _pooled(
+    ensemble: Ensemble, moments: ForestMoments, quantiles: np.ndarray, settings: RunSettings
+) -> Estimate:
+    """The pilot's correlation between trees is carried over from their means to their shares."""
+    variance = ensemble.pooled_variance(settings)
+    factor = np.maximum(CORRELATION_AT_MEDIAN * balance(quantiles), LEAST_CORRELATION)
+    calibration = variance.calibration._replace(
+        correlation=factor * variance.calibration.correlation,
+        correlation_error=factor * variance.calibration.correlation_error,
+        span=np.zeros(1),  # These are not the shares of a y with two values.
+        balance=np.zeros(1),
+    )
+    return move_all(variance._replace(calibration=calibration).at_points(moments), np)
+
+
+def _woodruff(
+    found: Distributions,
+    values: np.ndarray,
+    quantiles: np.ndarray,
+    at_cut: np.ndarray,
+    share: Estimate,
+    level: float,
+) -> Limits:
+    """The share under the true quantile p is taken as a beta variable with mean p. A heap of tied
+    values can put the cut far from p, so the variance is carried there as a binomial's."""
+    size = ratio(at_cut * (1 - at_cut), share.variance, 1.0) - 1
+    under, over = (np.maximum(size * p, FEWEST_ROWS_BEYOND) for p in (quantiles, 1 - quantiles))
+
+    def at(shares: Array) -> np.ndarray:
+        return values[found.ranks[found.steps_at(np.broadcast_to(shares, size.shape))]]
+
+    estimate, least, most = at(quantiles), at(0.0), at(1.0)
+
+    def limits(reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lower = at(np.minimum(betaincinv(under, over, ndtr(-reach)), quantiles))
+        upper = at(np.maximum(betaincinv(under, over, ndtr(reach)), quantiles))
+        # Where a point's rows run out, a limit reaches at least as far as the other one.
+        return (
+            np.where(lower == least, np.minimum(lower, 2 * estimate - upper), lower),
+            np.where(upper == most, np.maximum(upper, 2 * estimate - lower), upper),
+        )
+
+    usual = two_sided_quantile(LEVEL_OF_STD, share.inverse_df)
+    low, high = limits(usual)
+    asked = limits(two_sided_quantile(level, share.inverse_df))
+    return Limits(estimate, (high - low) / (2 * usual), *asked)
