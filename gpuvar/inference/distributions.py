@@ -5,6 +5,8 @@ Values of y go by their ranks among its distinct values.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ from gpuvar.variance.matched import join
 WEIGHTS_PER_TILE = 1 << 24
 OVERLAP = 4
 """A first guess at how often a point meets the same row in its leaves."""
+FEW_TREES = 4
 WHOLE = 2**46
 """Shares are counted in integers, so that a running sum owes nothing to the points before."""
 ROUNDING = 1e-9
@@ -107,13 +110,11 @@ class _ValueWeights(Statistic):
         tiles, room = [], WEIGHTS_PER_TILE
         for reached in leaf_indicators(self.functional.rows, scorer):
             count = _fitting(np.cumsum(np.minimum(reached @ sizes, n_ranks)), room)
-            tiles.append(_first_rows(reached, count) @ of_leaves)
+            tiles.append(_product(_first_rows(reached, count), of_leaves))
             room -= tiles[-1].nnz
             if count < reached.shape[0] or room <= 0:
                 break
-        weights = vstack(tiles, format="csr") if tiles[1:] else tiles[0]
-        weights.sort_indices()  # Sums of sorted rows are quick, and stay sorted.
-        return weights
+        return vstack(tiles, format="csr") if tiles[1:] else tiles[0]
 
     def merge(self, earlier: Any, later: Any) -> csr_array:
         count = min(earlier.shape[0], later.shape[0])
@@ -121,12 +122,25 @@ class _ValueWeights(Statistic):
         return _first_rows(total, _fitting(total.indptr[1:], WEIGHTS_PER_TILE))
 
 
+def _product(reached: csr_array, of_leaves: csr_array) -> csr_array:
+    """With sorted rows. Sums of those stay sorted, so with few trees adding beats multiplying."""
+    if reached.indptr[1] <= FEW_TREES:
+        by_tree = reached.indices.reshape(reached.shape[0], -1).T
+        return reduce(add, (of_leaves[nodes] for nodes in by_tree))
+    product = reached @ of_leaves
+    product.sort_indices()
+    return product
+
+
 def _fitting(running_total: np.ndarray, room: int) -> int:
     return max(1, int(np.searchsorted(running_total, room, side="right")))
 
 
 def _first_rows(matrix: csr_array, count: int) -> csr_array:
-    return matrix if count == matrix.shape[0] else matrix[:count]
+    """Sharing its memory, which a slice does not."""
+    starts = matrix.indptr[: count + 1]
+    cells = matrix.data[: starts[-1]], matrix.indices[: starts[-1]], starts
+    return csr_array(cells, (count, matrix.shape[1]))
 
 
 @dataclass

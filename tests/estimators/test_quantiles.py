@@ -105,6 +105,12 @@ def test_tiles_threads_company_and_storage_change_no_bit(tmp_path, monkeypatch):
     assert_array_equal(fields(model.predict_quantiles(NEW)), expected)
 
 
+def test_small_blocks_of_trees_give_the_same_results(monkeypatch):
+    expected = fields(forest(40).fit(X, y, WEIGHTS).predict_quantiles(NEW))
+    monkeypatch.setattr("gpuvar.engines.cpu.engine.MOST_TREES_PER_BLOCK", 4)
+    assert_allclose(fields(forest(40).fit(X, y, WEIGHTS).predict_quantiles(NEW)), expected)
+
+
 def test_memory_is_bounded_even_where_leaves_are_far_larger_than_the_rules_suggest(monkeypatch):
     monkeypatch.setattr(distributions, "WEIGHTS_PER_TILE", 50_000)
     monkeypatch.setattr("gpuvar.engines.cpu.engine.MOST_TREES_PER_BLOCK", 2)
