@@ -33,6 +33,7 @@ STEPS = 61_357.3
 LEAST_SIZE = 0.05
 """Of the mean residual. It keeps a region of perfect fits from dividing by zero."""
 SPREAD_BLUR = 0.1
+"""Of the trees' spread. The prediction is blurred by the whole of it."""
 SHARES_OF_Y = (0.0, 0.25, 0.5, 0.75, 1.0)
 FAR_OUT = 0.2
 """Of the tail. Beyond it, too few values of y are known to place a limit by them alone."""

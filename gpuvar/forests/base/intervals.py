@@ -95,7 +95,7 @@ class IntervalMethods(MatchedEstimator):
         kind : {"confidence", "prediction"}, default="confidence"
             A confidence interval covers the forest's expected prediction over training sets: not
             the true function, and not a new observation. A prediction interval covers a new
-            observation; it is calibrated on out-of-bag residuals and does not use `method`.
+            observation; it is calibrated out of bag and does not use `method`.
 
         Returns
         -------
