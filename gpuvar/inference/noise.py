@@ -35,6 +35,8 @@ LEAST_SIZE = 0.05
 SPREAD_BLUR = 0.1
 """Of the trees' spread. The prediction is blurred by the whole of it."""
 SHARES_OF_Y = (0.0, 0.25, 0.5, 0.75, 1.0)
+ROWS_FOR_A_SHAPE = 25
+"""With fewer in a tail, the residuals' shape is drawn towards one for all points."""
 FAR_OUT = 0.2
 """Of the tail. Beyond it, too few values of y are known to place a limit by them alone."""
 
@@ -106,6 +108,10 @@ class NoiseModel:
         )
         return Limits(outlook.estimate, outlook.size * self.std, lower, upper)
 
+    def _residuals(self, tail: float) -> Shape:
+        shrinkage = max(1 - self.count * tail / ROWS_FOR_A_SHAPE, self.residuals.shrinkage)
+        return self.residuals._replace(shrinkage=shrinkage)
+
     def _rule(self, tail: float, is_upper: bool) -> tuple[float, float, float]:
         """The two shapes' probabilities, and the share of y's with the least pinball loss."""
         if (tail, is_upper) not in self.rules:
@@ -113,7 +119,7 @@ class NoiseModel:
             allowed = ((self.count + 1) * tail - 1) / self.count
             first, second = (
                 each.calibrated(allowed, self.weights, is_upper)
-                for each in (self.residuals, self.y)
+                for each in (self._residuals(tail), self.y)
             )
             values = self.y.marginal.values
 
@@ -130,7 +136,7 @@ class NoiseModel:
     ) -> Array:
         xp = namespace(at.estimate)
         outer = xp.maximum if is_upper else xp.minimum
-        score = self.residuals.quantile(at.of_residuals, first, is_upper).value
+        score = self._residuals(tail).quantile(at.of_residuals, first, is_upper).value
         by_residuals, by_y = (
             at.estimate + at.size * score,
             self.y.quantile(at.of_y, second, is_upper),

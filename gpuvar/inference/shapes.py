@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from gpuvar.arrays import Array, move, move_all, namespace, ratio, to_host
+from gpuvar.arrays import Array, move_all, namespace, ratio, to_host
 from gpuvar.ensemble.model import Ensemble, Points
 from gpuvar.ensemble.statistics import Predictions
 from gpuvar.estimands import Estimand, Sample
@@ -25,7 +25,7 @@ EDGES = ndtr(np.linspace(-3.6, 3.6, 29))
 STEPS = 2.0**24
 """Leaves store whole numbers of these, whose sums are exact in any order."""
 MARGINAL_SHARE = 1e-3
-"""Of every point's distribution, so that a high level can reach past the point's own leaves."""
+"""The least shrinkage. It lets a high level reach past a point's own leaves."""
 ROUNDING = 1e-9
 LEAST_PROBABILITY = 1e-12
 BISECTIONS = 38
@@ -72,6 +72,10 @@ class Shape(NamedTuple):
     lowest: np.ndarray
     highest: np.ndarray
     """Out of bag, the share of each calibration row's distribution under, and up to, its score."""
+    places: np.ndarray
+    """Each row's, among the marginal's values."""
+    shrinkage: float = MARGINAL_SHARE
+    """The share of every point's distribution that is the marginal one."""
 
     @classmethod
     def learn(
@@ -90,15 +94,15 @@ class Shape(NamedTuple):
         normal = ndtri(np.clip((ends[0] + ends[1]) / 2, ROUNDING, 1 - ROUNDING))
         response = np.column_stack([bins, normal, normal * normal / np.sqrt(2)])
         forest = grow(response, _SharesUnderEdges(len(edges) - 1))
-        shares = to_host(_shares(forest, edges, rows, settings))
+        shares = to_host(_shares(forest, rows, settings))
         start, stop = (shares[np.arange(len(bins)), bins + at] for at in (0, 1))
         slope = (stop - start) / np.diff(edges)[bins]
         lowest, highest = (start + slope * (end - edges[bins]) for end in ends)
-        return cls(marginal, forest, lowest, highest), shares
+        return cls(marginal, forest, lowest, highest, places), shares
 
     def shares(self, points: Points, settings: RunSettings) -> Array:
         """(points, edges): how much of each point's distribution lies under each edge."""
-        return _shares(self.forest, self.marginal.edges, points, settings)
+        return _shares(self.forest, points, settings)
 
     def calibrated(self, tail: float, weights: np.ndarray, is_upper: bool) -> float:
         """The probability whose quantiles leave this share of the rows further out.
@@ -106,7 +110,9 @@ class Shape(NamedTuple):
         A row is spread over its ties. Otherwise a heap that limits always cover, such as the zeros
         of an amount, would be paid for by the points that have no such heap.
         """
-        outer, ties = 1 - self.highest if is_upper else self.lowest, self.highest - self.lowest
+        lowest = self._shrunk(self.lowest, self.marginal.before[self.places])
+        highest = self._shrunk(self.highest, self.marginal.before[self.places + 1])
+        outer, ties = 1 - highest if is_upper else lowest, highest - lowest
         low, high = LEAST_PROBABILITY, 0.5
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
@@ -118,6 +124,7 @@ class Shape(NamedTuple):
     def quantile(self, shares: Array, probability: float, is_upper: bool) -> Quantile:
         xp = namespace(shares)
         values, is_heap, before, edges = move_all(self.marginal, xp)
+        shares = self._shrunk(shares, edges)
         bins, points = (shares[:, 1:-1] < probability).sum(axis=1), xp.arange(len(shares))
         start, stop = shares[points, bins], shares[points, bins + 1]
         slope = (stop - start) / (edges[bins + 1] - edges[bins])
@@ -127,6 +134,9 @@ class Shape(NamedTuple):
         under, up_to = before[places], before[places + 1]
         heap = slope * (up_to - under) * is_heap[places]
         return Quantile(values[places], heap, 1 - under if is_upper else up_to)
+
+    def _shrunk(self, own: Array, marginal: Array) -> Array:
+        return own + self.shrinkage * (marginal - own)
 
 
 @dataclass(frozen=True)
@@ -153,15 +163,14 @@ class _SharesUnderEdges(Estimand):
         return xp.rint(under / under[:, -1:] * STEPS)
 
 
-def _shares(forest: Ensemble, edges: np.ndarray, points: Points, settings: RunSettings) -> Array:
+def _shares(forest: Ensemble, points: Points, settings: RunSettings) -> Array:
     features, rows, units = points
     statistics = [
         _LeafSums(Predictions(features[at]), None if rows is None else units[at])
         for at in forest.parts(len(features))
     ]
     sums = join(forest.forest.reduce(statistics, settings))
-    own = sums / sums[:, -1:]
-    return own + MARGINAL_SHARE * (move(edges, namespace(own)) - own)
+    return sums / sums[:, -1:]
 
 
 @dataclass

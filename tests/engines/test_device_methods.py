@@ -96,12 +96,15 @@ def arrays(result):
 
 
 def assert_same(result, expected, on_device, name=""):
-    # The trees that size a new observation's noise do draw features, and cuML draws other ones.
+    # The trees that learn a new observation's noise do draw features, and cuML draws other ones.
+    # So few of them can put one point's limit on another row, but not most points' limits.
     by_cuml = select.CUML_LIBRARIES and name == "new observation"
-    tolerance = 0.6 * np.max(expected.std) if by_cuml else 1e-7
     for ours, theirs in zip(arrays(result), arrays(expected), strict=True):
         assert is_device_array(ours) == on_device, name
-        assert_allclose(to_host(ours), theirs, rtol=1e-6, atol=tolerance, err_msg=name)
+        if by_cuml and theirs is not expected.estimate:
+            assert np.abs(to_host(ours) - theirs).mean() < 0.6 * np.mean(expected.std)
+        else:
+            assert_allclose(to_host(ours), theirs, rtol=1e-6, atol=1e-7, err_msg=name)
 
 
 @pytest.mark.parametrize("model", MODELS)
