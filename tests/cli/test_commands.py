@@ -8,7 +8,8 @@ import pytest
 
 import gpuvar
 from gpuvar.cli import main
-from gpuvar.cli.parser import FOREST_PARAMETERS, RUNNING_PARAMETERS
+from gpuvar.cli.folders import check_folder_run
+from gpuvar.cli.parser import FOREST_PARAMETERS, RUNNING_PARAMETERS, build_parser
 from gpuvar.forests.registry import KINDS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*trees are too few")
@@ -317,3 +318,9 @@ def test_a_parquet_folder_and_a_workbook_need_no_cluster(tables, gpuvar_command,
         gpuvar_command(f"run parts new.xlsx {flags}")[0],
         gpuvar_command(f"run train.csv new.csv {flags}")[0],
     )
+
+
+def test_quantiles_are_refused_for_folders_on_a_cluster():
+    args = build_parser().parse_args(["run", "a", "b", "--target", "y", "--quantiles", "0.5"])
+    with pytest.raises(ValueError, match="--quantiles does not apply to folders"):
+        check_folder_run(args)
