@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         MatchedForestClassifier,
         MatchedForestRegressor,
         MatchedSurvivalForest,
+        plot_quantiles,
         plot_survival,
     )
     from gpuvar.intervals import Intervals
@@ -40,6 +41,7 @@ __all__ = [
     "plot_convergence",
     "plot_importance",
     "plot_intervals",
+    "plot_quantiles",
     "plot_survival",
     "u_statistic",
 ]

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from gpuvar.forests.causal.estimator import MatchedCausalForest  # noqa: F401
     from gpuvar.forests.means.bagging import MatchedBaggingRegressor  # noqa: F401
     from gpuvar.forests.means.classifier import MatchedForestClassifier  # noqa: F401
+    from gpuvar.forests.means.plot import plot_quantiles  # noqa: F401
     from gpuvar.forests.means.regressor import MatchedForestRegressor  # noqa: F401
     from gpuvar.forests.survival.estimator import MatchedSurvivalForest  # noqa: F401
     from gpuvar.forests.survival.plot import plot_survival  # noqa: F401

@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, move, move_all, namespace, ratio, to_host
+from gpuvar.arrays import (
+    Array,
+    is_on_another_device,
+    move,
+    move_all,
+    namespace,
+    ratio,
+    require_current,
+    to_host,
+)
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cpu.tables import shuffle as compiled_shuffle
 from gpuvar.engines.protocol import Layout
@@ -26,6 +35,7 @@ CELLS_AT_ONCE = 1 << 18
 
 def numbered(trees: Trees) -> Trees:
     """The same trees, whose leaves hold their own numbers."""
+    trees = move_all(trees, np) if is_on_another_device(trees.value) else trees
     xp = namespace(trees.value)
     value = xp.where(trees.split == 0, trees.child, trees.value)
     return trees._replace(value=value, leaf_values=xp.zeros((0, 1)))
@@ -45,6 +55,7 @@ class FilledBlock(NamedTuple):
         training, design = scorer.job.training, scorer.design
         table, units = training.features, training.units
         cells, bins = table if isinstance(table, BinnedFeatures) else (table, None)
+        require_current(cells)
         xp = namespace(cells)
         trees, shuffler = move_all(scorer.block, xp), compiled_shuffle if xp is np else shuffle
         subsamples = design.subsamples(scorer.groups, units, xp, shuffler)

@@ -13,7 +13,7 @@ from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.statistics import Predictions
 from gpuvar.execution.protocol import RunSettings, Scorer, Statistic
 from gpuvar.inference.nodes import FilledBlock, numbered
-from gpuvar.memory import require_memory
+from gpuvar.memory import require_memory, require_room_for_result
 from gpuvar.trees.leaves import Leaves
 
 BYTES_PER_WEIGHT = 16
@@ -24,7 +24,7 @@ def leaf_numbers(ensemble: Ensemble, points: Array, settings: RunSettings) -> Ar
     """(points, trees). Regrown trees are grown whole, so that no number depends on the points."""
     n_trees = ensemble.plan.forest.n_trees
     subject = f"The leaves of {len(points):,} points in {n_trees:,} trees"
-    require_memory(16 * n_trees * len(points), subject, FEWER_POINTS)
+    require_room_for_result(namespace(points), 16 * n_trees * len(points), subject, FEWER_POINTS)
     (blocks,) = ensemble.forest.reduce([_LeafNumbers(None, points)], settings)
     return namespace(blocks[0]).concatenate(blocks, axis=1).astype(np.int64)
 

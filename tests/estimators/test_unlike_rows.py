@@ -139,3 +139,7 @@ def test_the_command_line_warns(forest, tmp_path, capsys):
     assert main(["predict", str(tmp_path / "model"), str(tmp_path / "new.csv")]) == 0
     messages = capsys.readouterr().err
     assert messages.count(FAR) == messages.count(GAP) == 1
+
+
+def test_one_pass_warns_too():
+    assert said(small().fit_predict_interval, TABLE, Y, ODD) == [FAR, GAP]

@@ -11,9 +11,10 @@ from gpuvar.data.collections import batches_of
 from gpuvar.ensemble import score
 from gpuvar.ensemble.model import Points
 from gpuvar.forests.base import lazy
-from gpuvar.forests.base.estimator import MatchedEstimator, Measure, library_of
+from gpuvar.forests.base.estimator import MatchedEstimator, Measure, in_one_pool, library_of
 from gpuvar.forests.base.parameters import check_choice, check_level
 from gpuvar.inference import paper
+from gpuvar.inference.extent import NewRows
 from gpuvar.inference.quantities import AtPoints
 from gpuvar.intervals import Intervals
 from gpuvar.variance.estimate import Estimate, Limits
@@ -180,6 +181,7 @@ class IntervalMethods(MatchedEstimator):
     def _warn_if_out_of_reach(self, level: float, kind: str) -> None:
         """Confidence intervals have any level."""
 
+    @in_one_pool
     def _intervals_at(
         self, X: Any, batches: Iterable[Array], level: float, method: str, kind: str
     ) -> Intervals:
@@ -262,14 +264,15 @@ class OnePass(IntervalMethods):
         """
         self._check_options(level, method, kind)
         fit = self._check_fit(X, y, sample_weight, clusters, client)
-        schema, owner = fit.attributes["schema_"], type(self).__name__
-        batches = batches_of(X_new, client, lambda part, at: schema.encode(part, owner, offset=at))
+        new = NewRows(fit.attributes["schema_"], type(self).__name__)
+        batches = batches_of(X_new, client, new.encode)
         points = chain([next(batches)], batches)  # A fault in X_new shows before any tree grows.
         model = self._fit_model(fit, self._compute(fit, client, keep=False))
         before = dict(vars(self))
         try:
             self._adopt(model, fit.attributes)
-            intervals = self._intervals_at(X_new, points, level, method, kind)
+            watched = new.watched(points, self._extent())
+            intervals = self._intervals_at(X_new, watched, level, method, kind)
             self._prepare_intervals(method, kind)
             self._warn_if_out_of_reach(level, kind)
         except BaseException:
