@@ -1,11 +1,13 @@
 """The result of every interval method."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from html import escape
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from gpuvar.arrays import Array, to_host
+from gpuvar.arrays import Array, is_device_array, move, namespace, to_host
 
 FIELDS = ("estimate", "std", "lower", "upper")
 COVERED = {
@@ -32,6 +34,12 @@ class Intervals:
     kind : {"confidence", "prediction", "function"}, default="confidence"
         What the limits cover: the estimate's mean over training sets, a new observation or, from a
         forest with `debias=True`, the true function.
+    quantity : str or None
+        What is estimated, where that needs saying: a causal forest names the arms it compares.
+
+    Notes
+    -----
+    `intervals[rows]` takes items by position, slice or mask, and gives `Intervals` again.
 
     Examples
     --------
@@ -50,6 +58,7 @@ class Intervals:
     index: pd.Index | None = field(default=None, kw_only=True)
     outputs: tuple[Any, ...] | None = field(default=None, kw_only=True)
     kind: str = field(default="confidence", kw_only=True)
+    quantity: str | None = field(default=None, kw_only=True)
 
     def to_frame(self) -> pd.DataFrame:
         """The four arrays as a table.
@@ -74,16 +83,41 @@ class Intervals:
     def __len__(self) -> int:
         return len(self.estimate) if self.estimate.ndim else 1
 
+    def __getitem__(self, rows: Any) -> "Intervals":
+        if isinstance(rows, str | tuple):
+            raise TypeError(
+                f"Intervals are taken by position, slice or mask; got {rows!r}. For a label or a "
+                "column, use to_frame()."
+            )
+        if not isinstance(rows, slice):
+            rows = to_host(rows) if is_device_array(rows) else np.asarray(rows)
+            rows = rows if rows.size else rows.astype(np.int64)
+        places = np.arange(len(self))[rows].reshape(-1)
+        here = move(places, namespace(self.estimate))
+        arrays = {name: getattr(self, name) for name in FIELDS}
+        taken = {name: (a if a.ndim else a.reshape(1))[here] for name, a in arrays.items()}
+        index = pd.RangeIndex(len(self)) if self.index is None else self.index
+        return replace(self, **taken, index=index[places])
+
     def __repr__(self) -> str:
-        return f"{self._title}\n{self.to_frame()!r}"
+        """Long tables lose their middle rows, as in pandas, but no table loses a column."""
+        with pd.option_context("display.max_columns", None, "display.max_colwidth", None):
+            return f"{self._title}\n{self.to_frame()!r}"
 
     def _repr_html_(self) -> str:
-        table = self.to_frame().to_html(max_rows=20, notebook=True)
-        return f"<p>{self._title}</p>{table}"
+        table = self.to_frame().to_html(max_rows=20, max_cols=None, notebook=True)
+        return (
+            "".join(f"<p>{escape(line, quote=False)}</p>" for line in self._title.splitlines())
+            + table
+        )
 
     @property
     def _title(self) -> str:
-        return f"Intervals at the {100 * self.level:g}% level, for {COVERED[self.kind]}"
+        covered = COVERED[self.kind]
+        if self.quantity and self.kind == "function":
+            covered = "its true value"
+        limits = f"Intervals at the {100 * self.level:g}% level, for {covered}"
+        return f"{self.quantity}\n{limits}" if self.quantity else limits
 
 
 def flat_frame(intervals: Intervals) -> pd.DataFrame:

@@ -50,7 +50,11 @@ def label_rows(ax: "Axes", texts: list[str]) -> None:
     ax.set_axisbelow(True)
 
 
-def finish_axes(ax: "Axes", value_label: str, horizontal: bool = False) -> "Axes":
+def finish_axes(
+    ax: "Axes", value_label: str, horizontal: bool = False, zero_line: bool = False
+) -> "Axes":
+    if zero_line:
+        (ax.axvline if horizontal else ax.axhline)(0, color="0.6", linewidth=0.8, zorder=1)
     (ax.set_xlabel if horizontal else ax.set_ylabel)(value_label)
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
@@ -118,5 +122,8 @@ def continuous_axis(ax: "Axes", values: pd.Index) -> Any:
 
 def with_interval(quantity: str, intervals: Intervals) -> str:
     """The label of the axis that the limits lie along."""
-    limits = f"with {100 * intervals.level:g}% {INTERVAL_NAMES[intervals.kind]}"
+    name = INTERVAL_NAMES[intervals.kind]
+    if intervals.quantity:
+        name, quantity = name.replace("function", "value"), quantity.replace(": ", ":\n", 1)
+    limits = f"with {100 * intervals.level:g}% {name}"
     return quantity + (",\n" if len(quantity + limits) > LONGEST_LINE else ", ") + limits

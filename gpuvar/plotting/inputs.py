@@ -37,15 +37,22 @@ def outputs_of(intervals: Intervals, output: Any) -> list[Output]:
 
 
 def quantity_of(intervals: Intervals, outputs: list[Output]) -> str:
+    if intervals.quantity:
+        return label_text(intervals.quantity)
     quantity = _of_classes(intervals)
     if quantity and intervals.outputs and len(outputs) == 1:
         return f"{quantity} of class {label_text(intervals.outputs[outputs[0].position])}"
     return quantity or "Estimate"
 
 
+def is_effect(intervals: Intervals) -> bool:
+    """It is then read against zero."""
+    return (intervals.quantity or "").startswith("Effect")
+
+
 def _of_classes(intervals: Intervals) -> str | None:
     """Class probabilities sum to one, and their contrasts to zero."""
-    if len(intervals.outputs or ()) < 2:
+    if intervals.quantity or len(intervals.outputs or ()) < 2:
         return None
     values = to_host(intervals.estimate).reshape(len(intervals), -1)
     sums, rounding = values.sum(axis=1), 1e-9 * np.abs(values).max()

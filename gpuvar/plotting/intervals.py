@@ -22,6 +22,7 @@ from gpuvar.plotting.inputs import (
     as_table,
     holds_dates,
     index_of,
+    is_effect,
     label_text,
     outputs_of,
     quantity_of,
@@ -72,7 +73,9 @@ def plot_intervals(
     if seen is None and rows.inferred_type in ("string", "categorical", "mixed"):
         slots = Slots(rows)
         if slots.crowded and len(slots.texts) in NAMES_AS_ROWS:
-            return finish_axes(slots.draw_down(ax, outputs, style), label, horizontal=True)
+            return finish_axes(
+                slots.draw_down(ax, outputs, style), label, True, is_effect(intervals)
+            )
     ax = axes_or_new(ax)
     if seen is not None:
         _against_observed(ax, intervals, outputs, seen, style)
@@ -82,7 +85,7 @@ def plot_intervals(
             draw_bars(ax, x, each, style)
     else:
         Slots(rows).draw_across(ax, outputs, style)
-    return finish_axes(ax, label)
+    return finish_axes(ax, label, zero_line=is_effect(intervals))
 
 
 def plot_band(
@@ -127,14 +130,14 @@ def plot_band(
         for each in outputs:
             curve = (array[order] for array in (each.estimate, each.lower, each.upper))
             draw_band(ax, along, *curve, **{"label": each.label, **style})
-        return finish_axes(ax, label)
+        return finish_axes(ax, label, zero_line=is_effect(intervals))
     slots = Slots(values)
     if not slots.crowded:
         slots.draw_across(ax := axes_or_new(ax), outputs, style)
-        return finish_axes(ax, label)
+        return finish_axes(ax, label, zero_line=is_effect(intervals))
     if not getattr(values, "ordered", False):
         slots.sort_by(outputs[0].estimate)
-    return finish_axes(slots.draw_down(ax, outputs, style), label, horizontal=True)
+    return finish_axes(slots.draw_down(ax, outputs, style), label, True, is_effect(intervals))
 
 
 def plot_importance(
@@ -170,7 +173,9 @@ def plot_importance(
     style = {"fmt": "o", "markersize": 5, "capsize": 3, **style}
     ax.errorbar(only.estimate[order], range(len(order)), xerr=reach_of(only)[:, order], **style)
     label_rows(ax, names)
-    label = with_interval("Rise in squared error when shuffled", intervals)
+    label = with_interval(
+        label_text(intervals.quantity or "Rise in squared error when shuffled"), intervals
+    )
     return finish_axes(ax, label, horizontal=True)
 
 

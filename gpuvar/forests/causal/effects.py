@@ -1,4 +1,4 @@
-"""Conditional treatment effects, and their averages."""
+"""Conditional treatment effects, and each training row's doubly robust score."""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -7,9 +7,8 @@ import numpy as np
 
 from gpuvar.arrays import to_host
 from gpuvar.estimands import WeightedMean
+from gpuvar.forests.causal.treatment import Treatment
 from gpuvar.trees.training import TrainingSet
-from gpuvar.variance.clusters import clustered_means
-from gpuvar.variance.estimate import Estimate
 
 
 @dataclass(frozen=True)
@@ -18,35 +17,45 @@ class Effect(WeightedMean):
 
     The response is their ratio, with weight w^2. So the forest's weighted mean is its mean of leaf
     mean(w y) over its mean of leaf mean(w^2), and splits reduce the squares of y - effect * w.
+    With several arms, the response is the doubly robust scores.
     """
 
     name: ClassVar[str] = "effect"
     averages_response: ClassVar[bool] = False
 
 
-class RowValues(NamedTuple):
-    """What average effects need beside the forest's own table."""
+class Centred(NamedTuple):
+    """What is kept of each training row, on the host."""
+
+    sample_weight: np.ndarray
+    outcome: np.ndarray
+    """y less its expectation given X alone."""
+    treatment: Treatment
+    expected: np.ndarray
+    """(rows, arms) chances, or one column of doses."""
+    dose_variance: np.ndarray | None
+
+    def residuals(self, effects: np.ndarray) -> np.ndarray:
+        """y less its expectation given X and the treatment, under these (rows, effects)."""
+        excess = (self.treatment.columns - self.expected)[:, self.treatment.effects]
+        return self.outcome - (excess * effects).sum(axis=1)
+
+    def scores(self, training: TrainingSet, effects: np.ndarray) -> np.ndarray:
+        """(rows, effects). Their mean is right if either the effects or the propensities are."""
+        columns = self.treatment.columns
+        if self.dose_variance is not None:
+            pull = (columns - self.expected) / self.dose_variance[:, None]
+        else:
+            pull = (inverse := columns / self.expected)[:, 1:] - inverse[:, :1]
+        return effects + pull * self.residuals(effects)[:, None]
+
+
+class Ratios(NamedTuple):
+    """What version 2 of the format keeps instead, beside the forest's own table."""
 
     sample_weight: np.ndarray
     standardised_square: np.ndarray
     """(w - e)^2 / Var(w | x), for a treatment w with expectation e."""
 
-
-def average_effects(
-    training: TrainingSet, rows: RowValues, effects: np.ndarray, groups: np.ndarray
-) -> Estimate:
-    """The mean, in each group of rows, of the doubly robust scores
-
-        effect + (w - e) (y - m - effect (w - e)) / Var(w | x),
-
-    from (rows, 1) out-of-bag `effects`.
-    """
-    scores = effects + rows.standardised_square[:, None] * (to_host(training.response) - effects)
-    sampled = (scores, rows.sample_weight, training.units.of_rows(training.n_rows), groups)
-    means, variance, degrees = clustered_means(*map(training.sampled, sampled))
-    if not degrees.all():
-        what = "row" if training.units.starts is None else "cluster"
-        raise ValueError(
-            f"{np.sum(degrees == 0)} of the groups have a single {what}, and so no error."
-        )
-    return Estimate(means, variance, 0.0, 1 / degrees)
+    def scores(self, training: TrainingSet, effects: np.ndarray) -> np.ndarray:
+        return effects + self.standardised_square[:, None] * (to_host(training.response) - effects)

@@ -1,37 +1,38 @@
 """The causal forest."""
 
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
-from gpuvar.arrays import namespace, to_host
+from gpuvar.arrays import ratio, to_host
 from gpuvar.data.collections import computed_together
-from gpuvar.ensemble.grow import EnsembleState
-from gpuvar.ensemble.model import Model
-from gpuvar.ensemble.score import predict_out_of_bag
+from gpuvar.ensemble.grow import Compute, EnsembleState
+from gpuvar.ensemble.model import Ensemble, Model
 from gpuvar.execution.once import Once
 from gpuvar.forests.base.debias import DebiasOption
-from gpuvar.forests.base.inference import InferenceMethods
-from gpuvar.forests.base.parameters import check_level
-from gpuvar.forests.causal.centring import centred
-from gpuvar.forests.causal.effects import Effect, RowValues, average_effects
+from gpuvar.forests.base.estimator import Fit, Targets
+from gpuvar.forests.base.forest import BaseForest
+from gpuvar.forests.causal import stored
+from gpuvar.forests.causal.centring import FirstStage, first_stage
+from gpuvar.forests.causal.effects import Centred, Effect
+from gpuvar.forests.causal.model import Effects, Terms
+from gpuvar.forests.causal.outcome import largest_effect, read_outcome
+from gpuvar.forests.causal.questions import EffectQuestions
 from gpuvar.forests.causal.treatment import Treatment
-from gpuvar.inference.grouping import Grouping
+from gpuvar.forests.causal.trees import TreeMethods
 from gpuvar.intervals import Intervals
-from gpuvar.storage.records import Reader, Writer, require
+from gpuvar.storage.records import Reader, Writer
 from gpuvar.trees.training import TrainingSet
 
-STORED_ROW_VALUES = ("sample_weight", "leverage")
-"""Their names in the format."""
 
-
-class MatchedCausalForest(InferenceMethods, DebiasOption):
+class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
     """How the effect of a treatment varies with the features, with confidence intervals.
 
     The features must include everything that sways both the treatment and the outcome, and nothing
-    that the treatment causes. The intervals cover the forest's expected estimate over training
-    sets or, with `debias=True`, aim at the true effect.
+    that the treatment causes. An effect is that of splines, plus a forest's correction. The
+    intervals cover its expected estimate over training sets or, with `debias=True`, aim at the true
+    effect.
 
     Parameters
     ----------
@@ -50,7 +51,12 @@ class MatchedCausalForest(InferenceMethods, DebiasOption):
     tune : bool, default=False
         As there, for the forest of effects. It minimises the R-loss of Nie and Wager.
     debias : bool, default=False
-        Fit splines before the forests for the outcome, the treatment and the effect.
+        Widen the intervals to allow for bias too. The estimates are the same.
+
+    Attributes
+    ----------
+    arms_ : tuple or None
+        The values of the treatment, with the control first. None for a dose.
 
     Examples
     --------
@@ -69,7 +75,10 @@ class MatchedCausalForest(InferenceMethods, DebiasOption):
         "No row's own effect is ever observed, so only the average effect for rows like it has an "
         "interval."
     )
-    _row_values: RowValues
+    # What scikit-learn's searches pass on, once their metadata routing is enabled.
+    __metadata_request__fit: ClassVar = dict.fromkeys(["treatment", "propensity", "control"], True)
+    __metadata_request__score: ClassVar = dict.fromkeys(["treatment", "propensity"], True)
+    arms_: tuple[Any, ...] | None
 
     def __init__(
         self,
@@ -104,6 +113,7 @@ class MatchedCausalForest(InferenceMethods, DebiasOption):
         sample_weight: Any = None,
         clusters: Any = None,
         client: Any = None,
+        control: Any = None,
     ) -> Self:
         """Predict the outcome and the treatment from X, and grow the forest on what is left.
 
@@ -112,13 +122,16 @@ class MatchedCausalForest(InferenceMethods, DebiasOption):
         X, sample_weight, clusters, client
             As in `MatchedForestRegressor.fit`.
         y : array of shape (rows,)
-            The outcome.
+            The outcome: numbers, or yes and no.
         treatment : array of shape (rows,)
-            With two values, the effect is that of the higher over the lower. With more, it is that
-            of one more unit.
-        propensity : float or array of shape (rows,), optional
-            Each row's chance of being treated, or its expected dose, where a design fixed it. By
-            default it is estimated.
+            Words, categories or two numbers are arms, each compared with `control`. More than two
+            numbers are a dose, whose effect is that of one more unit, unless `control` is given.
+        propensity : float, array of shape (rows,), dict or data frame, optional
+            Where a design fixed it, each row's chance of being treated, or its expected dose. For
+            several arms, give each arm's chance under its label. By default it is estimated.
+        control : label, optional
+            The arm that the others are compared with. By default the first of ordered categories,
+            the lowest number, or a word such as "control", "placebo" or "no".
 
         Returns
         -------
@@ -126,14 +139,15 @@ class MatchedCausalForest(InferenceMethods, DebiasOption):
             The fitted estimator.
         """
         fit = self._check_fit(X, y, sample_weight, clusters, client, treatment, propensity)
-        if (n_outputs := fit.attributes["n_outputs_"]) != 1:
-            raise ValueError(f"y must be one outcome; got {n_outputs} columns.")
-        sampled = fit.training.units.of_rows(fit.training.n_rows) >= 0
-        given = Treatment.of(fit.extras[0], fit.extras[1], sampled)
+        given = Treatment.of(fit.extras[0], control, _sampled(fit.training))
         compute = self._compute(fit, client, self.store_trees)._replace(binned=Once())
-        training, rows = centred(fit, given, self.debias, compute)
-        attributes = {**fit.attributes, "_row_values": rows}
-        return self._finish_fit(fit._replace(training=training, attributes=attributes), X, compute)
+        stage = first_stage(fit, given, fit.extras[1], compute)
+        attributes = fit.attributes | _described(stage.rows)
+        if (n_effects := stage.effects.shape[1]) > 1:
+            attributes |= {"n_outputs_": n_effects, "target_names_": None}
+        extras = stage, self._terms(fit.training, given)
+        fit = fit._replace(training=stage.table, attributes=attributes, extras=extras)
+        return self._finish_fit(fit, X, compute)
 
     def predict(self, X: Any) -> Any:
         """The effect of the treatment on rows like these.
@@ -145,66 +159,122 @@ class MatchedCausalForest(InferenceMethods, DebiasOption):
 
         Returns
         -------
-        array of shape (points,)
-            The conditional average effect.
+        array of shape (points,) or (points, effects)
+            The conditional average effect, of each arm but the control.
         """
         return self._mean(X)
 
-    def average_effect(self, by: Any = None, level: float = 0.95) -> Intervals:
-        """The true average effect in the population of the training rows, or in each group of it.
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        propensity: Any = None,
+        sample_weight: Any = None,
+        clusters: Any = None,
+    ) -> float:
+        """How well the effects fit rows that the forest has not seen. Higher is better.
 
-        It is doubly robust: errors in the models of the outcome and of the treatment matter only
-        through their product.
+        It is the share of Nie and Wager's R-loss that they remove, against the best constant
+        effect. Most of that loss is noise, so good scores are small. The rows are centred by
+        models of their own, so the scores of different forests can be compared.
 
         Parameters
         ----------
-        by : str, list of str, or array of shape (training rows,), optional
-            Features to group by, or a label for each training row.
-        level : float, default=0.95
-            The nominal coverage.
+        X, y, treatment, propensity, sample_weight, clusters
+            As in `fit`.
 
         Returns
         -------
-        Intervals
-            Its arrays have shape (groups,), and its index is the labels.
+        float
+            Zero or less if a constant would do as well.
         """
-        check_level(level)
-        model, rows, (by,) = self._fitted(), self._row_values, computed_together(by)
-        training = model.training
-        grouping = Grouping.of(self._named_features(by), training.n_rows, by, rows.sample_weight)
-        effects = predict_out_of_bag(model, self._settings())
-        effects.require_two_trees()
-        estimate = average_effects(training, rows, to_host(effects.mean), grouping.of_rows)
-        xp = namespace(training.features)
-        return self._intervals(
-            estimate.limits(level), level, "level", xp, grouping.labels, "function"
+        self._fitted()
+        if treatment is None:
+            raise ValueError(
+                "score needs the treatment. In a search, call sklearn.set_config("
+                "enable_metadata_routing=True), and then search.fit(X, y, treatment=w)."
+            )
+        X, *others = computed_together(X, y, sample_weight, clusters, treatment, propensity)
+        effects = to_host(self.predict(X))
+        judge = MatchedCausalForest(
+            min_samples_leaf=1, engine=self.engine, n_jobs=self.n_jobs, random_state=0
+        ).set_params(verbose=self.verbose)
+        fit = judge._check_fit(X, *others[:3], None, *others[3:])
+        given, sampled = fit.extras[0], _sampled(fit.training)
+        if hasattr(self, "arms_"):
+            given = Treatment.like(given, self.arms_, sampled)
+        else:
+            given = Treatment.of(given, None, sampled)
+        compute = judge._compute(fit, None, keep=False)._replace(binned=Once())
+        table = first_stage(fit, given, fit.extras[1], compute).table
+        observed, weights = to_host(table.response), np.asarray(table.weights)
+        constant = np.average(observed, axis=0, weights=weights)
+        loss, least = (
+            weights @ ((observed - each) ** 2).sum(axis=1)
+            for each in (effects.reshape(observed.shape), constant)
         )
+        return float(1 - ratio(loss, least, 1.0))
 
-    def _named_features(self, by: Any) -> pd.DataFrame:
-        """The training columns that `by` names, if it does."""
-        wanted = [by] if isinstance(by, str) else by if isinstance(by, list) else []
-        names = self.schema_.names or ()
-        columns = {name: names.index(name) for name in wanted if name in names}
-        batches = self._fitted().training.feature_batches() if columns else ()
-        codes = [to_host(rows[:, list(columns.values())]) for _, rows in batches]
-        return pd.DataFrame(
-            {
-                name: self.schema_.decode_values(column, np.concatenate(codes)[:, at])
-                for at, (name, column) in enumerate(columns.items())
-            }
-        )
+    @property
+    def propensity_(self) -> np.ndarray:
+        """Each training row's chance of being treated, or its expected dose, as given or as
+        estimated without that row. Several arms have a column each, in the order of `arms_`."""
+        self._fitted()
+        if not isinstance(self._row_values, Centred):
+            raise AttributeError("This model was saved without its propensity_. Fit it again.")
+        expected = self._row_values.expected.copy()
+        expected[~_sampled(self._fitted().training)] = np.nan
+        return expected if self.n_outputs_ > 1 else expected[:, -1]
+
+    def _learn_targets(self, y: Any, weights: np.ndarray | None, n_rows: int) -> Targets:
+        outcome = read_outcome(y, n_rows)
+        return Targets(outcome.values, weights, {"target_names_": outcome.names, "n_outputs_": 1})
+
+    def _terms(self, training: TrainingSet, treatment: Treatment) -> Terms:
+        units = training.sampled(training.units.of_rows(training.n_rows))
+        members = training.sampled(treatment.columns).T > 0 if treatment.arms else [units >= 0]
+        fewest = min(len(np.unique(units[each])) for each in members)
+        largest = largest_effect(training.sampled(to_host(training.response)), treatment)
+        return Terms("function" if self.debias else "confidence", largest, max(fewest - 1, 1))
+
+    def _grow(self, fit: Fit, compute: Compute) -> Model:
+        def grow_on(table: TrainingSet) -> Ensemble:
+            return BaseForest._grow(self, fit._replace(training=table), compute).ensemble
+
+        stage: FirstStage = fit.extras[0]._replace(table=fit.training)
+        return Effects.fit(stage, fit.extras[1], grow_on, compute.settings)
 
     def _estimand(self, training: TrainingSet) -> Effect:
         return Effect()
 
+    def _output_names(self) -> tuple[Any, ...] | None:
+        return self.arms_[1:] if self.n_outputs_ > 1 and self.arms_ else None
+
+    def _intervals(self, *arguments: Any, **named: Any) -> Intervals:
+        found = super()._intervals(*arguments, **named)
+        is_change = arguments[2] == "change"
+        return replace(found, quantity=self._comparison + ": difference" * is_change)
+
     def _write_state(self, writer: Writer, model: Model) -> dict[str, Any]:
-        for name, values in zip(STORED_ROW_VALUES, self._row_values, strict=True):
-            writer.array(f"rows/{name}", values, np.float64)
-        return super()._write_state(writer, model) | {"row_values": list(STORED_ROW_VALUES)}
+        if not isinstance(rows := self._row_values, Centred):
+            return stored.write_ratios(writer, rows) | super()._write_state(writer, model)
+        assert isinstance(model, Effects)
+        return stored.write_effects(writer, model, rows)
 
     def _read_state(self, reader: Reader, record: dict[str, Any], state: EnsembleState) -> Model:
-        names, shape = [f"rows/{name}" for name in STORED_ROW_VALUES], (state.training.n_rows,)
-        self._row_values = RowValues(*(reader.array(name, np.float64, shape) for name in names))
-        for name, values in zip(names, self._row_values, strict=True):
-            require((np.isfinite(values) & (values >= 0)).all(), f"{name} is out of range")
-        return super()._read_state(reader, record, state)
+        if "treatment" not in record:
+            self._row_values = stored.read_ratios(reader, state.training.n_rows)
+            return super()._read_state(reader, record, state)
+        model, rows = stored.read_effects(reader, record, state)
+        self.__dict__.update(_described(rows))
+        return model
+
+
+def _sampled(training: TrainingSet) -> np.ndarray:
+    return training.units.of_rows(training.n_rows) >= 0
+
+
+def _described(rows: Centred) -> dict[str, Any]:
+    treatment = rows.treatment
+    return {"_row_values": rows, "arms_": treatment.arms, "_compared": treatment.comparison}

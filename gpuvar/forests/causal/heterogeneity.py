@@ -1,0 +1,76 @@
+"""Testing whether the effect varies, by predicting each fold from the folds before it.
+
+Predictions out of bag would not do: two rows then predict each other, and their shared luck counts
+twice. Folds in sequence make the terms a martingale (Wager, 2024, "Sequential validation of
+treatment heterogeneity").
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtr
+from threadpoolctl import threadpool_limits
+
+from gpuvar.arrays import ratio
+from gpuvar.debias.evaluation import Splines
+from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.ensemble.grow import Compute, grow
+from gpuvar.ensemble.plan import Plan
+from gpuvar.ensemble.score import predict
+from gpuvar.execution.protocol import RunSettings
+from gpuvar.forests.causal.effects import Effect
+from gpuvar.forests.causal.folds import Sample, folds_of
+from gpuvar.forests.causal.splines import spline_of
+from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
+
+FOLDS, PAIRS = 5, 25
+MOST_ROWS, FEWEST_UNITS = 200_000, 20
+
+
+class HeterogeneityTest(NamedTuple):
+    statistic: float
+    """How well effects were predicted, in standard errors."""
+    pvalue: float
+    """One-sided, against an effect that is the same for all."""
+
+
+def sequential_test(training: TrainingSet, seed: int, settings: RunSettings) -> HeterogeneityTest:
+    """The response of `training` is each row's own estimate of the effects."""
+    table = training.subset(training.units.sample_of_rows(MOST_ROWS, seed)).on_host()
+    if table.units.count < FEWEST_UNITS:
+        what = "rows" if table.units.starts is None else "clusters"
+        raise ValueError(f"The test needs at least {FEWEST_UNITS} {what}; got {table.units.count}.")
+    folds, units = folds_of(table, FOLDS, seed), table.units.of_rows(table.n_rows)
+    total, variance, degrees = 0.0, 0.0, 0
+    for fold in range(1, FOLDS):
+        now = folds == fold
+        past, weights = table.subset(np.flatnonzero(folds < fold)), np.asarray(table.weights)[now]
+        predicted, observed = (
+            each - np.average(each, axis=0, weights=weights)
+            for each in (_learnt(past, table.features[now], seed, settings), table.response[now])
+        )
+        size = np.sqrt(np.average((predicted**2).sum(axis=1), weights=weights))
+        # Later folds are predicted from more rows, and so count for more.
+        terms = weights * (predicted * observed).sum(axis=1) * ratio(fold**0.5, size)
+        sums, count = np.bincount(units[now], terms), len(np.unique(units[now]))
+        total, variance = total + sums.sum(), variance + sums @ sums
+        degrees += count - 1
+    statistic = float(ratio(total, np.sqrt(variance)))
+    return HeterogeneityTest(statistic, float(stdtr(degrees, -statistic)))
+
+
+def _learnt(past: TrainingSet, points: np.ndarray, seed: int, settings: RunSettings) -> np.ndarray:
+    """The sum of a small forest's and a spline's effects at the points."""
+    sample, units = Sample.of(past, np.zeros(past.n_rows), seed), past.units
+    with threadpool_limits(1, "blas"):
+        splines = [spline_of(sample, y, past.n_levels) for y in past.response[sample.rows].T]
+    leaf = max(5, round(past.n_rows**0.5))
+    rules = TreeRules(len(past.n_levels), 2, leaf, UNLIMITED_DEPTH, 256)
+    plan, quiet = (
+        Plan.of_pairs(units.count, units.count, PAIRS, seed),
+        settings._replace(verbose=False),
+    )
+    forest = grow(past, rules, plan, Effect(), Compute(CpuEngine(), quiet, keep=False))
+    found = predict(forest, points, quiet) + Splines(splines).values(points).T
+    # What is constant must not vary by its rounding.
+    return found * (np.ptp(found, axis=0) > 1e-9 * np.abs(found).max(axis=0))
