@@ -1,208 +1,96 @@
-"""The causal forest: error and time against econml's CausalForestDML, coverage, and real trials."""
+"""The causal forest on simulated designs: error, coverage, tests and targeting; and real trials."""
 
 import argparse
 import re
-import time
-import warnings
-import zlib
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.special import expit
-from threadpoolctl import threadpool_limits
 
+from benchmarks.causal_designs import ON_REAL_FEATURES, PUBLISHED, USED_TO_CHOOSE, Design
 from benchmarks.study import Record, hits, packed, print_table, repeat, study_parser
-from gpuvar import MatchedCausalForest
+from gpuvar import Intervals, MatchedCausalForest
 
-N_ROWS, N_COLUMNS, N_POINTS, LEVEL = 1600, 6, 200, 0.9
-Curve = Callable[[np.ndarray], np.ndarray | float]
-"""Of the columns."""
-
-
-class Design(NamedTuple):
-    """y = baseline + (w - 1/2) effect + standard normal noise."""
-
-    name: str
-    is_uniform: bool
-    baseline: Curve
-    propensity: Curve
-    effect: Curve
-    is_dose: bool = False
-
-    def columns(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        return (rng.random if self.is_uniform else rng.standard_normal)((N_COLUMNS, n))
-
-    def rng(self, repetition: int) -> np.random.Generator:
-        return np.random.default_rng([zlib.crc32(self.name.encode()), repetition])
-
-    def training(self, repetition: int) -> tuple[np.ndarray, ...]:
-        rng = self.rng(1 + repetition)
-        x = self.columns(rng, N_ROWS)
-        w = 1.0 * (rng.random(N_ROWS) < self.propensity(x))
-        if self.is_dose:
-            w = self.propensity(x) + rng.normal(size=N_ROWS)
-        return x.T, self.baseline(x) + (w - 0.5) * self.effect(x) + rng.normal(size=N_ROWS), w
-
-    def points(self, n: int = N_POINTS) -> tuple[np.ndarray, np.ndarray]:
-        x = self.columns(self.rng(0), n)
-        return x.T, self.effect(x) + np.zeros(n)
+LEVEL, POPULATION = 0.9, 20_000
+HEADER = ["RMSE", "average", "oracle's", "expected effect", "true effect", "with debias"]
+HEADER += ["test rejects", "curve, own", "curve, given"]
 
 
-def _plus(x: np.ndarray) -> np.ndarray:
-    return np.maximum(x, 0)
+def debiased_intervals(forest: MatchedCausalForest, points: np.ndarray) -> Intervals:
+    """Those of a fit with debias=True, which has the same splines and trees."""
+    plain = forest._model
+    forest._model = replace(plain, terms=plain.terms._replace(covers="function"))
+    found, forest._model = forest.predict_interval(points, LEVEL), plain
+    return found
 
 
-def _half(x: np.ndarray) -> float:
-    return 0.5
+def true_curve(priority: np.ndarray, effect: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The rows are in random order, which breaks ties."""
+    totals = np.cumsum(effect[np.argsort(-priority, kind="stable")] - effect.mean())
+    counts = np.rint(shares * len(effect)).astype(int)
+    return totals[counts - 1] / counts
 
 
-PUBLISHED = [
-    Design(
-        "Wager and Athey 1",
-        True,
-        lambda x: 2 * x[0] - 1,
-        lambda x: (1 + stats.beta.pdf(x[0], 2, 4)) / 4,
-        lambda x: 0.0,
-    ),
-    Design(
-        "Wager and Athey 2",
-        True,
-        lambda x: 0.0,
-        _half,
-        lambda x: (1 + expit(20 * (x[:2] - 1 / 3))).prod(axis=0),
-    ),
-    Design(
-        "Wager and Athey 3",
-        True,
-        lambda x: 0.0,
-        _half,
-        lambda x: (2 * expit(12 * (x[:2] - 0.5))).prod(axis=0),
-    ),
-    Design(
-        "Nie and Wager A",
-        True,
-        lambda x: np.sin(np.pi * x[0] * x[1]) + 2 * (x[2] - 0.5) ** 2 + x[3] + x[4] / 2,
-        lambda x: np.clip(np.sin(np.pi * x[0] * x[1]), 0.1, 0.9),
-        lambda x: (x[0] + x[1]) / 2,
-    ),
-    Design(
-        "Nie and Wager B",
-        False,
-        lambda x: _plus(np.maximum(x[0] + x[1], x[2])) + _plus(x[3] + x[4]),
-        _half,
-        lambda x: x[0] + np.logaddexp(0, x[1]),
-    ),
-    Design(
-        "Nie and Wager C",
-        False,
-        lambda x: 2 * np.logaddexp(0, x[:3].sum(axis=0)),
-        lambda x: expit(-x[1] - x[2]),
-        lambda x: 1.0,
-    ),
-    Design(
-        "Nie and Wager D",
-        False,
-        lambda x: (_plus(x[:3].sum(axis=0)) + _plus(x[3] + x[4])) / 2,
-        lambda x: 1 / (1 + np.exp(-x[0]) + np.exp(-x[1])),
-        lambda x: _plus(x[:3].sum(axis=0)) - _plus(x[3] + x[4]),
-    ),
-]
-USED_TO_CHOOSE = [
-    Design(
-        "Strong confounding",
-        False,
-        lambda x: 2 * x[0] + np.abs(x[1]) + x[2],
-        lambda x: expit(x[0] + x[2] / 2),
-        lambda x: 1 + np.tanh(x[1]),
-    ),
-    Design(
-        "A subgroup",
-        True,
-        lambda x: 3 * x[2] * x[3],
-        lambda x: 0.2 + 0.5 * x[2],
-        lambda x: 1.5 * ((x[0] > 0.5) & (x[1] > 0.3)),
-    ),
-    Design(
-        "A dose", True, lambda x: 3 * x[0] + x[1], lambda x: 2 * x[0], lambda x: x[1] ** 2, True
-    ),
-]
+def measured(design: Design, forest: MatchedCausalForest, X: np.ndarray) -> Record:
+    points, (population, effect) = design.points()[0], design.points(POPULATION)
+    record = {
+        "plain": packed(forest.predict_interval(points, LEVEL)),
+        "debias": packed(debiased_intervals(forest, points)),
+        "mean": packed(forest.average_effect(level=LEVEL)),
+        "pvalue": np.array(forest.test_heterogeneity().pvalue),
+    }
+    priorities = {"own": (None, forest.predict(population)), "given": (X[:, 1], population[:, 1])}
+    for name, (of_rows, of_population) in priorities.items():
+        curve = forest.targeting_curve(of_rows, LEVEL)[:-1]  # At a share of one there is no gain.
+        record[name] = packed(curve)
+        record[f"true {name}"] = true_curve(of_population, effect, curve.index.to_numpy())
+    return record
 
 
-def ours(design: Design, debias: bool, repetition: int) -> Record:
+def once(design: Design, repetition: int) -> Record:
     X, y, w = design.training(repetition)
-    start = time.process_time()
-    forest = MatchedCausalForest(n_jobs=1, random_state=repetition, debias=debias).fit(X, y, w)
-    found = packed(forest.predict_interval(design.points()[0], LEVEL))
-    seconds = np.array(time.process_time() - start)
-    return {"90": found, "seconds": seconds, "mean": packed(forest.average_effect(level=LEVEL))}
-
-
-def econml(design: Design, repetition: int) -> Record:
-    from econml.dml import CausalForestDML
-
-    X, y, w = design.training(repetition)
-    points, start = design.points()[0], time.process_time()
-    forest = CausalForestDML(
-        discrete_treatment=not design.is_dose, n_jobs=1, random_state=repetition
-    )
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        found = forest.fit(y, w, X=X).effect_inference(points)
-    limits = [found.point_estimate, found.stderr, *found.conf_int(1 - LEVEL)]
-    return {"90": np.stack(limits), "seconds": np.array(time.process_time() - start)}
+    return measured(design, MatchedCausalForest(n_jobs=1, random_state=repetition).fit(X, y, w), X)
 
 
 def covers(runs: np.ndarray, truth: np.ndarray | float) -> float:
     return 100 * np.mean((runs[:, 2] <= truth) & (truth <= runs[:, 3]))
 
 
+def oracle_covers(design: Design, repetition: int, mean: float) -> bool:
+    """With the true models. Where it falls short too, that is the luck of the runs."""
+    X, y, w = design.training(repetition)
+    expected, effect = design.propensity(X.T), design.effect(X.T)
+    noise = y - design.baseline(X.T) - (w - 0.5) * effect
+    each = effect + (w - expected) / (1 if design.is_dose else expected * (1 - expected)) * noise
+    return abs(each.mean() - mean) <= stats.norm.ppf((1 + LEVEL) / 2) * stats.sem(each)
+
+
+def scores(design: Design, runs: Record) -> list[float]:
+    truth, mean = design.points()[1], design.points(1_000_000)[1].mean()
+    return [
+        np.sqrt(np.mean((runs["plain"][:, 0] - truth) ** 2)),
+        covers(runs["mean"], mean),
+        100 * np.mean([oracle_covers(design, at, mean) for at in range(len(runs["mean"]))]),
+        100 * hits(runs["plain"]).mean(),
+        *(covers(runs[name], truth) for name in ("plain", "debias")),
+        100 * np.mean(runs["pvalue"] < 0.05),
+        *(covers(runs[name], runs[f"true {name}"]) for name in ("own", "given")),
+    ]
+
+
 def study(title: str, designs: list[Design], options: argparse.Namespace) -> None:
-    counts = [2] * 3 if options.quick else options.counts
-    names, found = [], []
-    for design in [each for each in designs if re.search(options.only, each.name)]:
-        methods = partial(ours, design, False), partial(ours, design, True), partial(econml, design)
-        plain, staged, theirs = (
-            repeat(f"causal {label} {design.name}", once, count, options)
-            for label, once, count in zip(
-                ("plain", "debias", "econml"), methods, counts, strict=True
-            )
-        )
-        truth, mean = design.points()[1], design.points(1_000_000)[1].mean()
-        shared = min(counts)
-        errors = [
-            np.sqrt(np.mean((e["90"][:shared, 0] - truth) ** 2)) for e in (plain, staged, theirs)
+    count, found = 2 if options.quick else options.count, {}
+    for design in [each for each in designs if re.search(options.only, f"{title} {each.name}")]:
+        runs = repeat(f"causal {design.name}", partial(once, design), count, options)
+        found[design.name] = scores(design, runs)
+    if found:
+        found["Mean"] = list(np.mean(list(found.values()), axis=0))
+        rows = [
+            [name, f"{a:.3f}", *(f"{b:.0f}" for b in rest)] for name, (a, *rest) in found.items()
         ]
-        seconds = [np.median(each["seconds"]) for each in (plain, staged, theirs)]
-        ratios = [*(e / errors[2] for e in errors[:2]), *(seconds[2] / s for s in seconds[:2])]
-        true_effect = [covers(each["90"], truth) for each in (plain, staged, theirs)]
-        average = [covers(each["mean"], mean) for each in (plain, staged)]
-        names.append(design.name)
-        found.append([*ratios, 100 * hits(plain["90"]).mean(), *true_effect, *average])
-    if not found:
-        return
-    table = np.array(found)
-    found.append([*stats.gmean(table[:, :4]), *table[:, 4:].mean(axis=0)])
-    forms = [
-        "{:.2f} / {:.2f}",
-        "{:.1f} / {:.1f}",
-        "{:.1f}",
-        "{:.0f} / {:.0f} / {:.0f}",
-        "{:.0f} / {:.0f}",
-    ]
-    rows = [
-        [
-            name,
-            *(
-                f.format(*each)
-                for f, each in zip(forms, np.split(np.array(row), [2, 4, 5, 8]), strict=True)
-            ),
-        ]
-        for name, row in zip([*names, "Mean"], found, strict=True)
-    ]
-    header = ["RMSE", "speed-up", "expected effect", "true effect", "average effect"]
-    print_table([title, *header], rows)
+        rows[-1][HEADER.index("test rejects") + 1] = ""  # Level and power do not average.
+        print_table([title, *HEADER], rows)
 
 
 def trials() -> None:
@@ -225,11 +113,9 @@ def trials() -> None:
 
 def main() -> None:
     parser = study_parser(__doc__)
-    parser.add_argument(
-        "--counts", type=int, nargs=3, default=[100, 100, 25], help="runs: plain, debias and econml"
-    )
+    parser.add_argument("--count", type=int, default=100, help="runs of each design")
     options = parser.parse_args()
-    study("published", PUBLISHED, options)
+    study("held back", PUBLISHED + ON_REAL_FEATURES, options)
     study("used to choose", USED_TO_CHOOSE, options)
     trials()
 

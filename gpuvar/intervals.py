@@ -34,8 +34,8 @@ class Intervals:
     kind : {"confidence", "prediction", "function"}, default="confidence"
         What the limits cover: the estimate's mean over training sets, a new observation or, from a
         forest with `debias=True`, the true function.
-    quantity : str or None
-        What is estimated, where that needs saying: a causal forest names the arms it compares.
+    comparison : str or None
+        Of a treatment effect, what is compared with what. Titles and plots show it.
 
     Notes
     -----
@@ -58,7 +58,7 @@ class Intervals:
     index: pd.Index | None = field(default=None, kw_only=True)
     outputs: tuple[Any, ...] | None = field(default=None, kw_only=True)
     kind: str = field(default="confidence", kw_only=True)
-    quantity: str | None = field(default=None, kw_only=True)
+    comparison: str | None = field(default=None, kw_only=True)
 
     def to_frame(self) -> pd.DataFrame:
         """The four arrays as a table.
@@ -114,10 +114,10 @@ class Intervals:
     @property
     def _title(self) -> str:
         covered = COVERED[self.kind]
-        if self.quantity and self.kind == "function":
+        if self.comparison and self.kind == "function":
             covered = "its true value"
         limits = f"Intervals at the {100 * self.level:g}% level, for {covered}"
-        return f"{self.quantity}\n{limits}" if self.quantity else limits
+        return f"{self.comparison}\n{limits}" if self.comparison else limits
 
 
 def flat_frame(intervals: Intervals) -> pd.DataFrame:

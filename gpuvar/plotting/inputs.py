@@ -37,8 +37,8 @@ def outputs_of(intervals: Intervals, output: Any) -> list[Output]:
 
 
 def quantity_of(intervals: Intervals, outputs: list[Output]) -> str:
-    if intervals.quantity:
-        return label_text(intervals.quantity)
+    if intervals.comparison:
+        return label_text(intervals.comparison)
     quantity = _of_classes(intervals)
     if quantity and intervals.outputs and len(outputs) == 1:
         return f"{quantity} of class {label_text(intervals.outputs[outputs[0].position])}"
@@ -47,12 +47,12 @@ def quantity_of(intervals: Intervals, outputs: list[Output]) -> str:
 
 def is_effect(intervals: Intervals) -> bool:
     """It is then read against zero."""
-    return (intervals.quantity or "").startswith("Effect")
+    return intervals.comparison is not None
 
 
 def _of_classes(intervals: Intervals) -> str | None:
     """Class probabilities sum to one, and their contrasts to zero."""
-    if intervals.quantity or len(intervals.outputs or ()) < 2:
+    if intervals.comparison or len(intervals.outputs or ()) < 2:
         return None
     values = to_host(intervals.estimate).reshape(len(intervals), -1)
     sums, rounding = values.sum(axis=1), 1e-9 * np.abs(values).max()

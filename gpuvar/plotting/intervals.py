@@ -174,7 +174,7 @@ def plot_importance(
     ax.errorbar(only.estimate[order], range(len(order)), xerr=reach_of(only)[:, order], **style)
     label_rows(ax, names)
     label = with_interval(
-        label_text(intervals.quantity or "Rise in squared error when shuffled"), intervals
+        label_text(intervals.comparison or "Rise in squared error when shuffled"), intervals
     )
     return finish_axes(ax, label, horizontal=True)
 

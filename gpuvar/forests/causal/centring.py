@@ -13,10 +13,11 @@ from gpuvar.execution.progress import progress_bar
 from gpuvar.forests.base.estimator import Fit
 from gpuvar.forests.causal import propensity, splines
 from gpuvar.forests.causal.effects import Centred
-from gpuvar.forests.causal.features import refuse_treatment_among, units_to_leave_out
+from gpuvar.forests.causal.features import Within, adjusts_for_clusters, refuse_treatment_among
 from gpuvar.forests.causal.folds import CrossFit, Sample
 from gpuvar.forests.causal.shrinkage import Line
 from gpuvar.forests.causal.treatment import Treatment
+from gpuvar.sampling.design import Units
 from gpuvar.trees.training import TrainingSet
 
 OUTCOME_LEAF = 5
@@ -37,47 +38,57 @@ class FirstStage(NamedTuple):
 
 
 def first_stage(fit: Fit, treatment: Treatment, known: Any, compute: Compute) -> FirstStage:
-    is_dose = treatment.arms is None
+    training, is_dose = fit.training, treatment.arms is None
+    units = training.units.of_rows(training.n_rows)
+    sampled, is_within = units >= 0, adjusts_for_clusters(fit, treatment)
+    # A model that never saw a cluster cannot adjust for it, so single rows are then left out.
+    left_out = Units.of(len(units), sampled, None) if is_within else training.units
     n_models = (FOLDS + 1) * (1 + (known is None)) + is_dose
     with progress_bar("Centring", n_models, compute.settings.verbose) as bar:
         bar.unit = " models"
-        cross = CrossFit(fit, units_to_leave_out(fit, treatment), compute, bar)
+        cross = CrossFit(fit, left_out, compute, bar)
         sample = cross.sample(None if is_dose else treatment.values)
         refuse_treatment_among(fit, treatment, sample.features, sample.rows)
-        units = fit.training.units.of_rows(fit.training.n_rows)
         if known is None:
             expected = propensity.estimated(treatment, cross)
         else:
             expected = propensity.as_given(known, treatment, cross.weights, units)
         excess = (treatment.columns - expected)[:, treatment.effects]
-        if not (typical := np.sqrt(np.mean(excess[units >= 0] ** 2))):
+        if not (typical := np.sqrt(np.mean(excess[sampled] ** 2))):
             raise ValueError("treatment equals its expectation in every row, so shows no effect.")
-        propensity.check_overlap(treatment, expected, units >= 0)
+        propensity.check_overlap(treatment, expected, sampled)
         least = SMALLEST_EXCESS * typical
         divisor = np.where(np.abs(excess) < least, least, excess)
-        y = to_host(fit.training.response)[:, 0] * (units >= 0)
+
+        y, within = to_host(training.response)[:, 0] * sampled, Within(units + 1, cross.weights)
+        if is_within:
+            y = y - within.levels(y, treatment.columns[:, treatment.effects])
         by_fold = _fit_splines(cross, sample, y, treatment, divisor[:, 0])
         baseline, effects = np.split(cross.values(by_fold), [1], axis=1)
-        # The splines of a dose are already of its excess.
-        mean = baseline[:, 0] + (0 if is_dose else (expected[:, 1:] * effects).sum(axis=1))
-        left = y - mean - (excess * effects).sum(axis=1)
-        mean += _predicted(cross, "forest of the outcome", left, OUTCOME_LEAF)
-        variance = None
-        if is_dose:
-            squares, leaf = (excess[:, 0] / typical) ** 2, propensity.steady_leaf(cross)
-            variance = _predicted(cross, "forest of the dose's variance", squares, leaf)
-            variance = typical**2 * np.maximum(variance, propensity.LEAST_VARIANCE)
-    rows = Centred(cross.weights, (y - mean) * (units >= 0), treatment, expected, variance)
+        multipliers = excess if is_dose else treatment.columns[:, 1:]
+        left = y - baseline[:, 0] - (multipliers * effects).sum(axis=1)
+        left -= _predicted(cross, "forest of the outcome", left, OUTCOME_LEAF)
+        if is_within:
+            left -= within.others(left)
+        variance = typical**2 * _variance(cross, excess[:, 0] / typical) if is_dose else None
+    outcome = (left + (excess * effects).sum(axis=1)) * sampled
+    rows = Centred(cross.weights, outcome, treatment, expected, variance)
     if excess.shape[1] == 1:
-        response, worth = rows.outcome[:, None] / divisor, (divisor[:, 0] / typical) ** 2
+        response, worth = outcome[:, None] / divisor, (divisor[:, 0] / typical) ** 2
     else:  # One row cannot have a weight for each arm, so it has that of their overlap.
-        response, worth = rows.scores(fit.training, effects), 1 / (1 / expected).sum(axis=1)
+        response, worth = rows.scores(training, effects), 1 / (1 / expected).sum(axis=1)
     table = replace(
-        fit.training,
-        response=move(response * (units >= 0)[:, None], namespace(fit.training.response)),
-        weights=np.maximum(cross.weights * worth, np.finfo(float).tiny) * (units >= 0),
+        training,
+        response=move(response * sampled[:, None], namespace(training.response)),
+        weights=np.maximum(cross.weights * worth, np.finfo(float).tiny) * sampled,
     )
     return FirstStage(table, rows, list(zip(*by_fold, strict=True))[1:], cross.folds, effects)
+
+
+def _variance(cross: CrossFit, excess: np.ndarray) -> np.ndarray:
+    """Of a dose given X, where that is 1 on the whole."""
+    found = _predicted(cross, "forest of the variance", excess**2, propensity.steady_leaf(cross))
+    return np.maximum(found, propensity.LEAST_VARIANCE)
 
 
 def _fit_splines(

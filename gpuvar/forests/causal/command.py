@@ -47,7 +47,7 @@ class CausalTask(Task):
             f"Average effect{name}: {effect:.4g}, with a 95% interval of {low:.4g} to {high:.4g}."
             for name, (effect, _, low, high) in values
         )
-        return " ".join([f"{found.quantity}.", *averages])
+        return " ".join([f"{found.comparison}.", *averages])
 
 
 TASK = CausalTask()

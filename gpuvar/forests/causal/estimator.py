@@ -254,7 +254,7 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
     def _intervals(self, *arguments: Any, **named: Any) -> Intervals:
         found = super()._intervals(*arguments, **named)
         is_change = arguments[2] == "change"
-        return replace(found, quantity=self._comparison + ": difference" * is_change)
+        return replace(found, comparison=self._comparison + ": difference" * is_change)
 
     def _write_state(self, writer: Writer, model: Model) -> dict[str, Any]:
         if not isinstance(rows := self._row_values, Centred):

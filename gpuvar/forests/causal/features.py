@@ -1,12 +1,13 @@
 """Features that give away the treatment, or a row's cluster."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from gpuvar.arrays import to_host
+from gpuvar.arrays import ratio, to_host
 from gpuvar.forests.base.estimator import Fit
 from gpuvar.forests.causal.treatment import Treatment, shown
-from gpuvar.sampling.design import Units
 
 ROWS_LOOKED_AT = 5000
 FEWEST_ROWS = 10
@@ -47,25 +48,46 @@ def _marks(values: np.ndarray, in_arm: np.ndarray) -> bool:
     return bool(((np.isnan(values) if np.isnan(mark) else values == mark) == in_arm).all())
 
 
-def units_to_leave_out(fit: Fit, treatment: Treatment) -> Units:
-    """Whole clusters, unless a feature names them and their rows got different treatments.
-
-    The user then adjusts for the cluster, which a model that never saw it cannot do.
-    """
+def adjusts_for_clusters(fit: Fit, treatment: Treatment) -> bool:
+    """Whether a feature names the clusters, and their rows got different treatments."""
     training, units = fit.training, fit.training.units
     if units.rows is None or units.starts is None:
-        return units
+        return False
     of_rows, given = units.of_rows(training.n_rows), treatment.values[units.rows]
     firsts = units.starts[:-1]
     is_mixed = np.minimum.reduceat(given, firsts) < np.maximum.reduceat(given, firsts)
     if np.average(is_mixed, weights=np.diff(units.starts)) < 0.5:
-        return units
+        return False
     rows = units.sample_of_rows(ROWS_LOOKED_AT, seed=0)
     table = pd.DataFrame(to_host(training.features_at(rows)))
     clusters = table.groupby(of_rows[rows])
     is_shared = clusters.nunique(dropna=False).max() == 1
     # Rare categories are pooled, so a name need not tell every cluster from every other.
     is_name = is_shared & (table.nunique() >= min(clusters.ngroups / 2, 100))
-    if is_name.any() and len(rows) - clusters.ngroups >= FEWEST_PAIRS:
-        return Units.of(training.n_rows, of_rows >= 0, None)
-    return units
+    return bool(is_name.any()) and len(rows) - clusters.ngroups >= FEWEST_PAIRS
+
+
+class Within(NamedTuple):
+    """Comparing rows only with the others of their cluster."""
+
+    cluster: np.ndarray
+    """From 1. The rows of no weight are in cluster 0."""
+    weights: np.ndarray
+
+    def others(self, values: np.ndarray) -> np.ndarray:
+        """The mean of the rest of each row's cluster, or its own value if it is alone."""
+        total, size = (self._sums(each) - each for each in (self.weights * values, self.weights))
+        return ratio(total, size, values)
+
+    def levels(self, y: np.ndarray, treatment: np.ndarray) -> np.ndarray:
+        """Each row's cluster's fixed effect, beside constant effects of (rows, effects) columns."""
+        apart = np.stack([column - self._mean(column) for column in treatment.T], axis=1)
+        root = np.sqrt(self.weights)
+        slopes = np.linalg.lstsq(root[:, None] * apart, root * (y - self._mean(y)))[0]
+        return self._mean(y - treatment @ slopes)
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.cluster, values)[self.cluster]
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return ratio(self._sums(self.weights * values), self._sums(self.weights))

@@ -53,7 +53,7 @@ def sequential_test(training: TrainingSet, seed: int, settings: RunSettings) -> 
         # Later folds are predicted from more rows, and so count for more.
         terms = weights * (predicted * observed).sum(axis=1) * ratio(fold**0.5, size)
         sums, count = np.bincount(units[now], terms), len(np.unique(units[now]))
-        total, variance = total + sums.sum(), variance + sums @ sums
+        total, variance = total + sums.sum(), variance + float(sums @ sums)
         degrees += count - 1
     statistic = float(ratio(total, np.sqrt(variance)))
     return HeterogeneityTest(statistic, float(stdtr(degrees, -statistic)))

@@ -16,14 +16,12 @@ from gpuvar.ensemble.plan import KINDS_OWN
 from gpuvar.ensemble.score import predict_out_of_bag
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.forests.causal.centring import FirstStage
-from gpuvar.forests.causal.shrinkage import Line
+from gpuvar.forests.causal.shrinkage import DOUBTFUL, TRUSTING, Line
 from gpuvar.inference.quantities import AtPoints
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.estimate import Bounds, Estimate
 
 MOST_ROWS_TO_WEIGH = 50_000
-DOUBT_OF_TREES = 2.0
-"""Splines seldom leave much, so the forest has to show that they did."""
 FOREST_ERROR = 2.5
 """A forest's mean squared error, over its variance."""
 
@@ -65,7 +63,7 @@ class Effects:
         table, observed = stage.table, to_host(stage.table.response)
         weights, units = np.asarray(table.weights), table.units.of_rows(table.n_rows)
         pairs = zip(stage.effects.T, observed.T, strict=True)
-        lines = [Line.through(*pair, weights, units, most=1.0) for pair in pairs]
+        lines = [Line.through(*pair, weights, units, TRUSTING) for pair in pairs]
         kept = np.stack(list(map(Line.at, lines, stage.effects.T)), axis=1)
         left = (observed - kept) * (units >= 0)[:, None]
         ensemble = grow_on(replace(table, response=move(left, namespace(table.response))))
@@ -76,7 +74,8 @@ class Effects:
         trends = []
         for at, (splines, line) in enumerate(zip(stage.splines, lines, strict=True)):
             pair = to_host(unseen.mean)[:, at], left[rows, at]
-            trees = Line.through(*pair, weights[rows], judged, DOUBT_OF_TREES)
+            # Splines seldom leave much, so the forest has to show that they did.
+            trees = Line.through(*pair, weights[rows], judged, DOUBTFUL)
             trends.append(Trend(Splines(_along(line, each) for each in splines), True, trees.slope))
         return cls(trends, terms, table.response, stage.folds, ensemble)
 

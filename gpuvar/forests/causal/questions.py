@@ -113,7 +113,7 @@ class EffectQuestions(InferenceMethods):
         found = self._intervals(
             curve.limits(level), level, "change", xp, targeting.SHARES, "function"
         )
-        return replace(found, quantity=f"{self._comparison}: top share less average")
+        return replace(found, comparison=f"{self._comparison}: top share less average")
 
     def permutation_importance(
         self, *, n_repeats: int = 3, level: float = 0.95, random_state: Any = 0
@@ -145,7 +145,7 @@ class EffectQuestions(InferenceMethods):
         value, std, lower, upper = (xp.asarray(each[:, 0].copy()) for each in rise.limits(level))
         index = pd.Index([column.name for column in self.schema_.columns], name="feature")
         quantity = f"{self._comparison}: rise in squared error when shuffled"
-        return Intervals(value, std, lower, upper, float(level), index=index, quantity=quantity)
+        return Intervals(value, std, lower, upper, float(level), index=index, comparison=quantity)
 
     @property
     def feature_importances_(self) -> np.ndarray:

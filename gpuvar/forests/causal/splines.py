@@ -7,6 +7,7 @@ terms that the data show to differ, so a simple effect stays simple under a comp
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 
 from gpuvar.debias.basis import Term, n_functions, products
 from gpuvar.debias.ridge import PENALTIES, Observations, Ridge
@@ -132,6 +133,6 @@ class _Joint(Ridge):
         own = [amounts[at] * whole[self._owners == at] for at in used]
         found = np.vstack([amounts @ whole[: len(amounts)], *own])
         found[0, 0] += amounts[0] * self._centre
-        square_root = np.linalg.qr(found[:, 1:].T, mode="r").T if not amounts[0] else NO_ERROR
+        square_root = NO_ERROR if amounts[0] else qr(found[:, 1:].T, mode="r")[0][: len(found)].T
         terms = [term for at in used for term in self._terms[at]]
         return Spline(terms, found[:, 0].copy(), np.ascontiguousarray(square_root))
