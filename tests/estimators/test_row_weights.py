@@ -15,6 +15,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import gpuvar
 from gpuvar.arrays import is_device_array, to_host
+from gpuvar.ensemble.model import Points
 from tests.support import host_cuda
 from tests.support.cluster import local_client
 from tests.support.fake_cupy_engines import CUML_SETTINGS, setting
@@ -94,11 +95,12 @@ def test_weights_give_the_survival_curve_by_kaplan_meier(sampling):
     assert_allclose(model.predict_survival(NEW, times).estimate, expected, atol=1e-12)
 
 
-def test_weights_give_the_effect_as_a_mean_of_each_rows_own_estimate(monkeypatch):
-    monkeypatch.setattr("gpuvar.forests.causal.centring._out_of_bag", lambda y, *_: 0 * y)
+def test_a_causal_forests_weights_give_its_correction_to_the_splines():
     treated = np.arange(300) % 3 == 0
     model = gpuvar.MatchedCausalForest(12, random_state=0).fit(X, y, treated, propensity=0.3)
-    assert_allclose(model.row_weights(NEW) @ ((y - y.mean()) / (treated - 0.3)), model.predict(NEW))
+    trees = model._model.ensemble
+    expected = trees.means([Points(model._encode(NEW))], model._settings())[0].mean
+    assert_allclose(model.row_weights(NEW) @ trees.training.response, expected)
 
 
 def test_a_stored_model_remembers_that_it_is_honest(tmp_path):

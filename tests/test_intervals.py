@@ -1,0 +1,57 @@
+"""Taking rows of `Intervals`, and printing them."""
+
+import importlib
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from gpuvar import Intervals, u_statistic
+from gpuvar.arrays import is_device_array
+from tests.support.fake_cupy import installed
+
+VALUES = np.arange(24.0).reshape(4, 6) + 0.123456
+
+
+def made(values=VALUES, **labels):
+    return Intervals(values, values + 100, values - 200, values + 300, 0.9, **labels)
+
+
+@pytest.mark.parametrize("index", [None, pd.Index(list("wxyz"))])
+@pytest.mark.parametrize(
+    "rows", [2, -1, slice(1, None, 2), [3, 0], [], np.array([True, False, False, True])]
+)
+def test_rows_are_taken_as_pandas_takes_them(rows, index):
+    whole = made(index=index, outputs=tuple("abcdef"), kind="function")
+    expected = whole.to_frame().iloc[[rows] if isinstance(rows, int) else rows]
+    assert_frame_equal(whole[rows].to_frame(), expected)
+    assert (len(whole[rows]), whole[rows].kind) == (len(expected), "function")
+
+
+def test_what_is_not_a_row_is_refused():
+    with pytest.raises(IndexError):
+        made()[4]
+    with pytest.raises(TypeError, match="to_frame"):
+        made()["lower"]
+
+
+def test_a_single_estimate_is_one_row():
+    assert u_statistic(np.mean, np.arange(10.0), k=3)[0].estimate == pytest.approx([4.5])
+
+
+def test_rows_stay_on_the_device():
+    with installed():
+        whole = made(importlib.import_module("cupy").asarray(VALUES[:, 0]))
+        taken = whole[whole.estimate > 10]
+        assert is_device_array(taken.lower)
+        assert list(taken.to_frame().index) == [2, 3]
+
+
+def test_no_column_is_hidden():
+    whole = made(comparison="Effect of <b> against a")
+    with pd.option_context("display.max_columns", 4):
+        for text in (repr(whole), whole._repr_html_()):
+            assert "..." not in text
+            assert all(f"{value:.6f}" in text for value in VALUES.ravel())
+    assert "&lt;b&gt;" in whole._repr_html_()
