@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import expit
 
-from gpuvar.forests.causal import folds
 from tests.support.tables import fields
 from tests.support.treatments import ARM, CHANCE, EFFECT, X, forest, holds, w, y
 
@@ -143,7 +142,7 @@ def test_results_scale_and_shift_with_y_on_any_number_of_threads():
 
 
 def test_a_sample_of_a_large_table_keeps_a_small_arm_whole(monkeypatch):
-    monkeypatch.setattr(folds, "MOST_ROWS", 200)
+    monkeypatch.setattr("gpuvar.debias.first_stage.MOST_ROWS", 200)
     treated = np.arange(1500) % 15 == 0
     fitted = forest().fit(X, y + (1.0 * treated - w) * EFFECT, treated, 1 / 15)
     assert np.abs(fitted.predict(X) - EFFECT).mean() < 0.35

@@ -14,7 +14,7 @@ from gpuvar.forests.base.estimator import Fit
 from gpuvar.forests.causal import propensity, splines
 from gpuvar.forests.causal.effects import Centred
 from gpuvar.forests.causal.features import Within, adjusts_for_clusters, refuse_treatment_among
-from gpuvar.forests.causal.folds import CrossFit, Sample
+from gpuvar.forests.causal.folds import CrossFit, HostRows
 from gpuvar.forests.causal.shrinkage import Line
 from gpuvar.forests.causal.treatment import Treatment
 from gpuvar.sampling.design import Units
@@ -92,11 +92,11 @@ def _variance(cross: CrossFit, excess: np.ndarray) -> np.ndarray:
 
 
 def _fit_splines(
-    cross: CrossFit, sample: Sample, y: np.ndarray, treatment: Treatment, excess: np.ndarray
+    cross: CrossFit, sample: HostRows, y: np.ndarray, treatment: Treatment, excess: np.ndarray
 ) -> list[list[Spline]]:
     n_levels = cross.training.n_levels
 
-    def fit(part: Sample) -> list[Spline]:
+    def fit(part: HostRows) -> list[Spline]:
         if treatment.arms is None:
             return splines.of_dose(part, y[part.rows], excess[part.rows], n_levels)
         arm = treatment.values[part.rows]

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from gpuvar.arrays import move, namespace, to_host
 from gpuvar.debias.evaluation import Splines
+from gpuvar.debias.first_stage import rows_for_splines
 from gpuvar.debias.ridge import Observations
 from gpuvar.debias.spline import Spline
 from gpuvar.debias.trend import FOLDS, Trend
@@ -27,11 +28,9 @@ from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 Result = TypeVar("Result")
 
 CENTRING_TREES = 100
-MOST_ROWS, MOST_CELLS, ENOUGH_ROWS = 25_000, 5_000_000, 1000
-"""That splines are fitted to, on the host."""
 
 
-class Sample(NamedTuple):
+class HostRows(NamedTuple):
     """Training rows on the host, unit by unit."""
 
     rows: np.ndarray
@@ -40,10 +39,10 @@ class Sample(NamedTuple):
     units: np.ndarray
 
     @classmethod
-    def of(cls, training: TrainingSet, strata: np.ndarray, seed: int) -> "Sample":
+    def of(cls, training: TrainingSet, strata: np.ndarray, seed: int) -> "HostRows":
         """Each stratum has an equal part of the room, so that a small arm is kept whole."""
         labels, units = np.unique(training.sampled(strata)), training.units.of_rows(training.n_rows)
-        most = min(MOST_ROWS, max(ENOUGH_ROWS, MOST_CELLS // len(training.n_levels)))
+        most = rows_for_splines(training)
         most = most if training.units.n_rows <= most else most // len(labels)
         members = (Units.of(len(units), (strata == each) & (units >= 0), None) for each in labels)
         rows = np.concatenate([each.sample_of_rows(most, seed) for each in members])
@@ -52,8 +51,8 @@ class Sample(NamedTuple):
         weights = np.maximum(weights / weights.max(), np.finfo(float).eps)
         return cls(rows, to_host(training.features_at(rows)), weights, units[rows])
 
-    def where(self, kept: np.ndarray) -> "Sample":
-        return Sample(*(each[kept] for each in self))
+    def where(self, kept: np.ndarray) -> "HostRows":
+        return HostRows(*(each[kept] for each in self))
 
     def observed(self, response: np.ndarray) -> Observations:
         return Observations.of(self.features, response, self.weights, self.units)
@@ -78,11 +77,13 @@ class CrossFit:
         self._k = max(1, fit.plan.forest.k * units.count // fit.training.units.count)
         self._max_bins = fit.rules.max_bins
 
-    def sample(self, strata: np.ndarray | None = None) -> Sample:
+    def sample(self, strata: np.ndarray | None = None) -> HostRows:
         strata = np.zeros(len(self.folds)) if strata is None else strata
-        return Sample.of(self.training, strata, next(self.seeds))
+        return HostRows.of(self.training, strata, next(self.seeds))
 
-    def by_fold(self, stage: str, sample: Sample, fit: Callable[[Sample], Result]) -> list[Result]:
+    def by_fold(
+        self, stage: str, sample: HostRows, fit: Callable[[HostRows], Result]
+    ) -> list[Result]:
         """`fit`, on the sample less each fold in turn."""
         self._bar.set_postfix_str(stage, refresh=False)
         folds, found = self.folds[sample.rows], []

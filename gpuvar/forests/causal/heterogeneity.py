@@ -1,8 +1,7 @@
 """Testing whether the effect varies, by predicting each fold from the folds before it.
 
 Predictions out of bag would not do: two rows then predict each other, and their shared luck counts
-twice. Folds in sequence make the terms a martingale (Wager, 2024, "Sequential validation of
-treatment heterogeneity").
+twice. Folds in sequence make the terms a martingale, whose sum is normal under a constant effect.
 """
 
 from typing import NamedTuple
@@ -19,7 +18,7 @@ from gpuvar.ensemble.plan import Plan
 from gpuvar.ensemble.score import predict
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.forests.causal.effects import Effect
-from gpuvar.forests.causal.folds import Sample, folds_of
+from gpuvar.forests.causal.folds import HostRows, folds_of
 from gpuvar.forests.causal.splines import spline_of
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 
@@ -61,7 +60,7 @@ def sequential_test(training: TrainingSet, seed: int, settings: RunSettings) -> 
 
 def _learnt(past: TrainingSet, points: np.ndarray, seed: int, settings: RunSettings) -> np.ndarray:
     """The sum of a small forest's and a spline's effects at the points."""
-    sample, units = Sample.of(past, np.zeros(past.n_rows), seed), past.units
+    sample, units = HostRows.of(past, np.zeros(past.n_rows), seed), past.units
     with threadpool_limits(1, "blas"):
         splines = [spline_of(sample, y, past.n_levels) for y in past.response[sample.rows].T]
     leaf = max(5, round(past.n_rows**0.5))

@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 from gpuvar.arrays import ratio
 from gpuvar.data.labels import listed
 from gpuvar.data.tables import at_row, first_row
-from gpuvar.forests.causal.folds import CrossFit, Sample
+from gpuvar.forests.causal.folds import CrossFit, HostRows
 from gpuvar.forests.causal.splines import spline_of
 from gpuvar.forests.causal.treatment import Treatment, finite, shown
 from gpuvar.warn import warn
@@ -91,7 +91,7 @@ def estimated(treatment: Treatment, cross: CrossFit) -> np.ndarray:
     columns, is_single = treatment.columns, len(treatment.arms or ()) <= 2
     columns, n_levels = columns[:, -1:] if is_single else columns, cross.training.n_levels
 
-    def fit(part: Sample) -> list[Any]:
+    def fit(part: HostRows) -> list[Any]:
         return [spline_of(part, column[part.rows], n_levels) for column in columns.T]
 
     smooth = cross.values(cross.by_fold("splines of the treatment", cross.sample(), fit))

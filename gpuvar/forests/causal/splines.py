@@ -13,7 +13,7 @@ from gpuvar.debias.basis import Term, n_functions, products
 from gpuvar.debias.ridge import PENALTIES, Observations, Ridge
 from gpuvar.debias.search import choose_terms
 from gpuvar.debias.spline import Spline
-from gpuvar.forests.causal.folds import Sample
+from gpuvar.forests.causal.folds import HostRows
 
 FEWEST_UNITS = 16
 """With fewer, no term is looked for."""
@@ -34,12 +34,12 @@ class _Found(NamedTuple):
     spline: Spline
 
 
-def spline_of(sample: Sample, response: np.ndarray, n_levels: np.ndarray) -> Spline:
+def spline_of(sample: HostRows, response: np.ndarray, n_levels: np.ndarray) -> Spline:
     return _search(sample, response, n_levels).spline
 
 
 def of_arms(
-    sample: Sample, y: np.ndarray, arm: np.ndarray, n_arms: int, n_levels: np.ndarray
+    sample: HostRows, y: np.ndarray, arm: np.ndarray, n_arms: int, n_levels: np.ndarray
 ) -> list[Spline]:
     """The mean outcome in arm 0, and then each other arm's effect."""
     members = [arm == at for at in range(n_arms)]
@@ -54,7 +54,7 @@ def of_arms(
 
 
 def of_dose(
-    sample: Sample, y: np.ndarray, excess: np.ndarray, n_levels: np.ndarray
+    sample: HostRows, y: np.ndarray, excess: np.ndarray, n_levels: np.ndarray
 ) -> list[Spline]:
     """The mean outcome, and the effect. `excess` is the dose less its expectation, and not 0."""
     shared, size = _search(sample, y, n_levels), np.sqrt(np.mean(excess**2))
@@ -64,19 +64,19 @@ def of_dose(
     return [joint.spline(np.array(each)) for each in ([1, 0], [0, 1 / size])]
 
 
-def _standardised(sample: Sample, response: np.ndarray) -> tuple[Observations, float, float]:
+def _standardised(sample: HostRows, response: np.ndarray) -> tuple[Observations, float, float]:
     # From one of its own values, so that a constant response stays exact.
     centre = response[0] + np.average(response - response[0], weights=sample.weights)
     scale = np.sqrt(np.average((response - centre) ** 2, weights=sample.weights))
     return sample.observed((response - centre) / (scale or 1.0)), centre, scale
 
 
-def _search(sample: Sample, response: np.ndarray, n_levels: np.ndarray) -> _Found:
+def _search(sample: HostRows, response: np.ndarray, n_levels: np.ndarray) -> _Found:
     if len(np.unique(sample.units)) < FEWEST_UNITS:
         mean = np.average(response, weights=sample.weights) if len(response) else 0.0
         return _Found([], Spline([], np.array([mean]), NO_ERROR))
     rows, centre, scale = _standardised(sample, response)
-    terms, model = choose_terms(rows, n_levels)
+    terms, model, _ = choose_terms(rows, n_levels)
     blocks = [_Block([], penalty) for penalty in model.penalties[1:]]
     for term, last in zip(terms, np.cumsum(list(map(n_functions, terms))), strict=True):
         blocks[model.block_of[last] - 1].terms.append(term)
@@ -85,13 +85,13 @@ def _search(sample: Sample, response: np.ndarray, n_levels: np.ndarray) -> _Foun
     return _Found(blocks, Spline(terms, coefficients, NO_ERROR))
 
 
-def _functions(terms: list[Term], sample: Sample) -> np.ndarray:
+def _functions(terms: list[Term], sample: HostRows) -> np.ndarray:
     """(functions, rows)."""
     found = [products([c.at(sample.features[:, c.column]) for c in term]) for term in terms]
     return np.vstack([np.empty((0, len(sample.rows))), *found])
 
 
-def _values(spline: Spline, sample: Sample) -> np.ndarray:
+def _values(spline: Spline, sample: HostRows) -> np.ndarray:
     return spline.coefficients[0] + spline.coefficients[1:] @ _functions(spline.terms, sample)
 
 
@@ -100,7 +100,7 @@ class _Joint(Ridge):
 
     def __init__(
         self,
-        sample: Sample,
+        sample: HostRows,
         y: np.ndarray,
         shared: list[_Block],
         multipliers: list[np.ndarray],

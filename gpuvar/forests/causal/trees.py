@@ -2,10 +2,13 @@
 
 from typing import Any
 
+from scipy.sparse import csr_array
+
 from gpuvar.arrays import Array, move, namespace
 from gpuvar.data import row_labels
 from gpuvar.ensemble import score
 from gpuvar.forests.base.estimator import library_of
+from gpuvar.forests.base.forest import BaseForest
 from gpuvar.forests.base.inference import InferenceMethods, paired_rows
 from gpuvar.forests.base.parameters import check_level
 from gpuvar.forests.causal.model import Effects
@@ -15,7 +18,7 @@ from gpuvar.intervals import Intervals
 from gpuvar.variance.estimate import Estimate
 
 
-class TreeMethods(InferenceMethods):
+class TreeMethods(InferenceMethods, BaseForest):
     def predict_trees(self, X: Any) -> Array:
         """The effect, plus each tree's pull on the forest's part of it. Their mean is `predict`.
 
@@ -59,6 +62,23 @@ class TreeMethods(InferenceMethods):
         paper.warn_if_negative(estimate := model.with_splines(pairs, forest), method)
         limits = estimate.limits(level)
         return self._intervals(limits, level, "change", library_of(X_a), row_labels(longer))
+
+    def row_weights(self, X: Any) -> csr_array:
+        """How much each training row counts in the forest's correction to the splines' effect.
+
+        They show which rows are alike in their effects. No weights give the effect itself.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (points, features)
+            The points.
+
+        Returns
+        -------
+        scipy.sparse.csr_array of shape (points, training rows)
+            Each point's weights sum to one. It is on the host, whatever X is.
+        """
+        return super().row_weights(X)
 
     predict_covariance.__doc__ = InferenceMethods.predict_covariance.__doc__
     contrast.__doc__ = InferenceMethods.contrast.__doc__

@@ -19,7 +19,7 @@ def few_auxiliary_trees(monkeypatch):
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)
     monkeypatch.setattr("gpuvar.forests.causal.folds.CENTRING_TREES", 4)
     # Splines are fitted on the host, to a sample of bounded size.
-    monkeypatch.setattr("gpuvar.forests.causal.folds.MOST_ROWS", 24)
+    monkeypatch.setattr("gpuvar.debias.first_stage.MOST_ROWS", 24)
 
 
 def fitted(kind, n_rows=120, n_columns=4):
