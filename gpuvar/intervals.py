@@ -1,5 +1,6 @@
 """The result of every interval method."""
 
+import math
 from dataclasses import dataclass, field, replace
 from html import escape
 from typing import Any
@@ -71,8 +72,9 @@ class Intervals:
         arrays = {name: to_host(getattr(self, name)) for name in FIELDS}
         if self.estimate.ndim < 2:
             return pd.DataFrame({k: a.reshape(-1) for k, a in arrays.items()}, index=self.index)
-        flat = {name: array.reshape(len(array), -1) for name, array in arrays.items()}
-        outputs = self.outputs or range(flat["std"].shape[1])
+        width = math.prod(self.estimate.shape[1:])
+        flat = {name: array.reshape(len(array), width) for name, array in arrays.items()}
+        outputs = self.outputs or range(width)
         columns = {
             (output, name): flat[name][:, at]
             for at, output in enumerate(outputs)

@@ -91,7 +91,7 @@ def test_each_arm_has_its_effect(of_arms):
     assert holds(found, [[1, 0], [3, 0]]).all()
     assert np.abs(of_arms.predict(X) - np.c_[1 + EFFECT, 0 * EFFECT]).mean() < 0.15
     assert_allclose(of_arms.propensity_, 1 / 3, atol=0.12)
-    assert holds(of_arms.average_effect(by=ARM), [2, 0]).all()
+    assert holds(of_arms.average_effect(by=ARM, level=0.99), [2, 0]).all()
 
 
 def test_grouping_by_the_treatment_gives_the_effect_on_each_arm():

@@ -152,7 +152,7 @@ def test_a_constant_effect_is_found_to_be_constant():
     plain, tuned = (
         gpuvar.MatchedCausalForest(60, tune=tune, random_state=0)
         .fit(X, NOISY + treated, treated, propensity=0.5)
-        .predict(NEW)
+        .predict_trees(NEW)
         for tune in (False, True)
     )
     assert tuned.std() < 0.6 * plain.std()

@@ -46,8 +46,9 @@ def first_stage(fit: Fit, treatment: Treatment, known: Any, compute: Compute) ->
     n_models = (FOLDS + 1) * (1 + (known is None)) + is_dose
     with progress_bar("Centring", n_models, compute.settings.verbose) as bar:
         bar.unit = " models"
-        cross = CrossFit(fit, left_out, compute, bar)
-        sample = cross.sample(None if is_dose else treatment.values)
+        arms = None if is_dose else treatment.values
+        cross = CrossFit(fit, left_out, arms, compute, bar)
+        sample = cross.sample(arms)
         refuse_treatment_among(fit, treatment, sample.features, sample.rows)
         if known is None:
             expected = propensity.estimated(treatment, cross)

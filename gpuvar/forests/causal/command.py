@@ -24,9 +24,9 @@ class CausalTask(Task):
         if args.control is not None or kind_of_dtype(treatment.dtype) in ("category", None):
             # The first of ordered categories is the control.
             arms = arms_of(treatment, args.control, "--control ")
-            treatment = treatment.astype(object).astype(
-                pd.CategoricalDtype(list(arms), ordered=True)
-            )
+            places = treatment.astype(object).map({arm: at for at, arm in enumerate(arms)})
+            ordered = pd.Categorical.from_codes(places.astype(int), list(arms), ordered=True)
+            treatment = pd.Series(ordered, treatment.index, name=treatment.name)
             if len(arms) > 2 and "propensity" in columns:
                 raise ValueError("--propensity is for two arms or a dose. Leave it out.")
         others = {flag: squeezed(each) for flag, each in columns.items() if flag != "target"}

@@ -28,6 +28,7 @@ from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 Result = TypeVar("Result")
 
 CENTRING_TREES = 100
+SMALL_STRATUM = 50
 
 
 class HostRows(NamedTuple):
@@ -58,20 +59,32 @@ class HostRows(NamedTuple):
         return Observations.of(self.features, response, self.weights, self.units)
 
 
-def folds_of(training: TrainingSet, n_folds: int, seed: int) -> np.ndarray:
-    """Each row's fold, with a cluster kept whole. It is -1 for a row of no weight."""
-    n_units = training.units.count
-    of_units = np.append(shuffle(np.array([seed], U), n_units, n_units)[0] % n_folds, -1)
-    return of_units[training.units.of_rows(training.n_rows)].astype(np.int8)
+def folds_of(
+    training: TrainingSet, n_folds: int, seed: int, strata: np.ndarray | None = None
+) -> np.ndarray:
+    """Each row's fold, with a cluster kept whole. It is -1 for a row of no weight.
+
+    A small stratum is dealt out evenly, as chance would not do it.
+    """
+    n_units, units = training.units.count, training.units.of_rows(training.n_rows)
+    ranks = shuffle(np.array([seed], U), n_units, n_units)[0]
+    if strata is not None:
+        of_units = np.empty(n_units)
+        of_units[units[units >= 0]] = strata[units >= 0]
+        if np.unique(of_units, return_counts=True)[1].min() < SMALL_STRATUM:
+            ranks = np.argsort(np.lexsort((ranks, of_units)))
+    return np.append(ranks % n_folds, -1)[units].astype(np.int8)
 
 
 class CrossFit:
     """Fits models of any column of the training rows, and never shows a row to its own model."""
 
-    def __init__(self, fit: Fit, units: Units, compute: Compute, bar: tqdm) -> None:
+    def __init__(
+        self, fit: Fit, units: Units, arms: np.ndarray | None, compute: Compute, bar: tqdm
+    ) -> None:
         self.training, self._compute, self._bar = replace(fit.training, units=units), compute, bar
         self.seeds = (substream(fit.plan.seed(KINDS_OWN), at) for at in count())
-        self.folds = folds_of(self.training, FOLDS, next(self.seeds))
+        self.folds = folds_of(self.training, FOLDS, next(self.seeds), arms)
         relative = fit.training.relative_weights
         self.weights = (self.folds >= 0) * (1.0 if relative is None else relative)
         self._k = max(1, fit.plan.forest.k * units.count // fit.training.units.count)

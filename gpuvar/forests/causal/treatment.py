@@ -81,6 +81,8 @@ def arms_of(column: pd.Series, control: Any, argument: str = "control=") -> tupl
     if not isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.kind not in "biuf":
         check_labels(distinct, len(distinct))  # Refuses types that have no order.
     arms = distinct.sort_values().tolist()
+    if all(isinstance(arm, float) and arm.is_integer() for arm in arms):
+        arms = list(map(int, arms))
     if len(arms) < 2:
         raise ValueError(f"treatment is {shown(arms[0])} in every row, so it can show no effect.")
     if len(arms) > MOST_ARMS:
