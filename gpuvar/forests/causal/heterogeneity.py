@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr
+from scipy.stats import rankdata
 from threadpoolctl import threadpool_limits
 
 from gpuvar.arrays import ratio
@@ -59,7 +60,10 @@ def sequential_test(training: TrainingSet, seed: int, settings: RunSettings) -> 
 
 
 def _learnt(past: TrainingSet, points: np.ndarray, seed: int, settings: RunSettings) -> np.ndarray:
-    """The sum of a small forest's and a spline's effects at the points."""
+    """The points' ranks by the sum of a small forest's and a spline's effects.
+
+    Under a long-tailed outcome the effects themselves are most extreme where they are noisiest.
+    """
     sample, units = HostRows.of(past, np.zeros(past.n_rows), seed), past.units
     with threadpool_limits(1, "blas"):
         splines = [spline_of(sample, y, past.n_levels) for y in past.response[sample.rows].T]
@@ -71,5 +75,5 @@ def _learnt(past: TrainingSet, points: np.ndarray, seed: int, settings: RunSetti
     )
     forest = grow(past, rules, plan, Effect(), Compute(CpuEngine(), quiet, keep=False))
     found = predict(forest, points, quiet) + Splines(splines).values(points).T
-    # What is constant must not vary by its rounding.
-    return found * (np.ptp(found, axis=0) > 1e-9 * np.abs(found).max(axis=0))
+    # What is constant must not be ranked by its rounding.
+    return rankdata(found, axis=0) * (np.ptp(found, axis=0) > 1e-9 * np.abs(found).max(axis=0))
