@@ -80,35 +80,42 @@ def acic(wheel: Path, with_bcf: list[int]) -> None:
 
 
 def speed() -> None:
+    rows = []
+    for design in PUBLISHED:
+        seconds, theirs = (timed(fit, *design.training(0))[1] for fit in (ours, econml))
+        rows.append([design.name, f"{seconds:.1f}", f"{theirs / seconds:.1f}"])
+    print_table(["1,600 rows", "seconds", "econml's time over ours"], rows)
+
+
+def speed_when_large() -> None:
     def stop(*_: object) -> None:
         raise TimeoutError
 
-    rows, _ = [], signal.signal(signal.SIGPROF, stop)
-    for n_rows in (1600, 100_000):
-        table = PUBLISHED[-1].training(0, n_rows)
-        seconds = timed(ours, *table)[1]
-        signal.setitimer(signal.ITIMER_PROF, PATIENCE * seconds if n_rows > 1600 else 0)
-        try:
-            rows.append(
-                [f"{n_rows:,}", f"{seconds:.1f}", f"{timed(econml, *table)[1] / seconds:.1f}"]
-            )
-        except TimeoutError:
-            rows.append([f"{n_rows:,}", f"{seconds:.1f}", f"over {PATIENCE}"])
-        signal.setitimer(signal.ITIMER_PROF, 0)
-    print_table(["rows", "seconds", "econml's time over ours"], rows)
+    table = PUBLISHED[-1].training(0, 100_000)
+    seconds = timed(ours, *table)[1]
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, PATIENCE * seconds)
+    try:
+        slower = f"{timed(econml, *table)[1] / seconds:.1f}"
+    except TimeoutError:
+        slower = f"over {PATIENCE}"
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    row = [PUBLISHED[-1].name, f"{seconds:.1f}", slower]
+    print_table(["100,000 rows", "seconds", "econml's time over ours"], [row])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--wheel", type=Path, help="causallib's; without it, only time econml")
     parser.add_argument("--bcf", type=int, nargs="*", default=range(1, 11), help="on these tables")
-    options, small = parser.parse_args(), PUBLISHED[-1].training(0, 300)
+    options, small = parser.parse_args(), PUBLISHED[-1].training(1)
     timed(ours, *small)  # Compiling and importing are not timed.
     if options.wheel:
         acic(options.wheel, options.bcf)
     else:
         timed(econml, *small)
         speed()
+        speed_when_large()
 
 
 if __name__ == "__main__":
