@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         MatchedSurvivalForest,
         plot_quantiles,
         plot_survival,
+        plot_targeting,
     )
     from gpuvar.intervals import Intervals
     from gpuvar.plotting.convergence import plot_convergence
@@ -43,6 +44,7 @@ __all__ = [
     "plot_intervals",
     "plot_quantiles",
     "plot_survival",
+    "plot_targeting",
     "u_statistic",
 ]
 

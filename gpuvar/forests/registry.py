@@ -7,6 +7,7 @@ from gpuvar.forests import causal, means, survival
 
 if TYPE_CHECKING:
     from gpuvar.forests.causal.estimator import MatchedCausalForest  # noqa: F401
+    from gpuvar.forests.causal.plot import plot_targeting  # noqa: F401
     from gpuvar.forests.means.bagging import MatchedBaggingRegressor  # noqa: F401
     from gpuvar.forests.means.classifier import MatchedForestClassifier  # noqa: F401
     from gpuvar.forests.means.plot import plot_quantiles  # noqa: F401

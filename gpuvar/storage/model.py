@@ -23,6 +23,7 @@ VERSION = 3
 THIRD_VERSION_NAMES = {
     "tune",
     "tuned",
+    "treatment",
     "max_categories",
     "share_leaf_rows",
     "event_value",

@@ -34,6 +34,8 @@ pytestmark = [
 def test_files_and_pickles(tmp_path, treatment, options):
     model = forest(**options).fit(X[:200], y[:200] > 3, treatment[:200], None, 1 + CHANCE[:200])
     model.save(tmp_path / "model")
+    with np.load(tmp_path / "model") as members:
+        assert b'"version":3' in members["model.json"]
     for copy in (gpuvar.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         assert copy.get_params() == clone(model).get_params()
         assert_array_equal(copy.propensity_, model.propensity_)
