@@ -99,10 +99,13 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=3, help="medians are over this many")
     parser.add_argument("--quick", action="store_true", help="a tenth of the work, one round")
+    parser.add_argument("--large", action="store_true", help="only the million rows")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     threadpool_limits(options.threads)
     rounds = 1 if options.quick else options.rounds
+    if options.large:
+        return compare_on_large_table(options.engine, options.threads, options.quick, rounds)
     others, rows = peers.installed(peers.FOR_SPEED), []
     for label, task in workloads(options.threads, 0.1 if options.quick else 1):
         fit_ours(task._replace(n_trees=8), "pooled", engine=options.engine)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import betaincinv, ndtr
 
 from gpuvar.arrays import Array, is_device_array, move_all, ratio, to_host
+from gpuvar.data.labels import listed
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.inference.distributions import Distributions, distributions, share_moments
@@ -15,6 +16,7 @@ from gpuvar.variance.estimate import Bounds, Estimate, Limits, two_sided_quantil
 from gpuvar.variance.forest import ForestMoments
 from gpuvar.variance.matched import join
 from gpuvar.variance.pooled import balance
+from gpuvar.warn import is_news, warn
 
 LEVEL_OF_STD = 0.95
 """The standard error is the one that the width of this interval implies."""
@@ -22,6 +24,7 @@ CORRELATION_AT_MEDIAN, LEAST_CORRELATION = 1.28, 0.8
 """Of two trees' shares, over that of their means. It falls towards the tails, as a class's does."""
 FEWEST_ROWS_BEYOND = 0.5
 """With fewer, both limits of the share would shrink to the end of its range."""
+FEWEST_UNITS_BEYOND = 3
 
 
 def quantile_limits(
@@ -38,7 +41,39 @@ def quantile_limits(
         share = _pooled(ensemble, moments, quantiles, settings)
         tiles.append(_woodruff(found, values, quantiles, found.shares_before(steps), share, level))
     limits = Limits(*(each[copies] for each in join(tiles)))
-    return limits.within(Bounds.of(ensemble.training.sampled(y)))
+    y, n_units = ensemble.training.sampled(y), ensemble.training.units.count
+    _warn_of_empty_tails(quantiles, n_units, ensemble.training.units.starts is not None)
+    limits = _off_the_ends(limits, y[:, 0], quantiles, ensemble.supporting_rows(settings), level)
+    return limits.within(Bounds.of(y))
+
+
+def _warn_of_empty_tails(quantiles: np.ndarray, n_units: int, are_clusters: bool) -> None:
+    beyond = n_units * np.minimum(quantiles, 1 - quantiles)
+    extreme = quantiles[beyond < FEWEST_UNITS_BEYOND - 1e-9].tolist()
+    if extreme and is_news("extreme quantiles"):
+        warn(
+            f"{n_units:,} {'clusters' if are_clusters else 'rows'} say little about the quantiles "
+            f"{listed(extreme)}: fewer than {FEWEST_UNITS_BEYOND} are expected beyond them. Those "
+            "estimates and limits stop at the range of y, so the intervals are too short."
+        )
+
+
+def _off_the_ends(
+    limits: Limits, y: np.ndarray, quantiles: np.ndarray, n_rows: float, level: float
+) -> Limits:
+    """Where all of a point's rows lie at one end of y, Wilson's limit for none in `n_rows` may
+    still lie off it. Those are taken to be like the table's other rows."""
+    square = two_sided_quantile(level, None) ** 2
+    unseen = square / (square + n_rows)
+
+    def raised(upper: np.ndarray, values: np.ndarray, above: np.ndarray) -> np.ndarray:
+        if not len(others := values[values > values.min()]):
+            return upper
+        reach = np.quantile(others, (1 - above / unseen).clip(0, 1), method="inverted_cdf")
+        return np.where((upper <= values.min()) & (above < unseen), reach, upper)
+
+    lower, upper = -raised(-limits.lower, -y, quantiles), raised(limits.upper, y, 1 - quantiles)
+    return limits._replace(lower=lower, upper=upper)
 
 
 def _distinct(points: Array) -> tuple[Array, np.ndarray | slice]:

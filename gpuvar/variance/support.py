@@ -65,7 +65,14 @@ class Heaps(NamedTuple):
             if weights is not None:
                 # A heavier event would have moved the prediction further.
                 of_heap = (on_heap * weights[:, None]).sum(axis=0) / count
-                of_events = ratio((off * weights[:, None]).sum(axis=0), total)
+                seen, n_events = (
+                    ratio((off * weights[:, None]).sum(axis=0), total),
+                    (off > 0).sum(0),
+                )
+                # A few light events do not show that the next would be light.
+                heavy = (weights * weights).sum() / weights.sum()
+                of_events = seen + (heavy - seen) * ENOUGH_EVENTS / (n_events + ENOUGH_EVENTS)
+                of_events = xp.maximum(of_events, seen)
                 doubt = doubt * xp.sqrt(ratio(of_events, of_heap, 1.0))
             sides.append(xp.stack([heap, step, doubt]))
         return cls(*to_host(xp.stack(sides, axis=1)))

@@ -153,3 +153,15 @@ def test_forests_that_have_no_quantiles_say_why():
         forest(4).fit(X, np.c_[y, y]).predict_quantiles(NEW)
     with pytest.raises(ValueError, match=r"debias=True.*splines"):
         forest(4, debias=True).fit(X, y).predict_quantiles(NEW)
+
+
+def test_a_tail_that_the_rows_cannot_show_is_not_said_to_be_known():
+    rng = np.random.default_rng(0)
+    points, amounts = rng.random((1000, 2)), rng.exponential(size=1000) * (rng.random(1000) < 0.02)
+    for sign in (1, -1):
+        model = forest(200).fit(points, sign * amounts)
+        found = model.predict_quantiles(points[:100], [0.5, 0.5 + sign * 0.49])
+        assert (np.maximum(found.upper, -found.lower)[:, 1] > 0).all()
+        assert np.median((found.upper - found.lower)[:, 0]) == 0
+    with pytest.warns(UserWarning, match="1,000 rows say little about the quantiles 0.999"):
+        model.predict_quantiles(points[:1], [0.99, 0.999])

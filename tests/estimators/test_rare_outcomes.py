@@ -142,3 +142,10 @@ def test_rare_outcomes_are_covered(amounts):
     estimate, _, lower, upper = np.transpose(runs, (1, 0, 2))
     truth = estimate.mean(axis=0)
     assert 0.88 < np.mean((lower <= truth) & (truth <= upper)) < 0.99
+
+
+def test_a_few_light_events_do_not_show_that_heavy_rows_have_none():
+    points, rows = np.random.default_rng(0).random((400, 2)), np.arange(400)
+    model = gpuvar.MatchedForestClassifier(200, min_samples_leaf=20, random_state=0)
+    model.fit(points, rows % 50 == 1, np.where(rows % 10 == 0, 50, 1))
+    assert model.predict_interval(points, 0.9).upper[:, 1].min() > 0.02

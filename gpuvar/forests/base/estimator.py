@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from gpuvar.arrays import Array, move, namespace
@@ -196,6 +197,7 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
     ) -> Fit:
         check_parameters(vars(self))
         index = row_labels(X)
+        _warn_if_reordered(index, [y, sample_weight, clusters, *extras])
         with computing_on(client):
             schema, features, (y, sample_weight, clusters, *others) = self._read(
                 X, [y, sample_weight, clusters, *extras], client
@@ -327,6 +329,19 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         tags.input_tags.string = True
         tags.input_tags.sparse = True
         return tags
+
+
+def _warn_if_reordered(index: Any, others: list[Any]) -> None:
+    for other in others if index is not None and index.nlevels == 1 else ():
+        own = other.index if isinstance(other, pd.Series | pd.DataFrame) else index
+        is_comparable = len(own) == len(index) and own.nlevels == 1
+        if is_comparable and not own.equals(index) and own.is_unique and own.isin(index).all():
+            name = getattr(other, "name", None)
+            warn(
+                f"{'An argument' if name is None else repr(name)} has the index of X in another "
+                "order. Rows are matched by position, not by label. If the labels are right, pass "
+                "it as values.loc[X.index]."
+            )
 
 
 def _require_squarable(response: Array) -> None:

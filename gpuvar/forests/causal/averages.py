@@ -1,8 +1,9 @@
 """Average effects in groups of the training rows. Host arrays."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gpuvar.arrays import ratio
 from gpuvar.data.labels import listed
@@ -26,26 +27,50 @@ class _Entries(NamedTuple):
 
 
 def average_effects(
-    training: TrainingSet, rows: Centred | Ratios, effects: np.ndarray, grouping: Grouping
+    training: TrainingSet,
+    rows: Centred | Ratios,
+    effects: np.ndarray,
+    grouping: Grouping,
+    largest: float = np.inf,
 ) -> Estimate:
-    """`effects` are (rows, effects), out of bag."""
-    units = training.units.of_rows(training.n_rows)
-    sampled = (rows.scores(training, effects), rows.sample_weight, units, grouping.of_rows)
+    """`effects` are (rows, effects), out of bag. A bounded outcome has a `largest` effect."""
+    units, groups = training.units.of_rows(training.n_rows), grouping.of_rows
+    scores = rows.scores(training, effects)
+    if is_dose := isinstance(rows, Centred) and rows.dose_variance is not None:
+        scores, dose_varies = _of_dose(rows, effects, scores, groups, units >= 0)
+    sampled = (scores, rows.sample_weight, units, groups)
     means, variance, degrees = clustered_means(*map(training.sampled, sampled))
     what = "row" if training.units.starts is None else "cluster"
     if not degrees.all():
         raise ValueError(
             f"{np.sum(degrees == 0)} of the groups have a single {what}, and so no error."
         )
-    if isinstance(rows, Ratios) or rows.treatment.arms is None:
+    if isinstance(rows, Ratios):
         return Estimate(means, variance, 0.0, 1 / degrees)
-    estimate = _of_arms(rows, effects, units, _entries(rows, grouping.of_rows, units >= 0))
+    if is_dose:
+        estimate = Estimate(means, np.where(dose_varies, variance, np.nan), 0.0, 1 / degrees)
+        cause = "the dose does not vary"
+    else:
+        estimate = _of_arms(rows, effects, units, _entries(rows, groups, units >= 0), largest)
+        cause = f"an arm has fewer than two {what}s"
     if (lacking := np.isnan(estimate.variance).any(axis=1)).any():
         warn(
-            f"No interval for {listed(grouping.labels[lacking].tolist())}: an arm has fewer than "
-            f"two {what}s there, so there is nobody to compare with."
+            f"No interval for {listed(grouping.labels[lacking].tolist())}: {cause} there, so there "
+            "is nobody to compare with."
         )
     return estimate
+
+
+def _of_dose(
+    rows: Any, effects: np.ndarray, scores: np.ndarray, groups: np.ndarray, sampled: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Scores whose correction has a mean weight of one in each group, as it would with the dose's
+    true variance; and whether the group's dose varies."""
+    doses, own, weights = rows.treatment.values, groups[sampled], rows.sample_weight[sampled]
+    squares = ((doses - rows.expected[:, 0]) ** 2 / rows.dose_variance)[sampled]
+    varies = pd.Series(doses[sampled]).groupby(own).nunique().to_numpy() > 1
+    scale = varies * ratio(np.bincount(own, weights), np.bincount(own, weights * squares))
+    return effects + (scores - effects) * scale[groups * sampled, None], varies[:, None]
 
 
 def _entries(rows: Centred, groups: np.ndarray, sampled: np.ndarray) -> _Entries:
@@ -60,7 +85,9 @@ def _entries(rows: Centred, groups: np.ndarray, sampled: np.ndarray) -> _Entries
     )
 
 
-def _of_arms(rows: Centred, effects: np.ndarray, units: np.ndarray, entries: _Entries) -> Estimate:
+def _of_arms(
+    rows: Centred, effects: np.ndarray, units: np.ndarray, entries: _Entries, largest: float
+) -> Estimate:
     """The mean effect, plus the arm's mean residual, less the control's. Residuals are weighted
     by inverse propensity, scaled to sum to one in each arm of each group."""
     row, group, membership, likeness = entries
@@ -82,15 +109,20 @@ def _of_arms(rows: Centred, effects: np.ndarray, units: np.ndarray, entries: _En
     weights, residuals = rows.sample_weight[row], rows.residuals(effects)[row]
     inverse = weights * likeness / rows.expected[row, arm]
     control, *others = (mean(residuals, inverse * (arm == a)) for a in range(effects.shape[1] + 1))
+    # An arm with few events hides its error, so each is allowed one more, as in Agresti and Caffo.
+    place, n_arms = group * (effects.shape[1] + 1) + arm, effects.shape[1] + 1
+    sums, squared = (np.bincount(place, inverse**power, n_groups * n_arms) for power in (1, 2))
+    step = largest if np.isfinite(largest) else 0.0
+    unseen = (step * ratio(squared, sums**2)).reshape(n_groups, n_arms).T ** 2
     found = []
-    for effect, treated in zip(effects[row].T, others, strict=True):
+    for effect, treated, own in zip(effects[row].T, others, unseen[1:], strict=True):
         fitted = mean(effect, weights * membership)
         value, influence = (fitted[at] + treated[at] - control[at] for at in (0, 1))
         # Satterthwaite's degrees of freedom, were the noise even: few rows may carry an arm.
         squares = treated[2] ** 2 + control[2] ** 2
         degrees = ratio(total(squares) ** 2, total(squares**2)) - 1
         is_compared = np.minimum(total(treated[2] > 0), total(control[2] > 0)) > 1
-        variance = np.where(is_compared, total(influence**2), np.nan)
+        variance = np.where(is_compared, total(influence**2) + unseen[0] + own, np.nan)
         found.append([np.where(is_compared, value, fitted[0]), variance, ratio(1.0, degrees, 1.0)])
     value, variance, inverse_df = np.transpose(found, (1, 2, 0))
     return Estimate(value, variance, 0.0, inverse_df)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import move, namespace, to_host
+from gpuvar.arrays import move, namespace, ratio, to_host
 from gpuvar.debias.spline import Spline
 from gpuvar.debias.trend import FOLDS
 from gpuvar.ensemble.grow import Compute
@@ -21,6 +21,7 @@ from gpuvar.sampling.design import Units
 from gpuvar.trees.training import TrainingSet
 
 OUTCOME_LEAF = 5
+ROWS_IN_A_BAND, MOST_BANDS = 60, 30
 SMALLEST_EXCESS = 1e-3
 """Of a typical one. A row that got just the expected treatment says nothing, but must not divide
 by zero."""
@@ -87,9 +88,15 @@ def first_stage(fit: Fit, treatment: Treatment, known: Any, compute: Compute) ->
 
 
 def _variance(cross: CrossFit, excess: np.ndarray) -> np.ndarray:
-    """Of a dose given X, where that is 1 on the whole."""
-    found = _predicted(cross, "forest of the variance", excess**2, propensity.steady_leaf(cross))
-    return np.maximum(found, propensity.LEAST_VARIANCE)
+    """Of a dose given X, where that is 1 on the whole. A forest would blur a small variance into a
+    large one, so it only ranks the rows, and each band of ranks has its own mean square."""
+    stage, leaf_rows = "forest of the variance", propensity.steady_leaf(cross)
+    spread = cross.out_of_bag(stage, np.abs(excess)[:, None], leaf_rows)[:, 0]
+    sampled = spread[cross.weights > 0]
+    n_bands = int(np.clip(len(sampled) // ROWS_IN_A_BAND, 1, MOST_BANDS))
+    band = np.searchsorted(np.quantile(sampled, np.arange(1, n_bands) / n_bands), spread)
+    found = ratio(np.bincount(band, cross.weights * excess**2), np.bincount(band, cross.weights))
+    return np.maximum(found[band], propensity.LEAST_VARIANCE)
 
 
 def _fit_splines(

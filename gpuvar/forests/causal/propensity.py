@@ -157,13 +157,14 @@ def check_overlap(treatment: Treatment, expected: np.ndarray, sampled: np.ndarra
                 "the little that is left. Is something that the treatment causes among them?"
             )
         return
-    least = POOR_OVERLAP * 2 / len(treatment.arms)
-    if (extreme := np.mean(expected.min(axis=1) < least)) > POOR_SHARE:
+    # A small arm is no fault, if every row has about the same chance of it.
+    least = np.minimum(POOR_OVERLAP * 2 / len(treatment.arms), expected.mean(axis=0) / 2)
+    if (extreme := np.mean((expected < least).any(axis=1))) > POOR_SHARE:
         chances = expected[:, 1:] if len(treatment.arms) == 2 else expected
         warn(
             f"Poor overlap: propensities range from {chances.min():.3f} to {chances.max():.3f}, "
-            f"and {extreme:.0%} of the rows have a chance under {least:.2g} of some arm. They "
-            "have few like them to compare with, so do not rely on their effects, or on averages "
-            "that include them. Find them in propensity_ and leave them out, and check that no "
-            "feature is a result of the treatment."
+            f"and {extreme:.0%} of the rows have a chance under {least.max():.2g} of some arm. "
+            "They have few like them to compare with, so do not rely on their effects, or on "
+            "averages that include them. Find them in propensity_ and leave them out, and check "
+            "that no feature is a result of the treatment."
         )

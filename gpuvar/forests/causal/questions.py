@@ -53,7 +53,8 @@ class EffectQuestions(InferenceMethods):
         model, rows, (by,) = self._fitted(), self._row_values, computed_together(by)
         training = model.training
         grouping = Grouping.of(self._named_features(by), training.n_rows, by, rows.sample_weight)
-        estimate = average_effects(training, rows, self._effects_out_of_bag(), grouping)
+        largest = model.terms.largest if isinstance(model, Effects) else np.inf
+        estimate = average_effects(training, rows, self._effects_out_of_bag(), grouping, largest)
         if isinstance(model, Effects):
             bounds = model.terms.bounds
             estimate = estimate._replace(value=bounds.clip(estimate.value), bounds=bounds)

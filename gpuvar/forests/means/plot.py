@@ -79,7 +79,7 @@ def plot_quantiles(
         look: dict[str, Any] = {"color": "0.15", "elinewidth": 0.8, "capsize": 2, "markersize": 2.5}
         ax.errorbar(along[bars], estimate[bars], reach, fmt="o", **look)
     _name_curves(ax, along[-1], np.sort(shares), [each.estimate[order[-1]] for each in curves])
-    ax.margins(x=0)
+    ax.margins(x=0.01)
     return finish_axes(ax, with_interval("Quantile", quantiles))
 
 
