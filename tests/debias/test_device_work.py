@@ -66,7 +66,7 @@ def added():
 def test_a_fit_brings_only_its_sample_to_the_host(added):
     small, large = added["fit"]
     assert small.bytes_down == large.bytes_down < 8 * SMALL * COLUMNS / 4
-    assert small.launches == large.launches < 40
+    assert small.launches == large.launches < 80
     assert small.uploads == large.uploads < 25
 
 

@@ -149,5 +149,5 @@ def test_honest_weighted_and_new_estimands_equal_the_local_ones(client, kind):
     extras = {"sample_weight": 1 + np.arange(600) % 4, "clusters": np.arange(600) // 3}
     model = kind(40, honest=True, random_state=0, store_trees=kind is ExceedanceForest)
     local, remote = (clone(model).fit(X, Y + 3, **extras, client=each) for each in (None, client))
-    for name in ("pooled", "oob", "contrast"):
+    for name in ("pooled", "oob", *["contrast"] * hasattr(kind, "contrast")):
         assert_same(CALLS[name](remote), CALLS[name](local))

@@ -71,8 +71,9 @@ def test_a_debiased_forest_equals_the_local_one(client):
         assert_frame_equal(lazily, local.predict_interval(X, kind=kind).to_frame(), rtol=1e-9)
 
 
-def test_the_client_gets_only_anchors_and_workers_hold_a_byte_a_cell(client, monkeypatch):
+def test_the_client_gets_only_samples_and_workers_hold_a_byte_a_cell(client, monkeypatch):
     numbers, target = smooth_table(5000, 16)
+    monkeypatch.setattr("gpuvar.inference.extent.SAMPLED_ROWS", 50)
     fetched, take = [], cluster_table.ClusterTable.take
     monkeypatch.setattr(
         cluster_table.ClusterTable,
@@ -80,7 +81,7 @@ def test_the_client_gets_only_anchors_and_workers_hold_a_byte_a_cell(client, mon
         lambda t, rows: fetched.append(len(rows)) or take(t, rows),
     )
     model = forest(200).fit(da.from_array(numbers, (1200, 5)), target, client=client)
-    assert sum(fetched) == 500
+    assert fetched == [500, 50], "the anchors, and the rows that show each column's tails"
 
     def held(dask_worker):
         values = list(dask_worker.data.values())

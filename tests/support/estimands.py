@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from gpuvar.arrays import namespace
 from gpuvar.estimands import Estimand
 from gpuvar.forests.base.forest import BaseForest
-from gpuvar.forests.base.inference import InferenceMethods
 from gpuvar.forests.base.intervals import OnePass
 from gpuvar.trees.leaves import Leaves
 from gpuvar.trees.training import SplitTarget
@@ -33,7 +32,7 @@ class Exceedance(Estimand):
         return leaves.mean(namespace(sample.response).stack(passed, axis=1))
 
 
-class ExceedanceForest(InferenceMethods, OnePass, BaseForest):
+class ExceedanceForest(OnePass, BaseForest):
     _task = "exceedance"
 
     def _estimand(self, training):
