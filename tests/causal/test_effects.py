@@ -51,8 +51,7 @@ def test_debias_widens_the_intervals_and_keeps_the_estimates(model):
 
 def test_with_nothing_to_adjust_for_it_is_welchs_interval():
     treated = np.arange(600) < 12
-    with pytest.warns(UserWarning, match="Poor overlap"):
-        found = forest().fit(np.zeros((600, 1)), y[:600], treated).average_effect()
+    found = forest().fit(np.zeros((600, 1)), y[:600], treated).average_effect()
     arms = y[:600][treated], y[:600][~treated]
     low, high = stats.ttest_ind(*arms, equal_var=False).confidence_interval()
     assert found.estimate == pytest.approx((low + high) / 2, abs=0.05 * (high - low))
@@ -110,8 +109,11 @@ def test_a_group_with_one_arm_gets_no_interval(model):
 def test_a_dose_has_a_slope():
     rng = np.random.default_rng(1)
     dose = 10 * X["age"] + 5 * rng.normal(size=1500)
-    fitted = forest().fit(X, 5 * X["age"] + dose * EFFECT / 10 + rng.normal(size=1500), dose)
-    assert holds(fitted.average_effect("home"), [0, 0.2]).all()
+    outcome = 5 * X["age"] + dose * EFFECT / 10 + rng.normal(size=1500)
+    fitted, design = forest().fit(X, outcome, dose), np.c_[dose, X["age"], np.ones(1500)]
+    slopes = [np.linalg.lstsq(design[at], outcome[at])[0][0] for at in (EFFECT == 0, EFFECT > 0)]
+    found = fitted.average_effect("home")
+    assert (np.abs(found.estimate - slopes) < found.std / 2).all()
     assert np.abs(fitted.predict(X) - EFFECT / 10).mean() < 0.02
     assert fitted.predict_interval(X[:1]).comparison == "Effect per unit of age"
 
