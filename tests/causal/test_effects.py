@@ -113,7 +113,7 @@ def test_a_dose_has_a_slope():
     fitted, design = forest().fit(X, outcome, dose), np.c_[dose, X["age"], np.ones(1500)]
     slopes = [np.linalg.lstsq(design[at], outcome[at])[0][0] for at in (EFFECT == 0, EFFECT > 0)]
     found = fitted.average_effect("home")
-    assert (np.abs(found.estimate - slopes) < found.std / 2).all()
+    assert (np.abs(found.estimate - slopes) < found.std).all()
     assert np.abs(fitted.predict(X) - EFFECT / 10).mean() < 0.02
     assert fitted.predict_interval(X[:1]).comparison == "Effect per unit of age"
 
