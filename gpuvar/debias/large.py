@@ -49,7 +49,7 @@ def debiased_on_every_row(
     rules: TreeRules,
     plan: Plan,
     settings: RunSettings,
-    grow_on: Callable[[TrainingSet], Ensemble],
+    grow_on: Callable[[TrainingSet, TreeRules], Ensemble],
 ) -> Debiased:
     seed, n_units = plan.seed(SPLINES), training.units.count
     folds = Folds(training, shuffle(np.array([substream(seed, FOLDS)], U), n_units, n_units)[0])
@@ -61,9 +61,15 @@ def debiased_on_every_row(
             for output, (spline, on_residuals) in searched
         ]
     target = left_for_trees(training, trends, settings.n_threads)
-    ensemble = grow_on(replace(training, response=target))
+    # Residuals are mostly noise, so there it is the small leaves that must prove themselves.
+    start = _with_larger_leaves(rules) if all(each.on_residuals for each in trends) else rules
+    ensemble = grow_on(replace(training, response=target), start)
     weighed = _weighed(training, ensemble, trends, folds.of_row, settings)
     return Debiased.of(list(weighed), training.response, folds.of_row, ensemble)
+
+
+def _with_larger_leaves(rules: TreeRules) -> TreeRules:
+    return rules._replace(min_samples_leaf=max(rules.min_samples_leaf, LARGER_LEAF))
 
 
 def _searched(
@@ -96,7 +102,7 @@ def _searched(
         # Trees on y are the slower, and must not win by luck where neither kind helps.
         return [each.gain if each.is_certain else 0.0 for each in weights]
 
-    larger = rules._replace(min_samples_leaf=max(rules.min_samples_leaf, LARGER_LEAF))
+    larger = _with_larger_leaves(rules)
     with Threads(n_threads, np) as threads:
         splines = list(threads.map(spline_of, outputs))
         fitted = Splines(splines).values(sample.features).T

@@ -11,15 +11,16 @@ from gpuvar.ensemble.model import Ensemble, Model
 from gpuvar.forests.base.estimator import Fit
 from gpuvar.forests.base.forest import BaseForest
 from gpuvar.storage.records import Reader, Writer
-from gpuvar.trees.training import TrainingSet
+from gpuvar.trees.training import TrainingSet, TreeRules
 
 
 class DebiasOption(BaseForest):
     debias: bool = False
 
     def _grow(self, fit: Fit, compute: Compute) -> Model:
-        def grow_on(training: TrainingSet) -> Ensemble:
-            return BaseForest._grow(self, fit._replace(training=training), compute).ensemble
+        def grow_on(training: TrainingSet, rules: TreeRules = fit.rules) -> Ensemble:
+            own = fit._replace(training=training, rules=rules)
+            return BaseForest._grow(self, own, compute).ensemble
 
         if not self.debias:
             return grow_on(fit.training)
