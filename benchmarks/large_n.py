@@ -58,7 +58,7 @@ def one_point(n: int, n_trees: int) -> tuple[float, np.ndarray]:
 
 
 def workload(task: tuple[Any, ...], method: str) -> tuple[float, np.ndarray]:
-    X, y, points, n_trees, k, max_features, min_samples_split, threads, seed = task
+    X, y, points, n_trees, k, max_features, min_samples_split, threads, seed, *_ = task
     rules = {"max_features": max_features, "min_samples_split": min_samples_split}
     model = forest(n_trees, seed, max_samples=k, n_jobs=threads, **rules)
     return timed(lambda: model.fit(X, y).predict_variance(points, method))
