@@ -53,7 +53,7 @@ class Debiased:
 
     def means(self, asked: Sequence[Points], settings: RunSettings) -> list[Any]:
         def joined(points: Points, forest: Any) -> Any:
-            features = move(points.features, _side(points.features, forest.mean))
+            features = move(points.features, side_of_splines(points.features, forest.mean))
             folds = self._folds(points)
             own = [trend.predict(features, settings.n_threads, folds) for trend in self.trends]
             return self._with_splines(forest, own)
@@ -67,9 +67,9 @@ class Debiased:
 
     def covariance(self, quantity: Quantity, settings: RunSettings) -> tuple[Estimate, Array]:
         forest, matrices = self.ensemble.covariance(quantity, settings)
-        moved = move_all(quantity, _side(quantity.rows, matrices))
+        moved = move_all(quantity, side_of_splines(quantity.rows, matrices))
         items, own = zip(*(trend.covariance(moved) for trend in self.trends), strict=True)
-        joined = self._joined(FOREST_ERROR * matrices, _by_output(own, matrices), 2)
+        joined = self._joined(FOREST_ERROR * matrices, stacked_by_output(own, matrices), 2)
         estimate = self._estimate(forest, items, quantity.is_level)
         return self._supported(estimate, quantity, settings), joined
 
@@ -103,19 +103,19 @@ class Debiased:
         return None if points.rows is None else self.fold_of_row[points.rows]
 
     def _items(self, quantity: Quantity, forest: Array) -> list[Items]:
-        moved = move_all(quantity, _side(quantity.rows, forest))
+        moved = move_all(quantity, side_of_splines(quantity.rows, forest))
         return [Items.of(trend.splines, moved) for trend in self.trends]
 
     def _with_splines(self, summary: Any, own: Sequence[Array]) -> Any:
-        mean = self._joined(summary.mean, _by_output(own, summary.mean), 1)
+        mean = self._joined(summary.mean, stacked_by_output(own, summary.mean), 1)
         return summary._replace(mean=self.bounds.clip(mean))
 
     def _estimate(
         self, forest: Estimate, items: Sequence[Items], is_level: bool, extra_spread: float = 0.0
     ) -> Estimate:
         xp, between = namespace(forest.value), BETWEEN_SPLINES + extra_spread
-        own = _by_output([each.value() for each in items], forest.value)
-        error = _by_output([each.error(between) for each in items], forest.value)
+        own = stacked_by_output([each.value() for each in items], forest.value)
+        error = stacked_by_output([each.error(between) for each in items], forest.value)
         value = self._joined(forest.value, own, 1)
         return Estimate(
             self.bounds.clip(value) if is_level else value,
@@ -138,11 +138,11 @@ class Debiased:
         return of_forest * forest + of_own * own
 
 
-def _side(points: Array, forest: Array) -> ModuleType:
+def side_of_splines(points: Array, forest: Array) -> ModuleType:
     """Splines are evaluated on the device if the points or the trees' results are there."""
     return namespace(points if is_device_array(points) else forest)
 
 
-def _by_output(own: Sequence[Array], forest: Array) -> Array:
+def stacked_by_output(own: Sequence[Array], forest: Array) -> Array:
     """Laid out like the trees' results, and where those are."""
     return move(namespace(own[0]).stack(own, axis=own[0].ndim), namespace(forest))

@@ -12,7 +12,8 @@ from gpuvar.debias.evaluation import Splines, runs, tile_size
 from gpuvar.debias.ridge import LEAST_NOISE, NormalEquations
 from gpuvar.debias.search import MOST_FUNCTIONS
 from gpuvar.debias.spline import Spline
-from gpuvar.debias.trend import FOLDS, device_memory
+from gpuvar.debias.trend import FOLDS
+from gpuvar.engines.pools import device_memory
 from gpuvar.trees.training import CELLS_PER_FETCH, TrainingSet
 
 MOST_BATCHES = 1000 * FOLDS

@@ -1,14 +1,12 @@
 """The splines of one output, their mean, and its error."""
 
-from contextlib import AbstractContextManager, nullcontext
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuvar.arrays import Array, move, namespace
 from gpuvar.debias.evaluation import Splines, runs, tile_size
-from gpuvar.engines.pools import pooled
+from gpuvar.engines.pools import device_memory
 from gpuvar.execution.protocol import Functional
 from gpuvar.execution.threads import Threads
 
@@ -96,7 +94,3 @@ def _chosen(values: Array, folds: np.ndarray | None) -> Array:
     xp = namespace(values)
     own = move(folds, xp).astype(np.int64)
     return xp.where(own < 0, mean, values[own, xp.arange(len(own))])
-
-
-def device_memory(xp: ModuleType) -> AbstractContextManager[Any]:
-    return nullcontext() if xp is np else pooled(xp)

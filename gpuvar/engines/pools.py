@@ -7,7 +7,7 @@ waits for the device; and where it has one, the driver counts the pool's free sp
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -90,6 +90,10 @@ def pooled(cupy: ModuleType) -> Iterator[Pool]:
     finally:
         if outermost:
             pool.close()
+
+
+def device_memory(xp: ModuleType) -> AbstractContextManager[Any]:
+    return nullcontext() if xp is np else pooled(xp)
 
 
 def _room_in_rmm(allocator: Callable[[int], Any], driver_free: int, total: int) -> int:

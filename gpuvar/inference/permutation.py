@@ -2,22 +2,47 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from gpuvar.arrays import Array, move_all, namespace, ratio
+from gpuvar.arrays import Array, move, move_all, namespace, ratio
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.score import functional_moments
 from gpuvar.execution.protocol import Functional, RunSettings, Scorer, Statistic, Tiling, Values
+from gpuvar.inference.repeats import are_training_rows
+from gpuvar.intervals import Intervals
 from gpuvar.sampling.design import shuffle
 from gpuvar.sampling.generator import U, derive
+from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.clusters import clustered_means
 from gpuvar.variance.estimate import Estimate
 from gpuvar.variance.matched import Moments
 from gpuvar.variance.pooled import unpooled
+from gpuvar.warn import warn
 
 MOST_ROWS = 5000
+
+
+def require_two_rows(rows: Array) -> None:
+    if len(rows) < 2:
+        raise ValueError("X_test needs at least 2 rows to shuffle; got 1.")
+
+
+def warn_if_trained_on(training: TrainingSet, rows: Array, response: Array) -> None:
+    if are_training_rows(training, rows, response):
+        warn(
+            "These are training rows, on which even pure noise looks important. Call "
+            "permutation_importance() with no rows, which tests each tree out of bag."
+        )
+
+
+def by_feature(estimate: Estimate, level: float, schema: Any, xp: ModuleType) -> Intervals:
+    value, std, lower, upper = (move(array[:, 0], xp) for array in estimate.limits(level))
+    index = pd.Index([column.name for column in schema.columns], name="feature")
+    return Intervals(value, std, lower, upper, float(level), index=index)
 
 
 def on_held_out_rows(

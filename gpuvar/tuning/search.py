@@ -53,7 +53,7 @@ def _climb(trials: Trials, best: Setting, steps: Iterable[Setting]) -> tuple[Set
         gain, error = trials.gain(step, best)
         if gain < -CERTAIN * error:
             return best, True
-        best = _best_of(trials, best, [step])
+        best = step if gain > CLEAR * error else best
     return best, False
 
 

@@ -18,7 +18,7 @@ from gpuvar.arrays import Array, move, namespace
 from gpuvar.data.collections import batches_of
 from gpuvar.data.tables import lives_on_device, owned, row_labels
 from gpuvar.data.targets import check_clusters, check_response, check_weights
-from gpuvar.engines.pools import pooled
+from gpuvar.engines.pools import device_memory
 from gpuvar.engines.protocol import Engine
 from gpuvar.ensemble.grow import Compute, grow
 from gpuvar.ensemble.model import Model
@@ -77,8 +77,7 @@ def in_one_pool(method: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(method)
     def call(self: Any, *arguments: Any, **options: Any) -> Any:
         model = getattr(self, "_model", None)
-        xp = np if model is None else model.ensemble.forest.xp
-        with nullcontext() if xp is np else pooled(xp):
+        with device_memory(np if model is None else model.ensemble.forest.xp):
             return method(self, *arguments, **options)
 
     return call

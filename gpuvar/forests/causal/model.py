@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, is_device_array, move, move_all, namespace, ratio, to_host
+from gpuvar.arrays import Array, move, move_all, namespace, ratio, to_host
 from gpuvar.debias.evaluation import Splines
+from gpuvar.debias.model import FOREST_ERROR, side_of_splines, stacked_by_output
 from gpuvar.debias.spline import Spline
 from gpuvar.debias.trend import BETWEEN_SPLINES, FOLDS, Items, Trend
 from gpuvar.ensemble.model import Ensemble, Model, Points, Quantity
@@ -22,8 +23,6 @@ from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.estimate import Bounds, Estimate
 
 MOST_ROWS_TO_WEIGH = 50_000
-FOREST_ERROR = 2.5
-"""A forest's mean squared error, over its variance."""
 
 
 class Terms(NamedTuple):
@@ -89,7 +88,7 @@ class Effects:
 
     def means(self, asked: Sequence[Points], settings: RunSettings) -> list[Any]:
         def joined(points: Points, forest: Any) -> Any:
-            features = move(points.features, _side(points.features, forest.mean))
+            features = move(points.features, side_of_splines(points.features, forest.mean))
             folds = None if points.rows is None else self.fold_of_row[points.rows]
             own = [trend.predict(features, settings.n_threads, folds) for trend in self.trends]
             return forest._replace(mean=self.terms.bounds.clip(self._value(forest.mean, own)))
@@ -120,12 +119,12 @@ class Effects:
         self, quantity: Quantity, forest: Estimate, folds: np.ndarray | None = None
     ) -> Estimate:
         """A training row has the one spline that left its fold out, which is noisier than all."""
-        moved = move_all(quantity, _side(quantity.rows, forest.value))
+        moved = move_all(quantity, side_of_splines(quantity.rows, forest.value))
         items = [Items.of(trend.splines, moved) for trend in self.trends]
         between = BETWEEN_SPLINES + (0 if folds is None else 1 - 1 / FOLDS)
         value = self._value(forest.value, [each.value(folds) for each in items])
         of_trees = self._scaled(forest.variance)
-        variance = of_trees + _by_output([each.error(between) for each in items], of_trees)
+        variance = of_trees + stacked_by_output([each.error(between) for each in items], of_trees)
         inverse_df = 0 * variance + 1 / self.terms.degrees
         if forest.inverse_df is not None:
             inverse_df = inverse_df + forest.inverse_df * ratio(of_trees, variance) ** 2
@@ -136,13 +135,13 @@ class Effects:
         )
 
     def matrices_with_splines(self, quantity: Quantity, matrices: Array) -> Array:
-        moved = move_all(quantity, _side(quantity.rows, matrices))
+        moved = move_all(quantity, side_of_splines(quantity.rows, matrices))
         own = [trend.covariance(moved)[1] for trend in self.trends]
-        return self._scaled(matrices) + _by_output(own, matrices)
+        return self._scaled(matrices) + stacked_by_output(own, matrices)
 
     def _value(self, forest: Array, own: Sequence[Array]) -> Array:
         weights = np.array([trend.forest_weight for trend in self.trends])
-        return move(weights, namespace(forest)) * forest + _by_output(own, forest)
+        return move(weights, namespace(forest)) * forest + stacked_by_output(own, forest)
 
     def _scaled(self, variance: Array) -> Array:
         """The forest's part of the variance. Whatever the splines missed and the forest was not
@@ -158,12 +157,3 @@ def _along(line: Line, spline: Spline) -> Spline:
     coefficients = line.slope * spline.coefficients
     coefficients[0] += line.intercept
     return spline._replace(coefficients=coefficients)
-
-
-def _side(points: Array, forest: Array) -> Any:
-    """Splines are evaluated on the device if the points or the trees' results are there."""
-    return namespace(points if is_device_array(points) else forest)
-
-
-def _by_output(own: Sequence[Array], forest: Array) -> Array:
-    return move(namespace(own[0]).stack(own, axis=own[0].ndim), namespace(forest))

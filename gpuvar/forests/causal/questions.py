@@ -20,6 +20,7 @@ from gpuvar.forests.causal.heterogeneity import HeterogeneityTest, sequential_te
 from gpuvar.forests.causal.model import Effects
 from gpuvar.forests.causal.treatment import finite
 from gpuvar.inference.grouping import Grouping
+from gpuvar.inference.permutation import by_feature
 from gpuvar.intervals import Intervals
 from gpuvar.sampling.sizes import check_integer, resolve_seed
 
@@ -142,11 +143,9 @@ class EffectQuestions(InferenceMethods):
         check_integer("n_repeats", n_repeats, 1)
         model, seed = self._fitted(), resolve_seed(random_state)
         rise = importance.shuffled(model, n_repeats, seed, self._settings()).rise
-        xp = namespace(model.training.features)
-        value, std, lower, upper = (xp.asarray(each[:, 0].copy()) for each in rise.limits(level))
-        index = pd.Index([column.name for column in self.schema_.columns], name="feature")
+        found = by_feature(rise, level, self.schema_, namespace(model.training.features))
         quantity = f"{self._comparison}: rise in squared error when shuffled"
-        return Intervals(value, std, lower, upper, float(level), index=index, comparison=quantity)
+        return replace(found, comparison=quantity)
 
     @property
     def feature_importances_(self) -> np.ndarray:

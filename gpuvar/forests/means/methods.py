@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from gpuvar.arrays import Array, move, namespace
+from gpuvar.arrays import Array, namespace
 from gpuvar.data import check_response
 from gpuvar.data.collections import computed_together
 from gpuvar.ensemble.model import Model, Points
@@ -22,11 +21,9 @@ from gpuvar.forests.base.parameters import check_level
 from gpuvar.forests.means.class_weights import BalancedShares
 from gpuvar.inference import permutation
 from gpuvar.inference.prediction_intervals import noise_and_means, prediction_limits
-from gpuvar.inference.repeats import are_training_rows
 from gpuvar.intervals import Intervals
 from gpuvar.sampling.sizes import check_integer, resolve_seed
 from gpuvar.variance.estimate import Limits
-from gpuvar.warn import warn
 
 
 def require_mean(estimand: Estimand, what: str, error: type[Exception] = ValueError) -> None:
@@ -87,21 +84,14 @@ class MeanMethods(InferenceMethods, OnePass, OutOfBagScore):
             estimate = permutation.on_held_out_rows(ensemble, rows, response, *options)
         self._warn_if_too_few_trees()
         xp = namespace(ensemble.training.features) if X_test is None else library_of(X_test)
-        value, std, lower, upper = (move(array[:, 0], xp) for array in estimate.limits(level))
-        index = pd.Index([column.name for column in self.schema_.columns], name="feature")
-        return Intervals(value, std, lower, upper, float(level), index=index)
+        return permutation.by_feature(estimate, level, self.schema_, xp)
 
     def _test_rows(self, X_test: Any, y_test: Any) -> tuple[Array, Array]:
         table, y_test = computed_together(X_test, y_test)
         rows = self._encode(table)
-        if len(rows) < 2:
-            raise ValueError("X_test needs at least 2 rows to shuffle; got 1.")
+        permutation.require_two_rows(rows)
         response = self._encode_targets(y_test, len(rows))
-        if are_training_rows(self._fitted().training, rows, response):
-            warn(
-                "These are training rows, on which even pure noise looks important. Call "
-                "permutation_importance() with no rows, which tests each tree out of bag."
-            )
+        permutation.warn_if_trained_on(self._fitted().training, rows, response)
         return rows, response
 
     def _encode_targets(self, y: Any, n_rows: int) -> Array:

@@ -6,7 +6,6 @@ from types import SimpleNamespace
 from typing import Any, Self, cast
 
 import numpy as np
-import pandas as pd
 
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.data.collections import computed_together
@@ -26,6 +25,7 @@ from gpuvar.forests.survival.leaks import warn_of_leaks
 from gpuvar.forests.survival.life_table import Survival
 from gpuvar.forests.survival.response import check_survival
 from gpuvar.forests.survival.step_functions import StepFunction, cumulative_hazards
+from gpuvar.inference.permutation import by_feature
 from gpuvar.intervals import Intervals
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import check_integer, resolve_seed
@@ -239,9 +239,7 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
             estimate = importance.on_held_out_rows(ensemble, rows, response, *options)
         self._warn_if_too_few_trees()
         xp = namespace(ensemble.training.features) if X_test is None else library_of(X_test)
-        value, std, lower, upper = (move(array[:, 0], xp) for array in estimate.limits(level))
-        index = pd.Index([column.name for column in self.schema_.columns], name="feature")
-        return Intervals(value, std, lower, upper, level, index=index)
+        return by_feature(estimate, level, self.schema_, xp)
 
     def score(self, X: Any, y: Any) -> float:
         """Harrell's concordance index of `predict`.

@@ -11,10 +11,8 @@ from gpuvar.execution.protocol import RunSettings
 from gpuvar.forests.survival.brier import brier_loss
 from gpuvar.forests.survival.life_table import Survival
 from gpuvar.inference import permutation
-from gpuvar.inference.repeats import are_training_rows
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.estimate import Estimate
-from gpuvar.warn import warn
 
 
 def out_of_bag(ensemble: Ensemble, n_repeats: int, seed: int, settings: RunSettings) -> Estimate:
@@ -34,13 +32,8 @@ def on_held_out_rows(
     seed: int,
     settings: RunSettings,
 ) -> Estimate:
-    if len(rows) < 2:
-        raise ValueError("X_test needs at least 2 rows to shuffle; got 1.")
-    if are_training_rows(ensemble.training, rows, move(response, namespace(rows))):
-        warn(
-            "These are training rows, on which even pure noise looks important. Call "
-            "permutation_importance() with no rows, which tests each tree out of bag."
-        )
+    permutation.require_two_rows(rows)
+    permutation.warn_if_trained_on(ensemble.training, rows, move(response, namespace(rows)))
     alive, emphasis = _targets(ensemble, response, None)
     return permutation.on_held_out_rows(ensemble, rows, alive, n_repeats, seed, settings, emphasis)
 
