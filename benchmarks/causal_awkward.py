@@ -64,6 +64,23 @@ def another_population(rng: np.random.Generator) -> Result:
     return fitted(trial, y, w, 0.5).average(others, level=LEVEL), 1 + others[:, 0].mean()
 
 
+def rare(is_amount: bool, rng: np.random.Generator) -> Result:
+    """A fifth are treated, which doubles a chance of 1.5%. Amounts are lognormal, of mean one."""
+    X = rng.random((N_ROWS, 2))
+    w = rng.random(N_ROWS) < 0.1 + 0.2 * X[:, 0]
+    happened = rng.random(N_ROWS) < 0.03 * X[:, 0] * (1 + w)
+    y = happened * rng.lognormal(-0.5, 1, N_ROWS) if is_amount else happened
+    return fitted(X, y, w).average_effect(level=LEVEL), 0.015
+
+
+def uneven_dose(rng: np.random.Generator) -> Result:
+    """The effect is largest where the dose varies least."""
+    X = rng.random((N_ROWS, 2))
+    dose = X[:, 1] + (2 - 1.7 * X[:, 0]) * rng.normal(size=N_ROWS)
+    y = X[:, 1] + 2 * X[:, 0] * dose + rng.normal(size=N_ROWS)
+    return fitted(X, y, dose).average_effect(level=LEVEL), 1.0
+
+
 TABLES: dict[str, Callable[[np.random.Generator], Result]] = {
     "12 treated": few_treated,
     "30 sites that confound, as a feature and as clusters": partial(sites, 30),
@@ -72,6 +89,9 @@ TABLES: dict[str, Callable[[np.random.Generator], Result]] = {
     "Three arms": three_arms,
     "The effect on each arm": on_each_arm,
     "`average` over another population": another_population,
+    "A rare outcome": partial(rare, False),
+    "A rare amount": partial(rare, True),
+    "A dose of uneven spread": uneven_dose,
 }
 
 

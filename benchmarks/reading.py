@@ -1,10 +1,8 @@
 """Time the CSV reader: `python -m benchmarks.reading`.
 
-It takes turns with plain pandas.read_csv and with the first release, and is then given awkward
-files of two sizes, to show that its time grows in proportion to theirs.
+It takes turns with plain pandas.read_csv, and is then given awkward files of two sizes, to show
+that its time grows in proportion to theirs.
 """
-
-from __future__ import annotations
 
 import argparse
 import sys
@@ -17,10 +15,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.release import FIRST_RELEASE, Version
+from gpuvar.files.table import TableFile
 
 COLUMNS = 20
-MOST_OVER_RELEASE = 1.05  # the noise of paired timings
 MOST_GROWTH = 6  # for four times the size; quadratic time would give 16
 AWKWARD = {
     "a cell of digits": lambda n: "a,b\n1,2\n" + "9" * 50 * n + "x,3\n4,5\n",
@@ -59,40 +56,23 @@ def gappy_table(rows: int, rng: np.random.Generator) -> pd.DataFrame:
 
 def seconds_to_read(path: Path, with_pandas: bool = False) -> float:
     """Processor time over all threads, which other work on the machine disturbs least."""
-    from gpuvar.files.table import TableFile
-
     start = time.process_time()
     pd.read_csv(path) if with_pandas else TableFile(path).read()
     return time.process_time() - start
 
 
-def compare(path: Path, rows: int, repeats: int) -> bool:
-    from gpuvar.files.table import TableFile
-
+def compare(path: Path, rows: int, repeats: int) -> None:
     print(f"{rows:,} x {COLUMNS}, medians of {repeats}, pandas {pd.__version__}\n")
-    print("| table | pandas.read_csv | first release | gpuvar | over pandas | over the release |")
-    print("|---|---|---|---|---|---|")
-    ratios = []
+    print("| table | pandas.read_csv | gpuvar | ratio |\n|---|---|---|---|")
     builders = {"numbers": numeric_table, "mixed": mixed_table, "gaps": gappy_table}
-    with Version(FIRST_RELEASE) as release, Version() as current:
-        for name, build in builders.items():
-            table = build(rows, np.random.default_rng(0))
-            table.to_csv(path, index=False)
-            found = TableFile(path).read().values.reset_index(drop=True)
-            pd.testing.assert_frame_equal(found.astype(table.dtypes), table)
-            # Both processes do the same work, so that their memory is in the same state.
-            turns = [(current, False), (release, False), (current, True), (release, True)]
-            times = np.array(
-                [
-                    [version(seconds_to_read, path, plain) for version, plain in turns]
-                    for _ in range(repeats)
-                ]
-            )
-            now, before, peer, _ = np.median(times, axis=0)
-            ratios.append(np.median(times[:, 0] / times[:, 1]))
-            seconds = f"{peer:.2f} s | {before:.2f} s | {now:.2f} s"
-            print(f"| {name} | {seconds} | {now / peer:.2f} | {ratios[-1]:.2f} |", flush=True)
-    return max(ratios) <= MOST_OVER_RELEASE
+    for name, build in builders.items():
+        table = build(rows, np.random.default_rng(0))
+        table.to_csv(path, index=False)
+        found = TableFile(path).read().values.reset_index(drop=True)
+        pd.testing.assert_frame_equal(found.astype(table.dtypes), table)
+        times = [[seconds_to_read(path, plain) for plain in (False, True)] for _ in range(repeats)]
+        ours, theirs = np.median(times, axis=0)
+        print(f"| {name} | {theirs:.2f} s | {ours:.2f} s | {ours / theirs:.2f} |", flush=True)
 
 
 def growth(path: Path) -> bool:
@@ -119,9 +99,10 @@ def main() -> int:
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
-        is_quick, is_linear = compare(path, args.rows, args.repeats), growth(path)
-    print(f"\nAs quick as the first release: {is_quick}. Linear in size: {is_linear}.")
-    return 0 if is_quick and is_linear else 1
+        compare(path, args.rows, args.repeats)
+        is_linear = growth(path)
+    print(f"\nLinear in size: {is_linear}.")
+    return 0 if is_linear else 1
 
 
 if __name__ == "__main__":

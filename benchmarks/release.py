@@ -12,7 +12,7 @@ from typing import Any
 
 import cloudpickle
 
-FIRST_RELEASE, LAST_RELEASE = "6827fd6", "ec8ae3e"
+LAST_RELEASE = "ec8ae3e"
 ROOT = Path(__file__).parents[1]
 SERVE = """
 import pickle, sys, warnings

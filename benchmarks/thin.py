@@ -25,6 +25,7 @@ RUNS = {200: 400, 2000: 100, 10_000: 50}
 """By the number of trees."""
 LAST_OF_FOLLOW_UP = (0.98, 0.99, 0.995)
 SPLITS = 10
+CAUSES = ("far outside", "no gaps", "can be read off")
 
 
 def rare_once(setting: Setting, n_trees: int, repetition: int) -> Record:
@@ -95,23 +96,28 @@ def alarms(options: argparse.Namespace) -> None:
         ]
 
     for table in {each.name: each for each in [*tables.ALL, *NAMED.values()]}.values():
-        X, found = data(table.package, table.item)[table.features.split()], []
+        whole = data(table.package, table.item).dropna(subset=table.response)
+        X, y, found = whole[table.features.split()], whole[table.response], []
+        kind = MatchedForestRegressor if y.dtype.kind in "if" else MatchedForestClassifier
         for new, old in splits(len(X)):
-            forest = MatchedForestRegressor(4, max_depth=1, n_jobs=1)
-            forest.fit(X.iloc[old], rng.random(len(old)))
-            found.append(warned(partial(forest.predict, X.iloc[new]), " rows "))
-        far, gaps = (sum(text in each for each in found) for text in ("far outside", "no gaps"))
-        rows.append([table.name, far, gaps])
-    print_table([f"of {SPLITS} splits", "far outside", "a new gap"], rows)
+            forest = kind(4, max_depth=1, n_jobs=1)
+            of_fit = warned(partial(forest.fit, X.iloc[old], y.iloc[old]), "")
+            found.append(of_fit + warned(partial(forest.predict, X.iloc[new]), ""))
+        rows.append([table.name, *(sum(text in each for each in found) for text in CAUSES)])
+    print_table([f"of {SPLITS} splits", *CAUSES], rows)
     rows = []
     for name, columns in COHORTS.items():
-        (X, y), count = cohort(*columns), 0
+        (X, y), counts = cohort(*columns), np.zeros(3, int)
         for new, old in splits(len(X)):
-            forest = MatchedSurvivalForest(200, n_jobs=1, random_state=0).fit(X[old], y[old])
-            curves = partial(forest.predict_survival, X[new[:200]], np.quantile(y[old, 1], 0.9))
-            count += bool(warned(curves, "not followed"))
-        rows.append([name, count])
-    print_table([f"of {SPLITS} splits", "not followed so long"], rows)
+            for at, (features, share) in enumerate([(X, 0.5), (X, 0.9), (rng.permutation(X), 0.9)]):
+                forest = MatchedSurvivalForest(40, n_jobs=1, random_state=0)
+                time = np.quantile(y[old, 1], share)
+                assert not forest.fit(features[old], y[old])._notes["warnings"]
+                curves = partial(forest.predict_survival, features[new[:200]], time)
+                counts[at] += bool(warned(curves, "not followed"))
+        rows.append([name, *counts])
+    times = ["at the median time", "at the 90th percentile", "there, with shuffled features"]
+    print_table([f"not followed so long, of {SPLITS} splits", *times], rows)
 
 
 def main() -> None:

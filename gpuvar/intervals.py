@@ -11,6 +11,7 @@ import pandas as pd
 from gpuvar.arrays import Array, is_device_array, move, namespace, to_host
 
 FIELDS = ("estimate", "std", "lower", "upper")
+DIFFERENCE = "Difference"
 COVERED = {
     "confidence": "the estimate's expected value",
     "prediction": "a new observation",
@@ -36,7 +37,7 @@ class Intervals:
         What the limits cover: the estimate's mean over training sets, a new observation or, from a
         forest with `debias=True`, the true function.
     comparison : str or None
-        Of a treatment effect, what is compared with what. Titles and plots show it.
+        Of a treatment effect or a contrast, what is compared. Titles and plots show it.
 
     Notes
     -----

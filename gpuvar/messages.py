@@ -1,8 +1,8 @@
-"""Everything the command says goes to standard error, one line at a time."""
+"""Words for messages. Everything that the command says goes to standard error."""
 
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 
@@ -11,10 +11,13 @@ def say(message: str) -> None:
     print(f"gpuvar: {line}", file=sys.stderr, flush=True)
 
 
-def say_table(rows: Sequence[tuple[str, str]]) -> None:
-    width = max(len(label) for label, _ in rows)
-    for label, text in rows:
-        print(f"  {label:{width}}  {text}", file=sys.stderr, flush=True)
+def show(report: object) -> None:
+    print(report, file=sys.stderr, flush=True)
+
+
+def quoted(text: str) -> str:
+    """Text from a file, made short and printable for a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
 def counted(count: int, noun: str) -> str:

@@ -10,6 +10,7 @@ from types import FrameType
 # A pipeline or a search calls us on the user's behalf, through scikit-learn and joblib.
 _NOT_THE_CALLER = frozenset({"gpuvar", "sklearn", "joblib", "contextlib"})
 _reported: ContextVar[set[Hashable]] = ContextVar("reported")
+_record: ContextVar[list[str]] = ContextVar("record")
 
 
 @contextmanager
@@ -30,7 +31,20 @@ def is_news(cause: Hashable) -> bool:
     return is_new
 
 
+@contextmanager
+def recorded() -> Iterator[list[str]]:
+    """The messages of the warnings within, each once, whether or not a filter hides them."""
+    messages: list[str] = []
+    token = _record.set(messages)
+    try:
+        yield messages
+    finally:
+        _record.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    if message not in (messages := _record.get([])):
+        messages.append(message)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and _package_of(frame) in _NOT_THE_CALLER:

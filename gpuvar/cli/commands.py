@@ -20,15 +20,16 @@ from gpuvar.cli.inputs import (
     read_training,
 )
 from gpuvar.cli.parser import FOREST_PARAMETERS, RUNNING_PARAMETERS
-from gpuvar.cli.report import report_fit
 from gpuvar.cli.tasks import kind_of_flags, kind_of_model, task_of
+from gpuvar.data.descriptions import conventions
 from gpuvar.files.atomic import check_writable
 from gpuvar.files.formats import STANDARD_INPUT
 from gpuvar.files.table import Rows
 from gpuvar.files.writing import check_table_path, write_table
 from gpuvar.forests.loading import load
 from gpuvar.intervals import FIELDS
-from gpuvar.warn import each_cause_once
+from gpuvar.messages import say, show
+from gpuvar.warn import each_cause_once, recorded
 
 _CONNECT_SECONDS = 10
 
@@ -36,13 +37,14 @@ _CONNECT_SECONDS = 10
 def fit(args: argparse.Namespace) -> None:
     check_writable(args.output)
     _refuse_overwriting(args.output, args.train)
-    with open_table(args.train, args) as table:
+    with recorded() as of_file, open_table(args.train, args) as table:
         training = read_training(table, args)
     with _connect(args.scheduler) as client:  # The trees last only as long as the client.
         forest = _new_forest(training, args).fit(**training.arguments(client))
-        forest.schema_ = forest.schema_.spelled(training.spellings)
+        _note_file(forest, training, of_file)
         forest.save(args.output)
-        report_fit(table.name, training, task_of(kind_of_flags(args)), forest, args.output)
+        show(forest.summary())
+    say(f"Saved to {args.output}.")
 
 
 def predict(args: argparse.Namespace) -> None:
@@ -71,14 +73,27 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("Only one of the two tables can come from standard input.")
     with open_table(args.train, args) as train_table, open_table(args.new, args) as new_table:
         keep = named_columns(new_table, args.keep)
-        training = read_training(train_table, args)
+        with recorded() as of_file:
+            training = read_training(train_table, args)
         if training.outcome.y.ndim == 1 and not training.outcome.is_labels:
             _refuse_name_clash(keep, FIELDS)
         new = new_table.read(columns_like(training), keep)
     task, forest = task_of(kind_of_flags(args)), _new_forest(training, args)
     with _connect(args.scheduler) as client:
         results = task.run(forest, training.arguments(client), new.values, args)
-    write_table([_results(new.kept, results)], args.output)
+        _note_file(forest, training, of_file)
+        write_table([_results(new.kept, results)], args.output)
+        show(forest.summary())
+
+
+def _note_file(forest: Any, training: Training, warnings: list[str]) -> None:
+    """Tell the forest how its table was written."""
+    forest.schema_ = forest.schema_.spelled(training.spellings)
+    forest._notes["warnings"][:0] = warnings
+    for column in forest._notes["columns"]:
+        name, _, text = column
+        if name in training.spellings and text.startswith("number"):
+            column[-1] = ", ".join([text, *conventions(training.spellings[name])])
 
 
 def _predict_chunks(

@@ -17,7 +17,7 @@ from gpuvar.files.parquet_source import require_pyarrow
 from gpuvar.files.table import TableFile
 from gpuvar.files.temporary import temporary_beside
 from gpuvar.forests.base.lazy import map_intervals
-from gpuvar.messages import counted, say
+from gpuvar.messages import show
 
 
 def check_folder_run(args: argparse.Namespace) -> None:
@@ -58,17 +58,13 @@ def run_on_folders(
     weights, clusters = (None if name is None else train[name] for name in roles[2:4])
     training = Training(train[features], read_outcome(train[targets], args), weights, clusters, {})
     forest = new_forest(training).fit(**training.arguments(client))
-    n_rows = len(forest._fitted().training.response)
-    say(
-        f"Fitted {counted(forest.n_estimators_, 'tree')} on the {n_rows:,} rows that have a target."
-    )
+    show(forest.summary())
 
     columns = list(dict.fromkeys(own_names + keep))
     new = dd.read_parquet(args.new.resolve(), columns=columns, index=False)
     options = args.level, args.method, args.kind, partial(_beside_kept, join, keep)
     forest._check_options(*options[:3])
     results = map_intervals(forest, new, *options)
-    forest._warn_if_out_of_reach(args.level, args.kind)
     _write_folder(results, args.output.resolve(), client)
 
 

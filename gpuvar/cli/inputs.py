@@ -16,12 +16,12 @@ from gpuvar.data import Schema
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.data.spelling import Spelling
 from gpuvar.data.values import Kind, tidy
-from gpuvar.files.cells import quoted
 from gpuvar.files.formats import on_disk
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.table import Rows, TableFile, Wanted
-from gpuvar.forests.base.task import Outcome, require_rows
-from gpuvar.messages import counted, say
+from gpuvar.forests.base.kind import COLUMN_OR_NUMBER
+from gpuvar.forests.base.task import Outcome, number_in, require_rows
+from gpuvar.messages import counted, quoted, say
 from gpuvar.warn import warn
 
 
@@ -31,7 +31,6 @@ class Training(NamedTuple):
     weights: pd.Series | None
     clusters: pd.Series | None
     spellings: dict[str, Spelling]
-    n_dropped: int = 0
 
     def arguments(self, client: Any) -> dict[str, Any]:
         """Those of `fit`."""
@@ -94,6 +93,11 @@ def _outcome_columns(table: TableFile, args: argparse.Namespace) -> dict[str, st
     outcomes: dict[str, str] = {}
     for flag, settings in kind_of_flags(args).columns.items():
         value = getattr(args, flag) if "metavar" in settings else None
+        is_number = (
+            settings.get("metavar") == COLUMN_OR_NUMBER and number_in(value or "") is not None
+        )
+        if is_number and not table.has(str(value)):
+            continue
         for name in (
             [table.find(value)] if isinstance(value, str) else named_columns(table, value or [])
         ):
@@ -143,7 +147,6 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
         None if weights is None else frame[weights],
         None if clusters is None else frame[clusters],
         {name: _as_shown(table, each, frame[name]) for name, each in rows.spellings.items()},
-        len(rows.values) - len(frame),
     )
 
 

@@ -156,7 +156,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_running(predict, scheduler=False)
     _add_reading(predict)
 
-    run = command("run", "fit and write intervals in one pass, storing no trees")
+    run = command("run", "fit and write intervals, with no model file")
     run.add_argument("train", type=Path, help="the table to learn from")
     run.add_argument("new", type=Path, help="the rows to predict")
     _add_results(run)

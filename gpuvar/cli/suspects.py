@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gpuvar.data.series import kind_of_dtype
-from gpuvar.files.cells import quoted
 from gpuvar.files.totals import TOTAL
+from gpuvar.messages import quoted
 from gpuvar.warn import warn
 
 _ROW_INDEX_NAMES = ("index", "level_0", "X")  # from pandas' reset_index and R's read.csv

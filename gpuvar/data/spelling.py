@@ -32,12 +32,20 @@ _GAP_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
 # A frame's "NA" may be Namibia, as it has nulls for gaps. "None" or "-" can be a category even in
 # a file, but never a number or a date.
 _FRAME_GAPS = {"category": frozenset({""}), "quantity": _GAP_WORDS | {"none"}}
+# What a spreadsheet writes where a formula failed, in English, German, French and Spanish. In a
+# workbook such a cell has no value.
+_FAILED_FORMULAS = {
+    *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"),
+    *("#wert!", "#bezug!", "#zahl!", "#nv", "#valeur!", "#nom?", "#nombre!"),
+    *("#¡div/0!", "#¡valor!", "#¡ref!", "#¡num!", "#¿nombre?", "#n/d"),
+}
+_FILE_WORDS = _GAP_WORDS | _FAILED_FORMULAS | {"\\n"}
 FILE_GAPS = {
-    "category": _GAP_WORDS | {"\\n"},
-    "quantity": _GAP_WORDS | {"\\n", "none", "n.a.", "-nan", "-", "--", "\N{EM DASH}", "?", "."},
+    "category": _FILE_WORDS,
+    "quantity": _FILE_WORDS | {"none", "n.a.", "-nan", "-", "--", "\N{EM DASH}", "?", "."},
 }
 TRUTH_WORDS = {"true": True, "false": False}
-_ANSWERS = TRUTH_WORDS | {"t": True, "yes": True, "y": True, "f": False, "no": False, "n": False}
+YES_OR_NO = TRUTH_WORDS | {"t": True, "yes": True, "y": True, "f": False, "no": False, "n": False}
 ENOUGH_VOTES = 20
 IN_DOUBT = "in doubt"
 _ZERO_PADDED = re.compile(r"0\d")
@@ -173,7 +181,7 @@ class Spelling:
 
     def _parse(self, text: str, kind: Kind) -> Level | None:
         if kind == "boolean":
-            return _ANSWERS.get(text.lower(), parse_plain_number(text))
+            return YES_OR_NO.get(text.lower(), parse_plain_number(text))
         if kind == "duration":
             span = parse_duration(text)
             return parse_pandas_duration(text) if span is None and not self.from_file else span

@@ -132,6 +132,12 @@ def row_labels(X: Any) -> pd.Index | None:
     return None
 
 
+def joined_labels(parts: Sequence[pd.Index | None]) -> pd.Index | None:
+    """From the `row_labels` of a table's partitions."""
+    first, *rest = parts
+    return first.append(rest) if first is not None and rest else first
+
+
 def materialize(data: Any, argument: str) -> Any:
     """`data` as a NumPy or CuPy array, or as a pandas, Polars or cuDF frame or series."""
     if is_sparse(data):
@@ -159,7 +165,7 @@ def materialize(data: Any, argument: str) -> Any:
 
 def read_table(X: Any) -> InputTable:
     """`X` as a table with at least one row and one column, and no name twice."""
-    source = densified(X) if is_sparse(X) else materialize(X, "X")
+    source = densified(X) if is_sparse(X) else materialize(_from_dicts(X), "X")
     shape = tuple(source.shape)
     if len(shape) != 2:
         advice = (
@@ -189,6 +195,18 @@ def describe(name: str) -> str:
 
 def at_row(row: int) -> str:
     return f"at row {row} (counting from 0)"
+
+
+def _from_dicts(X: Any) -> Any:
+    """A dict is one row, or holds columns. A list of dicts is rows."""
+    if isinstance(X, dict):
+        is_row = not any(map(pd.api.types.is_list_like, X.values()))
+        try:
+            return pd.DataFrame([X] if is_row else X)
+        except ValueError as error:
+            raise ValueError(f"The dict X does not hold the columns of a table: {error}") from None
+    is_rows = isinstance(X, list) and X and all(isinstance(row, dict) for row in X)
+    return pd.DataFrame(X) if is_rows else X
 
 
 def _arrow_as_pandas(data: Any) -> pd.DataFrame | pd.Series:

@@ -8,11 +8,14 @@ import pandas as pd
 from sklearn.exceptions import DataConversionWarning
 
 from gpuvar.arrays import Array, namespace, to_host
+from gpuvar.data.descriptions import Description, range_of
 from gpuvar.data.quantities import as_quantity
 from gpuvar.data.series import Coded, as_pandas, read_series
 from gpuvar.data.tables import InputTable, at_row, first_row, materialize
 from gpuvar.data.values import complex_error
 from gpuvar.warn import warn
+
+OUTPUTS_DESCRIBED = 20
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,11 @@ class Response:
 
     values: Array
     names: tuple[str, ...] | None
+
+    def described(self, role: str = "target") -> list[Description]:
+        names = self.names or [""] * self.values.shape[1]
+        shown = enumerate(names[:OUTPUTS_DESCRIBED])
+        return [Description(name, role, range_of(self.values[:, at])) for at, name in shown]
 
 
 def check_response(y: Any, n_rows: int) -> Response:

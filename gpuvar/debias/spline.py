@@ -21,13 +21,18 @@ class Spline(NamedTuple):
 
     @classmethod
     def fit(cls, rows: Observations, n_levels: np.ndarray) -> "Spline":
-        # From one of its own values, so that a constant response stays exact.
-        origin = rows.response[0]
-        centre = np.average(rows.response - origin, weights=rows.weights)
-        deviations = rows.response - origin - centre
-        scale = np.sqrt(np.average(deviations**2, weights=rows.weights))
-        standardised = rows._replace(response=deviations / (scale or 1.0))
+        standardised, centre, scale = standardise(rows)
         terms, model, spare = choose_terms(standardised, n_levels)
         coefficients = scale * model.coefficients
-        coefficients[0] += origin + centre
+        coefficients[0] += centre
         return cls(terms, coefficients, scale * model.error_root(), spare)
+
+
+def standardise(rows: Observations) -> tuple[Observations, float, float]:
+    """With the response's mean and standard deviation."""
+    # From one of its own values, so that a constant response stays exact.
+    origin = rows.response[0]
+    centre = np.average(rows.response - origin, weights=rows.weights)
+    deviations = rows.response - origin - centre
+    scale = np.sqrt(np.average(deviations**2, weights=rows.weights))
+    return rows._replace(response=deviations / (scale or 1.0)), origin + centre, scale

@@ -44,6 +44,23 @@ class Points(NamedTuple):
         return (cls(features, run, units[run]) for run, features in runs)
 
 
+@dataclass
+class Foreseen:
+    """Training rows that join the first pass, so that trees need not be grown again for them."""
+
+    points: Points
+    summary: Any = None
+
+    def along_with(
+        self, asked: Sequence[Points], score: Callable[[Sequence[Points]], list[Any]]
+    ) -> list[Any]:
+        if self.summary is None:
+            *found, self.summary = score([*asked, self.points])
+            return found
+        is_asked = len(asked) == 1 and np.array_equal(asked[0].rows, self.points.rows)
+        return [self.summary] if is_asked else score(asked)
+
+
 class Quantity(Functional, ABC):
     """Something that is linear in the predictions, with its own rule for a forest's variance."""
 
@@ -105,6 +122,7 @@ class Ensemble:
     """For the pilot, until that has been grown."""
     pilot: Once[Calibration]
     memo: dict[str, Once[Any]] = field(default_factory=dict)
+    foreseen: Foreseen | None = None
     covers = "confidence"
 
     @property
@@ -141,9 +159,12 @@ class Ensemble:
         return [OutOfBagMoments(run, points.units[at]) for run, at in runs]
 
     def means(self, asked: Sequence[Points], settings: RunSettings) -> list[Any]:
-        runs = list(map(self.statistics, asked))
-        found = iter(self.forest.reduce([each for run in runs for each in run], settings))
-        return [join([next(found) for _ in run]) for run in runs]
+        def score(each: Sequence[Points]) -> list[Any]:
+            runs = list(map(self.statistics, each))
+            found = iter(self.forest.reduce([one for run in runs for one in run], settings))
+            return [join([next(found) for _ in run]) for run in runs]
+
+        return score(asked) if self.foreseen is None else self.foreseen.along_with(asked, score)
 
     def estimate(self, quantity: Quantity, settings: RunSettings) -> Estimate:
         return quantity.estimate(self, settings)

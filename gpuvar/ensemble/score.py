@@ -1,6 +1,7 @@
 """Asking an ensemble's trees for their values and moments."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,11 +29,8 @@ def predict_out_of_bag(
 
 
 def point_moments(ensemble: Ensemble, points: Array, settings: RunSettings) -> ForestMoments:
-    statistics = ensemble.statistics(Points(points))
-    found = [
-        join([summary.moments() for summary in forest.reduce(statistics, settings)])
-        for forest in ensemble.forests
-    ]
+    each = [ensemble, *(replace(ensemble, forests=(other,)) for other in ensemble.forests[1:])]
+    found = [one.means([Points(points)], settings)[0].moments() for one in each]
     return ForestMoments(found[0], found[-1])
 
 

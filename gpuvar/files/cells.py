@@ -15,8 +15,3 @@ def filled_cells(cells: Iterable[str], spelling: Spelling) -> Counter[str]:
         return Counter(filter(None, cells))
     counts = Counter(map(tidy, cells))
     return Counter({cell: count for cell, count in counts.items() if not spelling.is_gap(cell)})
-
-
-def quoted(text: str) -> str:
-    """Text from a file, made short and printable for a message."""
-    return repr(text if len(text) <= 40 else text[:37] + "...")

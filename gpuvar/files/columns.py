@@ -15,7 +15,7 @@ from gpuvar.data.quantities import as_quantity, from_quantity
 from gpuvar.data.series import kind_of_dtype, read_series
 from gpuvar.data.spelling import FILE_GAPS, PLAIN, Spelling, proved_style, readings, span_of
 from gpuvar.data.values import Kind, tidy
-from gpuvar.files.cells import quoted
+from gpuvar.messages import quoted
 from gpuvar.warn import warn
 
 _ROWS_TO_JUDGE = 1000

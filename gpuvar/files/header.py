@@ -7,9 +7,10 @@ from typing import NamedTuple
 from gpuvar.data.currencies import currency_of
 from gpuvar.data.kinds import infer_kind
 from gpuvar.data.numbers import is_number
-from gpuvar.files.cells import filled_cells, quoted
+from gpuvar.files.cells import filled_cells
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.source import InputFile
+from gpuvar.messages import quoted
 from gpuvar.warn import warn
 
 SAMPLE_ROWS = 200

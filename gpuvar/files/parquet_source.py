@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from gpuvar.data.values import Kind
-from gpuvar.files.cells import quoted
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.source import InputFile, Need, Source, check_width, require_extra
+from gpuvar.messages import quoted
 
 
 def require_pyarrow(path: object) -> None:

@@ -8,10 +8,10 @@ import pandas as pd
 from gpuvar.data.labels import listed
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.data.values import Kind
-from gpuvar.files.cells import quoted
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.source import InputFile, Need, Source, check_width
 from gpuvar.memory import require_memory
+from gpuvar.messages import quoted
 from gpuvar.warn import warn
 
 _MEMORY_PER_BYTE = 10  # a byte variable with gaps becomes float64

@@ -14,9 +14,9 @@ from gpuvar.data.spelling import (
     proved_style,
 )
 from gpuvar.data.values import Kind
-from gpuvar.files.cells import quoted
 from gpuvar.files.columns import FLAGS
 from gpuvar.files.source import Need, Source
+from gpuvar.messages import quoted
 from gpuvar.warn import warn
 
 

@@ -16,7 +16,7 @@ from gpuvar.data.kinds import infer_kind
 from gpuvar.data.labels import LabelIndex, loose
 from gpuvar.data.spelling import PLAIN, Spelling, readings
 from gpuvar.data.values import Kind, tidy
-from gpuvar.files.cells import filled_cells, quoted
+from gpuvar.files.cells import filled_cells
 from gpuvar.files.columns import ColumnReader
 from gpuvar.files.formats import open_source
 from gpuvar.files.options import ReadOptions
@@ -24,6 +24,7 @@ from gpuvar.files.source import InputFile, Need
 from gpuvar.files.styles import Styles
 from gpuvar.files.totals import without_totals
 from gpuvar.memory import require_memory
+from gpuvar.messages import quoted
 
 _CHUNK_CELLS = 2**20
 _MIN_CHUNK_ROWS = 1000

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gpuvar.data.values import tidy
-from gpuvar.files.cells import quoted
 from gpuvar.files.source import InputFile
+from gpuvar.messages import quoted
 from gpuvar.warn import warn
 
 _TOTAL = (

@@ -9,10 +9,10 @@ import pandas as pd
 
 from gpuvar.data.labels import LabelIndex, listed
 from gpuvar.files.blank_rows import warn_of_blank_rows
-from gpuvar.files.cells import quoted
 from gpuvar.files.header import SAMPLE_ROWS, Row, find_header
 from gpuvar.files.options import ReadOptions
 from gpuvar.files.source import InputFile, Need, Source, check_width, require_extra
+from gpuvar.messages import quoted
 from gpuvar.warn import warn
 
 _DAY_AND_MONTH = re.compile(r"\s*(\d\d?)[-/.](\d\d?)[-/.]\d\d")

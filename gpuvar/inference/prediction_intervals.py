@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from gpuvar.arrays import namespace
+import numpy as np
+
+from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.ensemble.model import Model, Points
 from gpuvar.ensemble.plan import RESIDUALS
 from gpuvar.execution.protocol import RunSettings
@@ -14,6 +16,7 @@ from gpuvar.variance.estimate import Bounds, Limits
 from gpuvar.warn import is_news, warn
 
 MOST_ROWS = 30_000
+LEAST_JUDGED = 0.9
 SIZE_GROUPS = 50
 """Pairs of trees in each of the small forests."""
 
@@ -63,12 +66,22 @@ def noise_and_means(
         rows = CalibrationRows.of(training, MOST_ROWS, model.ensemble.plan.seed(RESIDUALS))
         (sample,) = Points.of_training(training, rows.rows)
         unseen, *means[:] = model.means([sample, *asked], settings)
+        features, is_judged = sample.features, to_host(unseen.n_trees)[:, 0] >= 2
+        # Which rows nearly every tree saw is a matter of chance, so the others can stand for them.
+        if LEAST_JUDGED <= is_judged.mean() < 1:
+            kept = np.flatnonzero(is_judged)
+            rows, features = CalibrationRows(*(each[kept] for each in rows)), _take(features, kept)
+            unseen = type(unseen)(*(_take(each, kept) for each in unseen))
         unseen.require_two_trees()
         by_output = [
-            fit_noise(model, rows, sample.features, unseen, at, SIZE_GROUPS, settings)
+            fit_noise(model, rows, features, unseen, at, SIZE_GROUPS, settings)
             for at in range(unseen.mean.shape[1])
         ]
         return Noise(rows, by_output, Bounds.shared_by_many(training.sampled(training.response)))
 
     noise = model.ensemble.remembered("noise", fit)
     return noise, model.means(asked, settings) if asked and not means else means
+
+
+def _take(values: Array, rows: np.ndarray) -> Array:
+    return values[move(rows, namespace(values))]

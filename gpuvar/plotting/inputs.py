@@ -9,7 +9,7 @@ import pandas as pd
 from gpuvar.arrays import to_host
 from gpuvar.data.series import is_from
 from gpuvar.data.tables import materialize
-from gpuvar.intervals import Intervals
+from gpuvar.intervals import DIFFERENCE, Intervals
 
 
 class Output(NamedTuple):
@@ -37,12 +37,10 @@ def outputs_of(intervals: Intervals, output: Any) -> list[Output]:
 
 
 def quantity_of(intervals: Intervals, outputs: list[Output]) -> str:
-    if intervals.comparison:
-        return label_text(intervals.comparison)
     quantity = _of_classes(intervals)
     if quantity and intervals.outputs and len(outputs) == 1:
         return f"{quantity} of class {label_text(intervals.outputs[outputs[0].position])}"
-    return quantity or "Estimate"
+    return quantity or label_text(intervals.comparison or "Estimate")
 
 
 def is_effect(intervals: Intervals) -> bool:
@@ -52,7 +50,7 @@ def is_effect(intervals: Intervals) -> bool:
 
 def _of_classes(intervals: Intervals) -> str | None:
     """Class probabilities sum to one, and their contrasts to zero."""
-    if intervals.comparison or len(intervals.outputs or ()) < 2:
+    if intervals.comparison not in (None, DIFFERENCE) or len(intervals.outputs or ()) < 2:
         return None
     values = to_host(intervals.estimate).reshape(len(intervals), -1)
     sums, rounding = values.sum(axis=1), 1e-9 * np.abs(values).max()

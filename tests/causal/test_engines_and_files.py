@@ -110,7 +110,7 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     assert main(f"fit train.csv {flags} -o model".split()) == 0
     report = capsys.readouterr().err
     assert "pill (treatment)" in report
-    assert f"Average effect: {model.average_effect().estimate[0]:.4g}" in report
+    assert f"Average effect  {model.average_effect().estimate[0]:.4g}" in report
     for command in ("predict model train.csv", f"run train.csv train.csv {flags}"):
         assert main(command.split()) == 0
         found = pd.read_csv(io.StringIO(capsys.readouterr().out))
@@ -126,6 +126,16 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
         assert message in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("text", "chance"), [("0.5", 0.5), ("2/5", 0.4)])
+def test_a_propensity_from_the_shell_may_be_a_number(tmp_path, text, chance):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((60, 2)), columns=["x", "y"]).assign(pill=np.arange(60) % 2)
+    table.to_csv(tmp_path / "t.csv", index=False)
+    flags = f"--target y --treatment pill --propensity {text} --n-estimators 20".split()
+    assert main(["fit", str(tmp_path / "t.csv"), "-o", str(tmp_path / "m"), *flags]) == 0
+    assert (gpuvar.load(tmp_path / "m").propensity_ == chance).all()
+
+
 def test_several_arms_and_a_yes_or_no_outcome_from_the_shell(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     cured, codes = np.where(Y_OF_ARMS > 3, "yes", "no"), pd.factorize(ARM)[0]
@@ -134,7 +144,7 @@ def test_several_arms_and_a_yes_or_no_outcome_from_the_shell(tmp_path, monkeypat
     model = forest().fit(table[list(X)], table["cured"], table["arm"], control=1)
     flags = "--target cured --treatment arm --control 1 --n-estimators 40 --random-state 0"
     assert main(f"fit train.csv {flags} -o model".split()) == 0
-    assert f"effect of 2: {model.average_effect().estimate[0, 1]:.4g}" in capsys.readouterr().err
+    assert f"effect, 2  {model.average_effect().estimate[0, 1]:.4g}" in capsys.readouterr().err
     assert main(["predict", "model", "train.csv"]) == 0
     printed = capsys.readouterr()
     assert "Effect of each arm against 1" in printed.err

@@ -41,6 +41,12 @@ def test_a_small_arm_with_no_events_shows_no_effect_and_overlaps():
     assert found.lower < -0.04 < 0 < found.upper
 
 
+def test_a_small_arm_with_no_claims_may_yet_cost_more():
+    treated, y = np.arange(600) % 25 == 0, 1000.0 * (np.arange(600) % 25 == 7) * np.exp(NOISE / 2)
+    found = fitted(y, treated, propensity=0.04).average_effect()
+    assert found.lower < -y.mean() < 0 < found.upper
+
+
 def test_a_column_in_another_order_than_x_draws_a_warning():
     table = pd.DataFrame(X).assign(y=NOISE, pill=DOSE > 0)
     shuffled = table.sample(frac=1, random_state=0)

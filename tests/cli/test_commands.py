@@ -80,7 +80,7 @@ def test_debias(tables, gpuvar_command, capsys):
     forest = gpuvar.MatchedForestRegressor(**SETTINGS, debias=True)
     expected = forest.fit(train[FEATURES], train["price"]).predict_interval(new[FEATURES])
     fit = f"fit train.csv --target price {ONLY_FEATURES} {SMALL} --debias -o m.gpuvar"
-    assert f"R²: {forest.oob_score_:.3f}" in gpuvar_command(fit)[1]
+    assert f"R² {forest.oob_score_:.3f}" in gpuvar_command(fit)[1]
     assert_same(gpuvar_command("predict m.gpuvar new.csv")[0], expected)
     train.assign(price=train["price"] > train["price"].mean()).to_csv("train.csv", index=False)
     assert main([*fit.split(), "--classify"]) == 1
@@ -94,7 +94,7 @@ def test_fit_then_predict_and_run_match_the_library(tables, gpuvar_command):
 
     out, err = gpuvar_command(f"fit train.csv --target price {ONLY_FEATURES} {SMALL} -o m.gpuvar")
     assert out is None
-    assert "400 trees, fitted on 120 rows and 4 features" in err
+    assert "120 with 4 features\n  Trees       400, each" in err
     for command in ("predict m.gpuvar new.csv", f"{RUN} --target price {ONLY_FEATURES}"):
         results, _ = gpuvar_command(f"{command} --level 0.9 --keep id")
         assert list(results) == ["id", "estimate", "std", "lower", "upper"]
@@ -281,7 +281,7 @@ def test_a_dask_scheduler_gives_the_same_result(gpuvar_command, capsys):
         shared, _ = gpuvar_command(f"{RUN} {on_cluster}")
         assert cluster.scheduler.n_tasks > 0
         assert main(f"fit train.csv -o model {SMALL} {on_cluster}".split()) == 0
-        assert "Out-of-bag R²: 0." in capsys.readouterr().err
+        assert "Out of bag  R² 0." in capsys.readouterr().err
     pd.testing.assert_frame_equal(shared, gpuvar_command(f"{RUN} {flags}")[0])
     pd.testing.assert_frame_equal(shared, gpuvar_command("predict model new.csv")[0])
 

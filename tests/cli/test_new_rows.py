@@ -128,7 +128,7 @@ def test_a_flag_overrules_the_model_for_rows_from_standard_input(tmp_path, monke
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     pipe("x;y\n" + "3,5;0\n3.500,5;100\n" * 20)
     assert main(f"fit - -o model {FOREST}".split()) == 0
-    assert "40 rows of standard input" in capsys.readouterr().err
+    assert "40 with 1 feature" in capsys.readouterr().err
     pipe("x\n3.500\n")
     assert main(["predict", "model", "-", "--decimal", "point"]) == 0
     assert pd.read_csv(io.StringIO(capsys.readouterr().out))["estimate"].round().tolist() == [0]

@@ -9,6 +9,7 @@ from sklearn.metrics import r2_score
 
 import gpuvar
 from gpuvar.cli import main
+from gpuvar.execution.protocol import RegrownForest
 
 ROWS = np.arange(30)
 
@@ -37,23 +38,50 @@ def test_each_column_the_rows_the_trees_and_the_score(fit):
         "note": None,
         "y": ["", "", *ROWS[2:]],
     }
-    assert fit(columns).splitlines()[-9:] == [
-        "gpuvar: Read 28 rows of t.csv, 2 more dropped for an empty target:",
+    report, forest = fit(columns), gpuvar.load("m")
+    assert report.splitlines() == [
+        "gpuvar: Dropped 2 rows with an empty 'y', of 30.",
+        "MatchedForestRegressor",
+        "  Rows        28 with 5 features",
+        "  Trees       20, each on 14 rows, grown by the cpu engine",
+        f"  Out of bag  R² {forest.oob_score_:.3f}",
+        "  Intervals   cover the expected prediction over training sets, and leave out the model's "
+        "bias",
+        "Columns",
         "  y (target)  number, 2 to 29, decimal comma",
         "  rent        number, 1002.5 to 1029.5, decimal comma, in €",
         "  sold        date, 2024-01-03 to 2024-01-30, day-first",
         "  town        category, 2 values ('Bern', 'Chur'), 6 missing",
         "  lift        boolean, 18% true",
         "  note        empty",
-        "gpuvar: Saved 20 trees, fitted on 28 rows and 5 features, to m.",
-        f"gpuvar: Out-of-bag R²: {gpuvar.load('m').oob_score_:.3f}.",
+        "gpuvar: Saved to m.",
     ]
+    assert str(forest.summary()) in report
+
+
+@pytest.mark.parametrize("flags", ["", "--kind prediction", "--method ms", "--max-samples 0.7"])
+def test_run_says_what_fit_says(fit, capsys, flags):
+    fit({"x": ROWS % 9, "index": ROWS, "y": ROWS % 7}, flags if "max" in flags else "")
+    command = f"run t.csv t.csv --target y --n-estimators 20 --random-state 0 {flags}"
+    assert main(command.split()) == 0
+    summary = str(gpuvar.load("m").summary())
+    assert capsys.readouterr().err.endswith(summary + "\n")
+    assert "Warnings from the fit\n  t.csv, column 'index': it counts the rows" in summary
+
+
+def test_the_score_of_a_run_takes_no_pass_of_its_own(fit, monkeypatch):
+    fit({"x": ROWS % 9, "y": ROWS % 7})
+    passes, reduce = [], RegrownForest.reduce
+    monkeypatch.setattr(RegrownForest, "reduce", lambda *a: passes.append(1) or reduce(*a))
+    assert main(["run", "t.csv", "t.csv", "--target", "y", "--n-estimators", "20"]) == 0
+    assert len(passes) == 1
 
 
 def test_a_wide_table_is_summed_up_by_kind(fit):
-    report = fit({f"x{i}": ROWS for i in range(40)} | {"town": "a", "y": ROWS > 9})
+    report = fit({f"x{i}": ROWS % 11 for i in range(40)} | {"town": "a", "y": ROWS > 9})
     assert "'x9' and 30 more\n  category    'town'\n" in report
-    assert "Out-of-bag accuracy: " in report
+    assert "2 classes: False 33%, True 67%" in report
+    assert "Out of bag  accuracy " in report
 
 
 def test_the_model_is_saved_without_a_full_score(fit):
@@ -63,14 +91,14 @@ def test_the_model_is_saved_without_a_full_score(fit):
 
 @pytest.mark.parametrize("flags", ["", "--no-store-trees", "--debias"])
 def test_a_large_fit_is_scored_on_a_sample(fit, flags, monkeypatch):
-    monkeypatch.setattr("gpuvar.forests.base.task.MOST_PREDICTIONS", 20)
-    monkeypatch.setattr("gpuvar.forests.base.task.FEWEST_ROWS", 12)
+    monkeypatch.setattr("gpuvar.forests.base.diagnostics.MOST_PREDICTIONS", 20)
+    monkeypatch.setattr("gpuvar.forests.base.diagnostics.FEWEST_ROWS", 12)
     y, weights = ROWS + ROWS % 7, ROWS % 4
     report = fit({"x": ROWS, "w": weights, "y": y}, f"--weights w --n-estimators 60 {flags}")
     forest = gpuvar.load("m")
     rows = forest._fitted().training.units.sample_of_rows(12, 0)
     score = r2_score(y[rows], forest.oob_interval().estimate[rows], sample_weight=weights[rows])
-    assert report.endswith(f"Out-of-bag R²: {score:.3f}, on 12 rows drawn at random.\n")
+    assert f"R² {score:.3f}, on 12 rows drawn at random\n" in report
 
 
 @pytest.mark.parametrize(

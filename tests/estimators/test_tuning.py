@@ -233,4 +233,4 @@ def test_the_command_line(tmp_path, capsys):
     assert main(["fit", str(tmp_path / "t.csv"), *flags, str(tmp_path / "model")]) == 0
     chosen = gpuvar.load(tmp_path / "model").tuned_params_
     assert chosen == forest(20, tune=True).fit(X, NOISY).tuned_params_
-    assert f"--min-samples-leaf {chosen['min_samples_leaf']}." in capsys.readouterr().err
+    assert f"min_samples_leaf={chosen['min_samples_leaf']}\n" in capsys.readouterr().err

@@ -53,6 +53,7 @@ def test_device_partitions_are_encoded_and_binned_where_they_are(monkeypatch):
     monkeypatch.setattr("gpuvar.execution.cluster.partitions.SAMPLED_CELLS", 16)
     monkeypatch.setattr("gpuvar.ensemble.pilot.MOST_ANCHORS", 20)
     monkeypatch.setattr("gpuvar.inference.extent.SAMPLED_ROWS", 20)
+    monkeypatch.setattr("gpuvar.forests.base.estimator.SAMPLED_ROWS", 20)
     expected = forest("cpu").fit(X, y).predict(X[:20])
     with (
         host_cuda.installed() as gpu,
@@ -60,7 +61,7 @@ def test_device_partitions_are_encoded_and_binned_where_they_are(monkeypatch):
         client_in_this_process(n_workers=1) as client,
     ):
         model = forest("auto").fit(DeviceFrames(cudf), y, client=client)
-        assert gpu.bytes_to_host < X.size * 8 / 4
+        assert gpu.bytes_to_host < X.size * 8 / 4 + 8 * len(X), "beside the rows' labels"
         (worker,) = client.cluster.workers.values()
         held = list(worker.data.values())
         columns = [each.columns[0].values for each in held if isinstance(each, Partition)]

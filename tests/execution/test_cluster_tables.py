@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import re
 import warnings
 
 import dask
@@ -71,6 +72,18 @@ def test_a_debiased_forest_equals_the_local_one(client):
         assert_frame_equal(lazily, local.predict_interval(X, kind=kind).to_frame(), rtol=1e-9)
 
 
+def test_labels_and_named_columns_of_a_table_on_the_workers(client):
+    rows, local = partitioned(TABLE[[*X, "y"]]), forest(20).fit(X, y)
+    model = forest(20).fit(rows, "y", client=client)
+    assert_frame_equal(model.oob_interval().to_frame(), local.oob_interval().to_frame())
+    assert model.predict_interval(rows).index.equals(X.index)
+    assert model.summary().facts == local.summary().facts
+    for (_, remote), (_, own) in zip(
+        model.summary().columns[1:], local.summary().columns[1:], strict=True
+    ):
+        assert re.sub(r"\d+ missing", "some missing", re.sub(r", \d+% true", "", own)) == remote
+
+
 def test_the_client_gets_only_samples_and_workers_hold_a_byte_a_cell(client, monkeypatch):
     numbers, target = smooth_table(5000, 16)
     monkeypatch.setattr("gpuvar.inference.extent.SAMPLED_ROWS", 50)
@@ -81,7 +94,7 @@ def test_the_client_gets_only_samples_and_workers_hold_a_byte_a_cell(client, mon
         lambda t, rows: fetched.append(len(rows)) or take(t, rows),
     )
     model = forest(200).fit(da.from_array(numbers, (1200, 5)), target, client=client)
-    assert fetched == [500, 50], "the anchors, and the rows that show each column's tails"
+    assert fetched == [1000, 500, 50], "to look for y among the features; anchors; columns' tails"
 
     def held(dask_worker):
         values = list(dask_worker.data.values())

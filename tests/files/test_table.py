@@ -184,8 +184,15 @@ def test_proof_late_in_the_file_governs_the_first_chunk(table_of):
         assert frame["d"].iloc[0] == datetime(2024, 2, 1)
 
 
+@pytest.mark.parametrize("error", ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#WERT!"])
+def test_a_failed_formula_is_a_gap_as_in_a_workbook(table_of, error):
+    found = table_of(f"a,b\n1.5,x\n{error},y\n2.5,{error}\n").read().values
+    assert found.isna().to_numpy().tolist() == [[False, False], [True, False], [False, True]]
+    assert found["a"].sum() == 4
+
+
 @pytest.mark.parametrize("before", [0, 3, 5000])
-@pytest.mark.parametrize("word", ["oops", "#DIV/0!", "True", "1.2.3"])
+@pytest.mark.parametrize("word", ["oops", "#5!", "True", "1.2.3"])
 def test_a_stray_word_is_reported_with_its_row(table_of, before, word):
     table = table_of("a,b\n" + "1.5,1\n" * before + f"{word},1\n2.5,1\n3.5,1\n")
     with pytest.raises(ValueError, match=f"row {before + 2}, column 'a': '{word}' is not a number"):

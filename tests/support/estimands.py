@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from gpuvar.arrays import namespace
 from gpuvar.estimands import Estimand
 from gpuvar.forests.base.forest import BaseForest
-from gpuvar.forests.base.intervals import OnePass
+from gpuvar.forests.base.one_pass import OnePass
 from gpuvar.trees.leaves import Leaves
 from gpuvar.trees.training import SplitTarget
 

@@ -49,8 +49,8 @@ def test_run_and_predict_give_the_librarys_results(table, capsys):
     fit = f"fit train.csv {OUTCOME} --n-estimators 20 --random-state 0 --max-periods 8 -o model"
     assert main(fit.split()) == 0
     report = capsys.readouterr().err
-    assert f"{table['died'].mean():.0%} true" in report
-    assert f"Out-of-bag concordance: {forest.oob_score_:.3f}." in report
+    assert f"{table['died'].sum()} events ({table['died'].mean():.0%})" in report
+    assert f"concordance {forest.oob_score_:.3f}\n" in report
     pd.testing.assert_frame_equal(results(f"predict model new.csv {wanted}", capsys), found)
     assert results("predict model new.csv", capsys).shape == (4, 1 + 3 * 4)
     assert results("predict model new.csv --horizon 5", capsys).shape == (4, 1 + 4)

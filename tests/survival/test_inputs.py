@@ -170,7 +170,7 @@ def test_it_has_only_methods_that_make_sense(forest):
     public = {name for name in dir(forest) if callable(getattr(forest, name)) and name[0] != "_"}
     own = {"predict_survival", "predict_survival_function", "restricted_mean", "contrast"}
     own |= {"average_survival", "permutation_importance", "predict_cumulative_hazard_function"}
-    common = {"fit", "predict", "score", "save", "group_indices", "apply", "row_weights"}
+    common = {"fit", "predict", "score", "save", "summary", "group_indices", "apply", "row_weights"}
     assert {name for name in public if name[:4] not in ("get_", "set_")} == own | common
     with pytest.raises(NotFittedError):
         clone(forest).predict_survival([[0, 0]])

@@ -73,6 +73,17 @@ def test_times_past_a_groups_follow_up_draw_a_warning(two_cohorts, ask):
         ask(two_cohorts, X, 8)
 
 
+def test_the_warning_comes_though_the_trees_have_better_things_to_split_on():
+    rng = np.random.default_rng(3)
+    X = np.column_stack([np.arange(1500) % 6 == 0, rng.normal(size=(1500, 6))])
+    death = rng.exponential(8 * np.exp(X[:, 1] / 2 - X[:, 2] / 2))
+    y = observed(death, np.where(X[:, 0], 3, rng.uniform(0, 20, 1500)))
+    forest = MatchedSurvivalForest(200, random_state=0).fit(X, y)
+    forest.predict_survival(X[:60], 3)
+    with pytest.warns(UserWarning, match="For (9|10) of 60 rows, .* as long as 6"):
+        forest.predict_survival(X[:60], 6)
+
+
 def test_the_band_past_a_groups_follow_up_holds_the_truth(two_cohorts):
     X = np.column_stack([np.ones(20), np.linspace(0, 1, 20)])
     with pytest.warns(UserWarning, match="not followed"):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpuvar.arrays import Array, is_device_array, move, namespace, to_host
-from gpuvar.data import Schema, lives_on_device
+from gpuvar.data import Schema, lives_on_device, row_labels
 from gpuvar.data.series import Cells, Coded, is_from
 from gpuvar.data.summary import Summary, summarize
 from gpuvar.data.tables import read_table
@@ -29,6 +29,7 @@ class Outline(NamedTuple):
     summaries: list[Summary]
     on_device: bool
     fingerprint: int
+    labels: pd.Index | None
 
 
 class Partition(MayBeOnDevice):
@@ -46,6 +47,7 @@ class Partition(MayBeOnDevice):
             list(map(summarize, columns)),
             on_device,
             checksum(map(_fingerprinted, columns)),
+            row_labels(features),
         )
         self._nbytes = 8 * self.outline.n_rows * len(columns) * on_device
         finish_queued_work(library_of(list(map(_array_of, columns))))

@@ -17,6 +17,7 @@ from distributed import Client, Future, wait
 from gpuvar.data import Schema
 from gpuvar.data.collections import computed_together, is_lazy, is_partitioned, partitions_of
 from gpuvar.data.schema import schema_of_partitions
+from gpuvar.data.tables import joined_labels
 from gpuvar.execution.cluster import partitions
 from gpuvar.execution.cluster.partitions import Origin, Outline, Partition
 from gpuvar.execution.cluster.shipment import new_key
@@ -44,6 +45,10 @@ class ClusterTable(RemoteFeatures):
         self._origins = list(map(Origin, self._starts.tolist(), (e.fingerprint for e in outlines)))
         self.shape = int(self._starts[-1]), len(self.schema.columns)
         self.on_device = outlines[0].on_device
+        labels = [each.labels for each in outlines]
+        # Partitions that each count from 0 have no labels, and are not worth 8 bytes a row.
+        only_count = all(isinstance(each, pd.RangeIndex) and not each.start for each in labels)
+        self.labels = None if only_count and labels[1:] else joined_labels(labels)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
         homes = np.searchsorted(self._starts, rows, side="right") - 1

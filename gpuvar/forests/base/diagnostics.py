@@ -7,12 +7,19 @@ from typing import ClassVar
 import numpy as np
 
 from gpuvar.arrays import Array, to_host
+from gpuvar.ensemble.model import Foreseen, Points
+from gpuvar.execution.protocol import RegrownForest
 from gpuvar.forests.base.estimator import MatchedEstimator
+from gpuvar.forests.base.summary import SummaryMethod
 from gpuvar.inference.nodes import impurity_importances
+from gpuvar.reports import Lines
 from gpuvar.warn import warn
 
+MOST_PREDICTIONS = 40_000_000  # rows times trees times leaf values: a few seconds on one core
+FEWEST_ROWS = 5000
 
-class OutOfBagScore(MatchedEstimator):
+
+class OutOfBagScore(SummaryMethod):
     _score_name: ClassVar[str]
 
     @property
@@ -23,6 +30,27 @@ class OutOfBagScore(MatchedEstimator):
         weights of the fit, `class_weight` included. It is computed on first use.
         """
         return self._fitted().ensemble.remembered("oob_score_", self._score_out_of_bag)
+
+    def _results(self) -> Lines:
+        rows, n_rows = self._rows_to_score(), self._fitted().training.units.n_rows
+        try:
+            score = self._score_out_of_bag(rows)
+        except (AttributeError, ValueError, MemoryError) as error:
+            return [("Out of bag", f"no score: {error}")]
+        sample = f", on {len(rows):,} rows drawn at random" * (len(rows) < n_rows)
+        return [("Out of bag", f"{self._score_name} {score:.3f}{sample}")]
+
+    def _foresee_results(self) -> None:
+        model = self._fitted()
+        (sample,) = Points.of_training(model.training, self._rows_to_score())
+        model.ensemble.foreseen = Foreseen(sample)
+
+    def _rows_to_score(self) -> np.ndarray:
+        ensemble = self._fitted().ensemble
+        most = MOST_PREDICTIONS // (self.n_estimators_ * ensemble.job.layout.leaf_width)
+        # Trees that were not stored regrow only the branches that these rows reach.
+        most = max(FEWEST_ROWS, 0 if isinstance(ensemble.forest, RegrownForest) else most)
+        return ensemble.training.units.sample_of_rows(most, seed=0)
 
     def _score_out_of_bag(self, rows: np.ndarray | None = None) -> float:
         """On these training rows; by default on all."""

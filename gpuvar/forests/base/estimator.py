@@ -2,7 +2,7 @@
 
 import sys
 from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial, wraps
@@ -15,8 +15,11 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from gpuvar.arrays import Array, move, namespace
-from gpuvar.data.collections import batches_of
-from gpuvar.data.tables import lives_on_device, owned, row_labels
+from gpuvar.data.collections import computed_together
+from gpuvar.data.descriptions import Description
+from gpuvar.data.labels import listed
+from gpuvar.data.named import split_off_named
+from gpuvar.data.tables import lives_on_device, owned
 from gpuvar.data.targets import check_clusters, check_response, check_weights
 from gpuvar.engines.pools import device_memory
 from gpuvar.engines.protocol import Engine
@@ -26,9 +29,12 @@ from gpuvar.ensemble.plan import AUTO, Plan, plan_ensemble
 from gpuvar.ensemble.sizing import shortfall
 from gpuvar.estimands import Estimand, Mean
 from gpuvar.execution.protocol import RunSettings
+from gpuvar.forests.base.notes import Notes, notes_on, noting_warnings, sampling_described
 from gpuvar.forests.base.parameters import check_parameters, resolve_settings
 from gpuvar.forests.base.persistence import Storable
-from gpuvar.inference.extent import Extent, NewRows, extent_of
+from gpuvar.inference.extent import Extent, extent_of
+from gpuvar.inference.leaks import SAMPLED_ROWS, leaking_columns
+from gpuvar.inference.new_rows import NewRows
 from gpuvar.inference.repeats import copied_share
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import check_integer
@@ -47,6 +53,15 @@ class Targets(NamedTuple):
     weights: np.ndarray | None
     attributes: dict[str, Any]
     """The fitted attributes that describe them."""
+    described: Sequence[Description] = ()
+
+
+class Table(NamedTuple):
+    schema: Any
+    features: Array
+    labels: Any
+    others: list[Any]
+    """The other arguments, in this process."""
 
 
 class Fit(NamedTuple):
@@ -96,6 +111,12 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
     target_names_: tuple[str, ...] | None
     n_groups_: int
     _training_index: Any
+    _notes: Notes | None = None
+    """None in a model that was stored without them."""
+    _leak_advice = (
+        "y can be read off {} among the features, so the model will look far better than it is. "
+        "Keep only what is known when you predict."
+    )
 
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
@@ -107,6 +128,7 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         """A constructor's `locals()`. scikit-learn needs each signature to spell them all out."""
         self.__dict__.update({k: v for k, v in arguments.items() if k not in ("self", "__class__")})
 
+    @noting_warnings
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None, client: Any = None
     ) -> Self:
@@ -116,6 +138,7 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         ----------
         X : array or data frame of shape (rows, features)
             NumPy, pandas, Polars, CuPy, cuDF or Dask. Text, dates and gaps need no preparation.
+            `y`, `sample_weight` and `clusters` may each name a column, which is then no feature.
         y : array of shape (rows,) or, for regression, (rows, outputs)
             The response.
         sample_weight : array of shape (rows,), optional
@@ -177,12 +200,15 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
 
     def _learn_targets(self, y: Any, weights: np.ndarray | None, n_rows: int) -> Targets:
         response = check_response(y, n_rows)
-        described = {"target_names_": response.names, "n_outputs_": response.values.shape[1]}
-        return Targets(response.values, weights, described)
+        attributes = {"target_names_": response.names, "n_outputs_": response.values.shape[1]}
+        return Targets(response.values, weights, attributes, response.described())
 
     @abstractmethod
-    def _read(self, X: Any, others: list[Any], client: Any) -> tuple[Any, Array, list[Any]]:
-        """The schema and the features, and the other arguments in this process."""
+    def _read(self, X: Any, others: list[Any], client: Any) -> Table: ...
+
+    def _outcomes(self, response: Array) -> Array:
+        """What no feature should give away, as (rows, outcomes)."""
+        return response
 
     def _check_fit(
         self,
@@ -191,19 +217,19 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         sample_weight: Any,
         clusters: Any,
         client: Any,
-        *extras: Any,
         learn_targets: Callable[..., Targets] | None = None,
+        **extras: Any,
     ) -> Fit:
         check_parameters(vars(self))
-        index = row_labels(X)
-        _warn_if_reordered(index, [y, sample_weight, clusters, *extras])
+        arguments = {"y": y, "sample_weight": sample_weight, "clusters": clusters, **extras}
+        X, arguments = split_off_named(X, arguments)
+        _warn_if_reordered(X, arguments.values())
         with computing_on(client):
-            schema, features, (y, sample_weight, clusters, *others) = self._read(
-                X, [y, sample_weight, clusters, *extras], client
-            )
-        n_rows, n_columns = features.shape
-        response, weights, attributes = (learn_targets or self._learn_targets)(
-            y, check_weights(sample_weight, n_rows), n_rows
+            schema, features, labels, others = self._read(X, list(arguments.values()), client)
+        (n_rows, n_columns), (y, sample_weight, clusters, *others) = features.shape, others
+        given_weights = check_weights(sample_weight, n_rows)
+        response, weights, attributes, described = (learn_targets or self._learn_targets)(
+            y, given_weights, n_rows
         )
         units = Units.of(n_rows, weights, check_clusters(clusters, n_rows))
         if weights is not None and weights[weights > 0].min() == weights.max():
@@ -213,19 +239,22 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         training = TrainingSet(features, response, schema.n_levels, weights, units)
         _require_squarable(training.sampled(response))
         rules = self._resolve_rules(n_columns, plan.forest.k, units)
-        if clusters is None and (share := copied_share(training)):
+        self._warn_of_table(training, schema, clusters is not None)
+        described = [*described, *sampling_described(sample_weight, given_weights, clusters, units)]
+        own = {"schema_": schema, "_training_index": labels, "_notes": notes_on(described)}
+        return Fit(training, plan, rules, own | attributes, others)
+
+    def _warn_of_table(self, training: TrainingSet, schema: Any, has_clusters: bool) -> None:
+        if not has_clusters and (share := copied_share(training)):
             warn(
                 f"About {share:.0%} of the rows are copies of other rows. Each counts as an "
                 "observation of its own, so intervals will be too short. Drop the copies, or give "
                 "them one label in clusters=."
             )
-        return Fit(
-            training,
-            plan,
-            rules,
-            {"schema_": schema, "_training_index": index, **attributes},
-            others,
-        )
+        rows = training.units.sample_of_rows(SAMPLED_ROWS, seed=0)
+        outcomes = self._outcomes(training.response_at(rows))
+        if columns := leaking_columns(training.features_at(rows), outcomes, schema):
+            warn(self._leak_advice.format(listed(columns)))
 
     def _compute(self, fit: Fit, client: Any, keep: bool) -> Compute:
         return Compute(self._select_engine(fit, client), self._settings(), client, keep)
@@ -253,7 +282,7 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
 
     def _adopt(self, model: Model, attributes: dict[str, Any]) -> None:
         """Become fitted, all at once: a fit that fails leaves the previous model whole."""
-        for stale in ("feature_names_in_", "tuned_params_", "_left_on_cluster"):
+        for stale in ("feature_names_in_", "tuned_params_", "_left_on_cluster", "_after_one_pass"):
             self.__dict__.pop(stale, None)
         self.__dict__.update(attributes)
         if self.schema_.names is not None:
@@ -297,14 +326,12 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         return extent_of(self._fitted().ensemble, self._settings())
 
     def _encode(self, X: Any) -> Array:
-        new = NewRows(self.schema_, type(self).__name__)
-        (points,) = new.watched([new.encode(X)], self._extent())
+        (points,) = self._batches(*computed_together(X))
         return points
 
-    def _batches(self, X: Any) -> Iterator[Array]:
+    def _batches(self, X: Any) -> NewRows:
         client = self._fitted().ensemble.forest.client
-        new = NewRows(self.schema_, type(self).__name__)
-        return new.watched(batches_of(X, client, new.encode), self._extent())
+        return NewRows(X, self.schema_, type(self).__name__, client).watched(self._extent())
 
     def _public_outputs(self, values: Array, measure: Measure) -> Array:
         """From the engine's trailing axis of outputs to the one users see, if any."""
@@ -330,7 +357,8 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         return tags
 
 
-def _warn_if_reordered(index: Any, others: list[Any]) -> None:
+def _warn_if_reordered(X: Any, others: Iterable[Any]) -> None:
+    index: Any = X.index if isinstance(X, pd.DataFrame) else None
     for other in others if index is not None and index.nlevels == 1 else ():
         own = other.index if isinstance(other, pd.Series | pd.DataFrame) else index
         is_comparable = len(own) == len(index) and own.nlevels == 1

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from gpuvar.arrays import Array, is_device_array, move
-from gpuvar.data import Schema, learn_schema
+from gpuvar.data import Schema, learn_schema, row_labels
 from gpuvar.data.collections import computed_together, is_partitioned
 from gpuvar.engines.protocol import Engine
 from gpuvar.engines.select import select_engine
@@ -16,8 +16,10 @@ from gpuvar.ensemble.grow import Compute
 from gpuvar.ensemble.model import Model
 from gpuvar.estimands import Estimand, mean_of
 from gpuvar.estimands.base import register
-from gpuvar.forests.base.estimator import Fit, MatchedEstimator, library_of
+from gpuvar.forests.base.estimator import Fit, Table, library_of
+from gpuvar.forests.base.notes import checked_notes
 from gpuvar.forests.base.parameters import parameter_defaults, resolve_rules
+from gpuvar.forests.base.summary import SummaryMethod
 from gpuvar.inference.row_weights import leaf_numbers, row_weights
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import MAX_UNITS
@@ -34,7 +36,7 @@ FORESTS: dict[str, type["BaseForest"]] = {}
 """By the `_task` that model files name."""
 
 
-class BaseForest(MatchedEstimator):
+class BaseForest(SummaryMethod):
     """It fits, saves, and tells which rows share leaves. It has no way of its own to predict."""
 
     _task: ClassVar[str]
@@ -161,6 +163,7 @@ class BaseForest(MatchedEstimator):
             "n_outputs": self.n_outputs_,
             "classes": None,
             "row_labels": None if index is None else write_index(writer, "row_labels", index),
+            **({"notes": self._notes} if self._notes else {}),
             **({"tuned": self.tuned_params_} if hasattr(self, "tuned_params_") else {}),
         }
 
@@ -171,17 +174,19 @@ class BaseForest(MatchedEstimator):
             fitting = len(names) == self.n_outputs_ and all(isinstance(n, str) for n in names)
             require(fitting, "the target names do not match the outputs")
         self.target_names_ = names and tuple(names)
+        if "notes" in manifest:
+            self._notes = checked_notes(field(manifest, "notes", dict))
         labels = field(manifest, "row_labels", dict, NoneType)
         self._training_index = None if labels is None else read_index(reader, "row_labels", labels)
 
-    def _read(self, X: Any, others: list[Any], client: Any) -> tuple[Any, Array, list[Any]]:
+    def _read(self, X: Any, others: list[Any], client: Any) -> Table:
         if client is None or not is_partitioned(X):
             X, *others = computed_together(X, *others)
-            return *learn_schema(X), others
+            return Table(*learn_schema(X), row_labels(X), others)
         from gpuvar.execution.cluster import read_on_workers
 
         table, others = read_on_workers(client, X, others)
-        return table.schema, table, others
+        return Table(table.schema, table, table.labels, others)
 
     def _estimand(self, training: TrainingSet) -> Estimand:
         return mean_of(training)

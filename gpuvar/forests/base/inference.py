@@ -1,19 +1,18 @@
 """Inference beyond one prediction. Each quantity is an average over trees."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpuvar.arrays import Array, move, namespace, to_host
-from gpuvar.data import row_labels
 from gpuvar.data.collections import computed_together
 from gpuvar.forests.base.estimator import library_of
 from gpuvar.forests.base.intervals import METHODS, IntervalMethods
 from gpuvar.forests.base.parameters import check_choice, check_level
 from gpuvar.inference import paper, quantities
 from gpuvar.inference.grouping import Grouping
+from gpuvar.inference.new_rows import paired_rows
 from gpuvar.intervals import Intervals
 from gpuvar.sampling.sizes import check_integer
 
@@ -45,6 +44,7 @@ class InferenceMethods(IntervalMethods):
             _, matrices = model.covariance(quantities.AtPoints(points), settings)
         else:
             matrices = paper.covariance(model.trees_alone(f"{method=}"), points, settings)
+            matrices = self._matrices_from_trees(points, matrices)
         return move(self._public_outputs(matrices, "variance"), library_of(X))
 
     def contrast(
@@ -69,14 +69,14 @@ class InferenceMethods(IntervalMethods):
         check_level(level)
         check_choice("method", method, METHODS[:2])
         model, settings = self._fitted(), self._settings()
-        first, second, longer = paired_rows(self._encode, X_a, X_b)
-        pairs, index = quantities.Differences(first, second), row_labels(longer)
+        first, second, index = paired_rows(self._batches, X_a, X_b)
+        pairs = quantities.Differences(first, second)
         if method == "pooled":
             estimate = model.estimate(pairs, settings)
             self._warn_if_too_few_trees()
         else:
             estimate = paper.contrast(model.trees_alone(f"{method=}"), pairs, settings)
-            paper.warn_if_negative(estimate, method)
+            paper.warn_if_negative(estimate := self._from_trees(pairs, estimate), method)
         return self._intervals(estimate.limits(level), level, "change", library_of(X_a), index)
 
     def average(
@@ -169,6 +169,10 @@ class InferenceMethods(IntervalMethods):
         index = pd.Index(self.schema_.decode_values(column, values), name=name)
         return self._intervals(limits, level, "level", library_of(X), index)
 
+    def _matrices_from_trees(self, points: Array, trees: Array) -> Array:
+        """As `_from_trees`."""
+        return trees
+
     def _default_grid(self, values: np.ndarray, column: int, resolution: int) -> np.ndarray:
         present = values[~pd.isna(values)]
         distinct = np.unique(present)
@@ -178,20 +182,3 @@ class InferenceMethods(IntervalMethods):
         if low == high:
             low, high = distinct[0], distinct[-1]
         return np.linspace(low, high, resolution)
-
-
-def paired_rows(encode: Callable[[Any], Array], X_a: Any, X_b: Any) -> tuple[Array, Array, Any]:
-    """Both encoded, with a single row repeated; and the table that labels the pairs."""
-    first, second = map(encode, computed_together(X_a, X_b))
-    if len(first) != len(second) and 1 not in (len(first), len(second)):
-        raise ValueError(
-            "X_a and X_b must have the same number of rows, or one of them a single row; "
-            f"got {len(first)} and {len(second)}."
-        )
-    longer = X_a if len(first) >= len(second) else X_b
-    count = max(len(first), len(second))
-    first, second = (
-        table if len(table) == count else namespace(table).tile(table, (count, 1))
-        for table in (first, second)
-    )
-    return first, second, longer

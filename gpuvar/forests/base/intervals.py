@@ -1,22 +1,18 @@
 """Predictions, their variances and their intervals."""
 
-from collections.abc import Iterable
-from itertools import chain
 from types import ModuleType
 from typing import Any
 
 from gpuvar.arrays import Array, move, namespace
-from gpuvar.data import row_labels
-from gpuvar.data.collections import batches_of
 from gpuvar.ensemble import score
-from gpuvar.ensemble.model import Points
+from gpuvar.ensemble.model import Points, Quantity
 from gpuvar.forests.base import lazy
 from gpuvar.forests.base.estimator import MatchedEstimator, Measure, in_one_pool, library_of
 from gpuvar.forests.base.parameters import check_choice, check_level
 from gpuvar.inference import paper
-from gpuvar.inference.extent import NewRows
+from gpuvar.inference.new_rows import NewRows
 from gpuvar.inference.quantities import AtPoints
-from gpuvar.intervals import Intervals
+from gpuvar.intervals import DIFFERENCE, Intervals
 from gpuvar.variance.estimate import Estimate, Limits
 from gpuvar.variance.matched import join
 
@@ -34,7 +30,7 @@ class IntervalMethods(MatchedEstimator):
         """Every tree's prediction. Their mean is the ensemble's, and their spread its variance.
 
         A weighted forest counts heavier leaves for more. A tree's value is then the forest's
-        prediction plus that tree's pull on it, which can lie outside the range of y.
+        prediction plus that tree's influence on it, which can lie outside the range of y.
 
         Parameters
         ----------
@@ -105,8 +101,7 @@ class IntervalMethods(MatchedEstimator):
         """
         self._check_options(level, method, kind)
         intervals = self._intervals_at(X, self._batches(X), level, method, kind)
-        self._prepare_intervals(method, kind)
-        self._warn_if_out_of_reach(level, kind)
+        self._prepare_intervals(level, method, kind)
         return intervals
 
     def map_intervals(self, collection: Any, level: float = 0.95, kind: str = "confidence") -> Any:
@@ -128,9 +123,7 @@ class IntervalMethods(MatchedEstimator):
             of several outputs or classes are named like "price_lower".
         """
         self._check_options(level, "pooled", kind)
-        results = lazy.map_intervals(self, collection, level, "pooled", kind)
-        self._warn_if_out_of_reach(level, kind)
-        return results
+        return lazy.map_intervals(self, collection, level, "pooled", kind)
 
     def oob_interval(self, level: float = 0.95, kind: str = "confidence") -> Intervals:
         """Intervals at the training rows, each from the trees that never saw it.
@@ -149,8 +142,7 @@ class IntervalMethods(MatchedEstimator):
         training = self._fitted().training
         runs = Points.of_training(training)
         limits = join([self._limits_out_of_bag(run, level, kind) for run in runs])
-        self._prepare_intervals("pooled", kind)
-        self._warn_if_out_of_reach(level, kind)
+        self._prepare_intervals(level, "pooled", kind)
         xp = namespace(training.features)
         return self._intervals(limits, level, "level", xp, self._training_index, kind)
 
@@ -170,23 +162,25 @@ class IntervalMethods(MatchedEstimator):
         model, settings = self._fitted(), self._settings()
         if method == "pooled":
             return model.estimate(AtPoints(points), settings)
-        return paper.at_points(model.trees_alone(f"{method=}"), points, method, settings)
+        found = paper.at_points(model.trees_alone(f"{method=}"), points, method, settings)
+        return self._from_trees(AtPoints(points), found)
 
-    def _prepare_intervals(self, method: str, kind: str) -> None:
+    def _from_trees(self, quantity: Quantity, trees: Estimate) -> Estimate:
+        """The paper's methods see only the trees. A kind that has another part adds it here."""
+        return trees
+
+    def _prepare_intervals(self, level: float, method: str, kind: str) -> None:
         """Work out, and warn of, whatever does not depend on the points."""
         if kind == "confidence" and method == "pooled":
             self._fitted().ensemble.pooled_variance(self._settings())
             self._warn_if_too_few_trees()
 
-    def _warn_if_out_of_reach(self, level: float, kind: str) -> None:
-        """Confidence intervals have any level."""
-
     @in_one_pool
     def _intervals_at(
-        self, X: Any, batches: Iterable[Array], level: float, method: str, kind: str
+        self, X: Any, new: NewRows, level: float, method: str, kind: str
     ) -> Intervals:
-        limits = join([self._limits_at(each, level, method, kind) for each in batches])
-        return self._intervals(limits, level, "level", library_of(X), row_labels(X), kind)
+        limits = join([self._limits_at(each, level, method, kind) for each in new])
+        return self._intervals(limits, level, "level", library_of(X), new.labels, kind)
 
     def _limits_at(self, points: Array, level: float, method: str, kind: str) -> Limits:
         estimate = self._estimate_at(points, method)
@@ -225,58 +219,7 @@ class IntervalMethods(MatchedEstimator):
             self._output_names(),
             self._fitted().covers if kind == "confidence" else kind,
         )
+        about: Any = {"kind": kind, "comparison": DIFFERENCE if measure == "change" else None}
         return Intervals(
-            estimate, std, lower, upper, float(level), index=index, outputs=outputs, kind=kind
+            estimate, std, lower, upper, float(level), index=index, outputs=outputs, **about
         )
-
-
-class OnePass(IntervalMethods):
-    def fit_predict_interval(
-        self,
-        X: Any,
-        y: Any,
-        X_new: Any,
-        level: float = 0.95,
-        method: str = "pooled",
-        kind: str = "confidence",
-        sample_weight: Any = None,
-        clusters: Any = None,
-        client: Any = None,
-    ) -> Intervals:
-        """The result of `fit` then `predict_interval`, in one pass that keeps no trees.
-
-        Memory does not grow with the number of trees. Afterwards the estimator has its fitted
-        attributes, but cannot predict until `fit` is called.
-
-        Parameters
-        ----------
-        X, y, sample_weight, clusters, client
-            As in `fit`.
-        X_new : array or data frame of shape (points, features)
-            Where to predict.
-        level, method, kind
-            As in `predict_interval`.
-
-        Returns
-        -------
-        Intervals
-            Its arrays have shape (points,) or (points, outputs), and its index is that of X_new.
-        """
-        self._check_options(level, method, kind)
-        fit = self._check_fit(X, y, sample_weight, clusters, client)
-        new = NewRows(fit.attributes["schema_"], type(self).__name__)
-        batches = batches_of(X_new, client, new.encode)
-        points = chain([next(batches)], batches)  # A fault in X_new shows before any tree grows.
-        model = self._fit_model(fit, self._compute(fit, client, keep=False))
-        before = dict(vars(self))
-        try:
-            self._adopt(model, fit.attributes)
-            watched = new.watched(points, self._extent())
-            intervals = self._intervals_at(X_new, watched, level, method, kind)
-            self._prepare_intervals(method, kind)
-            self._warn_if_out_of_reach(level, kind)
-        except BaseException:
-            self.__dict__ = before
-            raise
-        self._model = None
-        return intervals

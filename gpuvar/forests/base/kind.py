@@ -26,6 +26,7 @@ class ForestKind(NamedTuple):
         return self.columns | self.parameters | self.results
 
 
+COLUMN_OR_NUMBER = "COL|NUMBER"
 TARGET: Flags = {"target": {"action": "append", "metavar": "COLS", "help": "what to predict"}}
 DEBIAS: Flags = {
     "debias": {

@@ -41,7 +41,7 @@ class _PartitionScorer:
             blocks = ([block for shard in each for block in shard.value] for each in forests)
             state = self.state._replace(forests=list(map(Blocks, blocks, self.groups_per_block)))
             forest = _copy_of(self.shell, _model=self.wrap(replace(restore(state), memo=self.memo)))
-            frame = flat_frame(forest._intervals_at(part, [forest._encode(part)], *self.options))
+            frame = flat_frame(forest._intervals_at(part, forest._batches(part), *self.options))
         return frame if self.finish is None else self.finish(part, frame)
 
 
@@ -69,7 +69,7 @@ def map_intervals(
         estimator.schema_.names, estimator.n_features_in_, type(estimator).__name__
     )
     ensemble.calibration(settings)
-    estimator._prepare_intervals(method, kind)
+    estimator._prepare_intervals(level, method, kind)
     estimator._extent()  # Kept in the memo, as the workers get no table.
     lent = (forest.lend(settings) for forest in ensemble.forests)
     shards, groups_per_block = zip(*lent, strict=True)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from argparse import Namespace
 from collections.abc import Callable, Mapping
+from fractions import Fraction
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -11,25 +12,16 @@ import pandas as pd
 from gpuvar.data.values import Kind
 from gpuvar.intervals import flat_frame
 
-MOST_PREDICTIONS = 40_000_000  # rows times trees times leaf values: a few seconds on one core
-FEWEST_ROWS = 5000
-_FLAGS = {
-    **dict.fromkeys(["1", "1.0", "true", "yes"], True),
-    **dict.fromkeys(["0", "0.0", "false", "no"], False),
-}
-
 
 class Outcome(NamedTuple):
     y: pd.Series | pd.DataFrame
-    others: Mapping[str, pd.Series] = MappingProxyType({})
+    others: Mapping[str, Any] = MappingProxyType({})
     """Further arguments of `fit`."""
     is_labels: bool = False
 
 
 class Task(ABC):
     estimator: type
-    headline = "out-of-bag score"
-    """What `report` gives."""
     outcome_of_folder: Callable[[Any, Namespace], Outcome] | None = None
     """From the outcome's columns as a Dask frame, if the kind can be run on folders."""
 
@@ -53,26 +45,18 @@ class Task(ABC):
         """`given` are the arguments of `fit`."""
         return self.results(forest.fit(**given), new, args)
 
-    def report(self, forest: Any) -> str:
-        job = forest._fitted().ensemble.job
-        units = job.training.units
-        most = MOST_PREDICTIONS // (forest.n_estimators_ * job.layout.leaf_width)
-        # Trees that were not stored regrow only the branches that these rows reach.
-        most = max(FEWEST_ROWS, most if forest.store_trees else 0)
-        rows = units.sample_of_rows(most, seed=0) if units.n_rows > most else None
-        sample = "" if rows is None else f", on {most:,} rows drawn at random"
-        return f"Out-of-bag {forest._score_name}: {forest._score_out_of_bag(rows):.3f}{sample}."
-
 
 def require_rows(source: str, valid: pd.Series, rule: str) -> None:
     if not valid.all():
         raise ValueError(f"{source}, row {valid.idxmin()}, column {valid.name!r}: {rule}")
 
 
-def as_flags(source: str, column: pd.Series, rule: str) -> pd.Series:
-    flags = column.astype(str).str.lower().map(_FLAGS)
-    require_rows(source, flags.notna(), rule)
-    return flags.astype(bool)
+def number_in(text: str) -> float | None:
+    """Such as 0.5 or 1/3."""
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError):
+        return None
 
 
 def squeezed(columns: pd.DataFrame) -> pd.Series | pd.DataFrame:

@@ -1,6 +1,6 @@
 """The effects of a treatment."""
 
-from gpuvar.forests.base.kind import DEBIAS, METHOD, TARGET, ForestKind
+from gpuvar.forests.base.kind import COLUMN_OR_NUMBER, DEBIAS, METHOD, TARGET, ForestKind
 
 KIND = ForestKind(
     __name__,
@@ -10,7 +10,7 @@ KIND = ForestKind(
     columns={
         **TARGET,
         "treatment": {"metavar": "COL", "help": "estimate its effect on the target"},
-        "propensity": {"metavar": "COL", "help": "the known chance of being treated"},
+        "propensity": {"metavar": COLUMN_OR_NUMBER, "help": "the known chance of being treated"},
         "control": {"help": "the value of --treatment that the others are compared with"},
     },
     parameters=DEBIAS,

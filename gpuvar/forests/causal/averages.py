@@ -31,28 +31,29 @@ def average_effects(
     rows: Centred | Ratios,
     effects: np.ndarray,
     grouping: Grouping,
-    largest: float = np.inf,
+    event_size: float,
 ) -> Estimate:
-    """`effects` are (rows, effects), out of bag. A bounded outcome has a `largest` effect."""
+    """`effects` are (rows, effects), out of bag."""
     units, groups = training.units.of_rows(training.n_rows), grouping.of_rows
-    scores = rows.scores(training, effects)
-    if is_dose := isinstance(rows, Centred) and rows.dose_variance is not None:
-        scores, dose_varies = _of_dose(rows, effects, scores, groups, units >= 0)
-    sampled = (scores, rows.sample_weight, units, groups)
-    means, variance, degrees = clustered_means(*map(training.sampled, sampled))
-    what = "row" if training.units.starts is None else "cluster"
-    if not degrees.all():
-        raise ValueError(
-            f"{np.sum(degrees == 0)} of the groups have a single {what}, and so no error."
-        )
-    if isinstance(rows, Ratios):
+    what, sampled = "row" if training.units.starts is None else "cluster", units >= 0
+    n_units = pd.Series(units[sampled]).groupby(groups[sampled]).nunique()
+    if n_alone := (n_units == 1).sum():
+        raise ValueError(f"{n_alone} of the groups have a single {what}, and so no error.")
+
+    def mean_of(scores: np.ndarray) -> Estimate:
+        by_row = map(training.sampled, (scores, rows.sample_weight, units, groups))
+        means, variance, degrees = clustered_means(*by_row)
         return Estimate(means, variance, 0.0, 1 / degrees)
-    if is_dose:
-        estimate = Estimate(means, np.where(dose_varies, variance, np.nan), 0.0, 1 / degrees)
-        cause = "the dose does not vary"
-    else:
-        estimate = _of_arms(rows, effects, units, _entries(rows, groups, units >= 0), largest)
+
+    if isinstance(rows, Ratios):
+        return mean_of(rows.scores(training, effects))
+    if rows.dose_variance is None:
+        estimate = _of_arms(rows, effects, units, _entries(rows, groups, sampled), event_size)
         cause = f"an arm has fewer than two {what}s"
+    else:
+        scores, varies = _of_dose(rows, effects, rows.scores(training, effects), groups, sampled)
+        estimate, cause = mean_of(scores), "the dose does not vary"
+        estimate = estimate._replace(variance=np.where(varies, estimate.variance, np.nan))
     if (lacking := np.isnan(estimate.variance).any(axis=1)).any():
         warn(
             f"No interval for {listed(grouping.labels[lacking].tolist())}: {cause} there, so there "
@@ -86,7 +87,7 @@ def _entries(rows: Centred, groups: np.ndarray, sampled: np.ndarray) -> _Entries
 
 
 def _of_arms(
-    rows: Centred, effects: np.ndarray, units: np.ndarray, entries: _Entries, largest: float
+    rows: Centred, effects: np.ndarray, units: np.ndarray, entries: _Entries, event_size: float
 ) -> Estimate:
     """The mean effect, plus the arm's mean residual, less the control's. Residuals are weighted
     by inverse propensity, scaled to sum to one in each arm of each group."""
@@ -112,8 +113,7 @@ def _of_arms(
     # An arm with few events hides its error, so each is allowed one more, as in Agresti and Caffo.
     place, n_arms = group * (effects.shape[1] + 1) + arm, effects.shape[1] + 1
     sums, squared = (np.bincount(place, inverse**power, n_groups * n_arms) for power in (1, 2))
-    step = largest if np.isfinite(largest) else 0.0
-    unseen = (step * ratio(squared, sums**2)).reshape(n_groups, n_arms).T ** 2
+    unseen = (event_size * ratio(squared, sums**2)).reshape(n_groups, n_arms).T ** 2
     found = []
     for effect, treated, own in zip(effects[row].T, others, unseen[1:], strict=True):
         fitted = mean(effect, weights * membership)

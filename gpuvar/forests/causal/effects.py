@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import to_host
+from gpuvar.arrays import ratio, to_host
 from gpuvar.estimands import WeightedMean
 from gpuvar.forests.causal.treatment import Treatment
 from gpuvar.trees.training import TrainingSet
@@ -59,3 +59,14 @@ class Ratios(NamedTuple):
 
     def scores(self, training: TrainingSet, effects: np.ndarray) -> np.ndarray:
         return effects + self.standardised_square[:, None] * (to_host(training.response) - effects)
+
+
+def share_of_loss_removed(table: TrainingSet, effects: np.ndarray) -> float:
+    """Of the R-loss of the best constant effect. The response is each row's own estimate."""
+    observed, weights = to_host(table.response), np.asarray(table.weights)
+    constant = np.average(observed, axis=0, weights=weights)
+    loss, least = (
+        weights @ ((observed - each) ** 2).sum(axis=1)
+        for each in (effects.reshape(observed.shape), constant)
+    )
+    return float(1 - ratio(loss, least, 1.0))

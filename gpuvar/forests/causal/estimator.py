@@ -5,19 +5,21 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gpuvar.arrays import ratio, to_host
+from gpuvar.arrays import to_host
 from gpuvar.data.collections import computed_together
+from gpuvar.data.descriptions import Description, range_of, shares_of
 from gpuvar.ensemble.grow import Compute, EnsembleState
 from gpuvar.ensemble.model import Ensemble, Model
 from gpuvar.execution.once import Once
 from gpuvar.forests.base.debias import DebiasOption
 from gpuvar.forests.base.estimator import Fit, Targets
 from gpuvar.forests.base.forest import BaseForest
+from gpuvar.forests.base.notes import name_of, noting_warnings
 from gpuvar.forests.causal import stored
 from gpuvar.forests.causal.centring import FirstStage, first_stage
-from gpuvar.forests.causal.effects import Centred, Effect
+from gpuvar.forests.causal.effects import Centred, Effect, share_of_loss_removed
 from gpuvar.forests.causal.model import Effects, Terms
-from gpuvar.forests.causal.outcome import largest_effect, read_outcome
+from gpuvar.forests.causal.outcome import event_size, largest_effect, read_outcome
 from gpuvar.forests.causal.questions import EffectQuestions
 from gpuvar.forests.causal.treatment import Treatment
 from gpuvar.forests.causal.trees import TreeMethods
@@ -75,6 +77,11 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
         "No row's own effect is ever observed, so only the average effect for rows like it has an "
         "interval."
     )
+    _estimate_name = "estimate of a row's effect"
+    _leak_advice = (
+        "The outcome can be read off {} among the features, which leaves the treatment nothing to "
+        "explain. Keep only what is known before it is given."
+    )
     # What scikit-learn's searches pass on, once their metadata routing is enabled.
     __metadata_request__fit: ClassVar = dict.fromkeys(["treatment", "propensity", "control"], True)
     __metadata_request__score: ClassVar = dict.fromkeys(["treatment", "propensity"], True)
@@ -104,6 +111,7 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
     ) -> None:
         self._take_parameters(locals())
 
+    @noting_warnings
     def fit(  # type: ignore[override]
         self,
         X: Any,
@@ -126,6 +134,7 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
         treatment : array of shape (rows,)
             Words, categories or two numbers are arms, each compared with `control`. More than two
             numbers are a dose, whose effect is that of one more unit, unless `control` is given.
+            It may name a column of X, as may `propensity`.
         propensity : float, array of shape (rows,), dict or data frame, optional
             Where a design fixed it, each row's chance of being treated, or its expected dose. For
             several arms, give each arm's chance under its label. By default it is estimated.
@@ -138,11 +147,15 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
         self
             The fitted estimator.
         """
-        fit = self._check_fit(X, y, sample_weight, clusters, client, treatment, propensity)
+        fit = self._check_fit(
+            X, y, sample_weight, clusters, client, treatment=treatment, propensity=propensity
+        )
         given = Treatment.of(fit.extras[0], control, _sampled(fit.training))
         compute = self._compute(fit, client, self.store_trees)._replace(binned=Once())
         stage = first_stage(fit, given, fit.extras[1], compute)
         attributes = fit.attributes | _described(stage.rows)
+        described = _treatment_described(stage.rows, fit.extras[1], _sampled(fit.training))
+        attributes["_notes"]["columns"][1:1] = map(list, described)
         if (n_effects := stage.effects.shape[1]) > 1:
             attributes |= {"n_outputs_": n_effects, "target_names_": None}
         extras = stage, self._terms(fit.training, given)
@@ -200,7 +213,7 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
         judge = MatchedCausalForest(
             min_samples_leaf=1, engine=self.engine, n_jobs=self.n_jobs, random_state=0
         ).set_params(verbose=self.verbose)
-        fit = judge._check_fit(X, *others[:3], None, *others[3:])
+        fit = judge._check_fit(X, *others[:3], None, treatment=others[3], propensity=others[4])
         given, sampled = fit.extras[0], _sampled(fit.training)
         if hasattr(self, "arms_"):
             given = Treatment.like(given, self.arms_, sampled)
@@ -208,13 +221,7 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
             given = Treatment.of(given, None, sampled)
         compute = judge._compute(fit, None, keep=False)._replace(binned=Once())
         table = first_stage(fit, given, fit.extras[1], compute).table
-        observed, weights = to_host(table.response), np.asarray(table.weights)
-        constant = np.average(observed, axis=0, weights=weights)
-        loss, least = (
-            weights @ ((observed - each) ** 2).sum(axis=1)
-            for each in (effects.reshape(observed.shape), constant)
-        )
-        return float(1 - ratio(loss, least, 1.0))
+        return share_of_loss_removed(table, effects)
 
     @property
     def propensity_(self) -> np.ndarray:
@@ -229,14 +236,19 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
 
     def _learn_targets(self, y: Any, weights: np.ndarray | None, n_rows: int) -> Targets:
         outcome = read_outcome(y, n_rows)
-        return Targets(outcome.values, weights, {"target_names_": outcome.names, "n_outputs_": 1})
+        attributes = {"target_names_": outcome.names, "n_outputs_": 1}
+        return Targets(outcome.values, weights, attributes, outcome.described("outcome"))
 
     def _terms(self, training: TrainingSet, treatment: Treatment) -> Terms:
         units = training.sampled(training.units.of_rows(training.n_rows))
         members = training.sampled(treatment.columns).T > 0 if treatment.arms else [units >= 0]
         fewest = min(len(np.unique(units[each])) for each in members)
-        largest = largest_effect(training.sampled(to_host(training.response)), treatment)
-        return Terms("function" if self.debias else "confidence", largest, max(fewest - 1, 1))
+        y = training.sampled(to_host(training.response))
+        largest = largest_effect(y, treatment)
+        event = largest if np.isfinite(largest) else event_size(y)
+        return Terms(
+            "function" if self.debias else "confidence", largest, max(fewest - 1, 1), event
+        )
 
     def _grow(self, fit: Fit, compute: Compute) -> Model:
         def grow_on(table: TrainingSet) -> Ensemble:
@@ -273,6 +285,22 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
 
 def _sampled(training: TrainingSet) -> np.ndarray:
     return training.units.of_rows(training.n_rows) >= 0
+
+
+def _treatment_described(rows: Centred, propensity: Any, sampled: np.ndarray) -> list[Description]:
+    values, arms, name = rows.treatment
+    text = f"a dose, {range_of(values[sampled])}"
+    if arms is not None:
+        text = (
+            f"{len(arms)} arms, the control first: {shares_of(arms, values[sampled].astype(int))}"
+        )
+    expected = rows.expected[sampled, -1 if len(arms or ()) <= 2 else slice(None)]
+    source = "estimated" if propensity is None else "given"
+    chances = f"{source}, {expected.min():.3g} to {expected.max():.3g}"
+    return [
+        Description(name or "", "treatment", text),
+        Description(name_of(propensity), "propensity", chances),
+    ]
 
 
 def _described(rows: Centred) -> dict[str, Any]:

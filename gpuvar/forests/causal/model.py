@@ -33,6 +33,8 @@ class Terms(NamedTuple):
     """That an effect can be, either way."""
     degrees: int
     """Of freedom, in the smallest arm."""
+    event_size: float
+    """What one more event would add to an arm's total. Zero unless the outcome is heaped."""
 
     @property
     def bounds(self) -> Bounds:

@@ -6,12 +6,14 @@ import numpy as np
 
 from gpuvar.data.labels import listed, loose
 from gpuvar.data.series import Coded, read_series
+from gpuvar.data.spelling import YES_OR_NO
 from gpuvar.data.tables import materialize
 from gpuvar.data.targets import Response, check_response
+from gpuvar.forests.base.notes import name_of
 from gpuvar.forests.causal.treatment import Treatment
 from gpuvar.variance.estimate import Bounds
+from gpuvar.variance.support import Heaps
 
-ANSWERS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
 CLASSIFIER_ADVICE = "MatchedForestClassifier"
 
 
@@ -32,13 +34,15 @@ def _from_words(y: Any, n_rows: int) -> Response:
     if not isinstance(cells, Coded):
         raise ValueError("y must be one column of numbers, or of yes and no.")
     counts = zip(cells.levels, cells.counts(), strict=True)
-    if words := [level for level, rows in counts if rows and loose(level) not in ANSWERS]:
+    if words := [level for level, rows in counts if rows and loose(level) not in YES_OR_NO]:
         raise ValueError(
             f"y must hold numbers, or yes and no, but has {listed(words)}. For the effect on the "
             f"chance of one of those, pass y == {words[0]!r}."
         )
-    answers = cells.spread([ANSWERS.get(loose(level), np.nan) for level in cells.levels])
-    return check_response(answers, n_rows)
+    answers = cells.spread([float(YES_OR_NO.get(loose(level), np.nan)) for level in cells.levels])
+    return Response(
+        check_response(answers, n_rows).values, (name,) if (name := name_of(y)) else None
+    )
 
 
 def largest_effect(y: np.ndarray, treatment: Treatment) -> float:
@@ -46,3 +50,9 @@ def largest_effect(y: np.ndarray, treatment: Treatment) -> float:
     is_share = ((y == y.min()) | (y == y.max())).all()
     low, high = Bounds.of(y) if is_share else Bounds.shared_by_many(y)
     return np.inf if treatment.arms is None else float((high - low)[0])
+
+
+def event_size(y: np.ndarray) -> float:
+    """Of an amount that is often zero. It shrinks with that heap, as events are then common."""
+    heaps = Heaps.of(y, None)
+    return float((heaps.step * np.sqrt(heaps.doubt)).max())

@@ -15,13 +15,14 @@ from gpuvar.forests.base.inference import InferenceMethods
 from gpuvar.forests.base.parameters import check_level
 from gpuvar.forests.causal import importance, targeting
 from gpuvar.forests.causal.averages import average_effects
-from gpuvar.forests.causal.effects import Centred, Ratios
+from gpuvar.forests.causal.effects import Centred, Ratios, share_of_loss_removed
 from gpuvar.forests.causal.heterogeneity import HeterogeneityTest, sequential_test
 from gpuvar.forests.causal.model import Effects
-from gpuvar.forests.causal.treatment import finite
+from gpuvar.forests.causal.treatment import finite, shown
 from gpuvar.inference.grouping import Grouping
 from gpuvar.inference.permutation import by_feature
 from gpuvar.intervals import Intervals
+from gpuvar.reports import Lines
 from gpuvar.sampling.sizes import check_integer, resolve_seed
 
 ROWS_FOR_NOISE = 1000
@@ -54,8 +55,8 @@ class EffectQuestions(InferenceMethods):
         model, rows, (by,) = self._fitted(), self._row_values, computed_together(by)
         training = model.training
         grouping = Grouping.of(self._named_features(by), training.n_rows, by, rows.sample_weight)
-        largest = model.terms.largest if isinstance(model, Effects) else np.inf
-        estimate = average_effects(training, rows, self._effects_out_of_bag(), grouping, largest)
+        event = model.terms.event_size if isinstance(model, Effects) else 0.0
+        estimate = average_effects(training, rows, self._effects_out_of_bag(), grouping, event)
         if isinstance(model, Effects):
             bounds = model.terms.bounds
             estimate = estimate._replace(value=bounds.clip(estimate.value), bounds=bounds)
@@ -166,9 +167,31 @@ class EffectQuestions(InferenceMethods):
         return vars(self).get("_compared", "Effect of the treatment")
 
     def _effects_out_of_bag(self) -> np.ndarray:
-        effects = predict_out_of_bag(self._fitted(), self._settings())
-        effects.require_two_trees()
-        return to_host(effects.mean)
+        def predict() -> np.ndarray:
+            effects = predict_out_of_bag(self._fitted(), self._settings())
+            effects.require_two_trees()
+            return to_host(effects.mean)
+
+        return self._fitted().ensemble.remembered("effects out of bag", predict)
+
+    def _results(self) -> Lines:
+        """On every row, as a sample would widen the interval."""
+        try:
+            found = self.average_effect()
+        except (ValueError, MemoryError) as error:
+            return [("Average effect", f"none: {error}")]
+        names = [f", {shown(arm)}" for arm in found.outputs] if found.outputs else [""]
+        values = zip(names, found.to_frame().to_numpy().reshape(-1, 4), strict=True)
+        averages = [
+            (
+                f"Average effect{name}",
+                f"{effect:.4g}, with a 95% interval of {low:.4g} to {high:.4g}",
+            )
+            for name, (effect, _, low, high) in values
+        ]
+        score = share_of_loss_removed(self._fitted().training, self._effects_out_of_bag())
+        judged = "Out of bag", f"score {score:.3f}, where one effect for all rows would score 0"
+        return [("Compares", self._comparison), *averages, judged]
 
     def _share_of_noise(self) -> np.ndarray:
         """In the variance of the estimated effects over the rows."""

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import qr
 
 from gpuvar.debias.basis import Term, n_functions, products
-from gpuvar.debias.ridge import PENALTIES, Observations, Ridge
+from gpuvar.debias.ridge import PENALTIES, Ridge
 from gpuvar.debias.search import choose_terms
-from gpuvar.debias.spline import Spline
+from gpuvar.debias.spline import Spline, standardise
 from gpuvar.forests.causal.folds import HostRows
 
 FEWEST_UNITS = 16
@@ -64,18 +64,11 @@ def of_dose(
     return [joint.spline(np.array(each)) for each in ([1, 0], [0, 1 / size])]
 
 
-def _standardised(sample: HostRows, response: np.ndarray) -> tuple[Observations, float, float]:
-    # From one of its own values, so that a constant response stays exact.
-    centre = response[0] + np.average(response - response[0], weights=sample.weights)
-    scale = np.sqrt(np.average((response - centre) ** 2, weights=sample.weights))
-    return sample.observed((response - centre) / (scale or 1.0)), centre, scale
-
-
 def _search(sample: HostRows, response: np.ndarray, n_levels: np.ndarray) -> _Found:
     if len(np.unique(sample.units)) < FEWEST_UNITS:
         mean = np.average(response, weights=sample.weights) if len(response) else 0.0
         return _Found([], Spline([], np.array([mean]), NO_ERROR))
-    rows, centre, scale = _standardised(sample, response)
+    rows, centre, scale = standardise(sample.observed(response))
     terms, model, _ = choose_terms(rows, n_levels)
     blocks = [_Block([], penalty) for penalty in model.penalties[1:]]
     for term, last in zip(terms, np.cumsum(list(map(n_functions, terms))), strict=True):
@@ -106,7 +99,7 @@ class _Joint(Ridge):
         multipliers: list[np.ndarray],
         own: list[list[_Block]],
     ) -> None:
-        rows, self._centre, self._scale = _standardised(sample, y)
+        rows, self._centre, self._scale = standardise(sample.observed(y))
         super().__init__(rows)
         # A term that one arm showed may be common to all, so it is offered as that too.
         shared = shared + [block for blocks in own for block in blocks if len(block.terms) == 1]

@@ -39,6 +39,7 @@ def write_effects(writer: Writer, model: Effects, rows: Centred) -> dict[str, An
             "aims_at_truth": terms.covers == "function",
             "largest_effect": terms.largest if np.isfinite(terms.largest) else None,
             "degrees": terms.degrees,
+            "event_size": terms.event_size,
         },
     }
 
@@ -75,7 +76,9 @@ def read_effects(
         "function" if field(own, "aims_at_truth", bool) else "confidence",
         np.inf if largest is None else largest,
         integer(own, "degrees", 1, MAX_UNITS),
+        field(own, "event_size", float),
     )
+    require(0 <= terms.event_size < np.inf, "the size of an event is out of range")
     layout = read_debiased(reader, record, state)
     return Effects(layout.trends, terms, layout.response, layout.fold_of_row, layout.ensemble), rows
 

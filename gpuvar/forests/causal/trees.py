@@ -5,22 +5,18 @@ from typing import Any
 from scipy.sparse import csr_array
 
 from gpuvar.arrays import Array, move, namespace
-from gpuvar.data import row_labels
 from gpuvar.ensemble import score
-from gpuvar.forests.base.estimator import library_of
+from gpuvar.ensemble.model import Quantity
 from gpuvar.forests.base.forest import BaseForest
-from gpuvar.forests.base.inference import InferenceMethods, paired_rows
-from gpuvar.forests.base.parameters import check_level
+from gpuvar.forests.base.inference import InferenceMethods
 from gpuvar.forests.causal.model import Effects
-from gpuvar.inference import paper
-from gpuvar.inference.quantities import AtPoints, Differences
-from gpuvar.intervals import Intervals
+from gpuvar.inference.quantities import AtPoints
 from gpuvar.variance.estimate import Estimate
 
 
 class TreeMethods(InferenceMethods, BaseForest):
     def predict_trees(self, X: Any) -> Array:
-        """The effect, plus each tree's pull on the forest's part of it. Their mean is `predict`.
+        """The effect, plus each tree's influence on it. Their mean is `predict`.
 
         Parameters
         ----------
@@ -40,29 +36,6 @@ class TreeMethods(InferenceMethods, BaseForest):
         )
         return values + (move(effects, namespace(values)) - values.mean(axis=0))
 
-    def predict_covariance(self, X: Any, method: str = "pooled") -> Array:
-        model = self._fitted()
-        if not isinstance(model, Effects) or method != "ms":
-            return super().predict_covariance(X, method)
-        points = self._encode(X)
-        matrices = paper.covariance(model.trees_alone(f"{method=}"), points, self._settings())
-        matrices = model.matrices_with_splines(AtPoints(points), matrices)
-        return move(self._public_outputs(matrices, "variance"), library_of(X))
-
-    def contrast(
-        self, X_a: Any, X_b: Any, level: float = 0.95, method: str = "pooled"
-    ) -> Intervals:
-        model = self._fitted()
-        if not isinstance(model, Effects) or method != "ms":
-            return super().contrast(X_a, X_b, level, method)
-        check_level(level)
-        first, second, longer = paired_rows(self._encode, X_a, X_b)
-        pairs = Differences(first, second)
-        forest = paper.contrast(model.trees_alone(f"{method=}"), pairs, self._settings())
-        paper.warn_if_negative(estimate := model.with_splines(pairs, forest), method)
-        limits = estimate.limits(level)
-        return self._intervals(limits, level, "change", library_of(X_a), row_labels(longer))
-
     def row_weights(self, X: Any) -> csr_array:
         """How much each training row counts in the forest's correction to the splines' effect.
 
@@ -80,11 +53,11 @@ class TreeMethods(InferenceMethods, BaseForest):
         """
         return super().row_weights(X)
 
-    predict_covariance.__doc__ = InferenceMethods.predict_covariance.__doc__
-    contrast.__doc__ = InferenceMethods.contrast.__doc__
+    def _from_trees(self, quantity: Quantity, trees: Estimate) -> Estimate:
+        model = self._fitted()
+        return model.with_splines(quantity, trees) if isinstance(model, Effects) else trees
 
-    def _estimate_at(self, points: Array, method: str) -> Estimate:
-        found, model = super()._estimate_at(points, method), self._fitted()
-        if not isinstance(model, Effects) or method == "pooled":
-            return found
-        return model.with_splines(AtPoints(points), found)
+    def _matrices_from_trees(self, points: Array, trees: Array) -> Array:
+        if not isinstance(model := self._fitted(), Effects):
+            return trees
+        return model.matrices_with_splines(AtPoints(points), trees)

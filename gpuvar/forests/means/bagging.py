@@ -6,7 +6,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import get_tags
 
-from gpuvar.arrays import Array
+from gpuvar.data import row_labels
 from gpuvar.data.collections import computed_together
 from gpuvar.data.raw import learn_raw_schema
 from gpuvar.engines.bagging import BaggingEngine, weight_parameter
@@ -14,7 +14,7 @@ from gpuvar.engines.protocol import Engine
 from gpuvar.ensemble.grow import Compute
 from gpuvar.ensemble.model import Model
 from gpuvar.ensemble.pilot import refusal
-from gpuvar.forests.base.estimator import Fit
+from gpuvar.forests.base.estimator import Fit, Table
 from gpuvar.forests.means.methods import RegressionMethods
 from gpuvar.sampling.design import Units
 from gpuvar.trees.training import TreeRules
@@ -69,12 +69,18 @@ class MatchedBaggingRegressor(RegressionMethods):
     ) -> None:
         self._take_parameters(locals())
 
+    def _members(self, subsample: str) -> tuple[str, str]:
+        return (
+            "Members",
+            f"{self.n_estimators_:,} of {type(self._kernel()).__name__}, each on {subsample}",
+        )
+
     def _kernel(self) -> Any:
         return DecisionTreeRegressor() if self.estimator is None else self.estimator
 
-    def _read(self, X: Any, others: list[Any], client: Any) -> tuple[Any, Array, list[Any]]:
+    def _read(self, X: Any, others: list[Any], client: Any) -> Table:
         X, *others = computed_together(X, *others)
-        return *learn_raw_schema(X), others
+        return Table(*learn_raw_schema(X), row_labels(X), others)
 
     def _resolve_rules(self, n_columns: int, k: int, units: Units) -> TreeRules:
         """The kernel has its own rules. These only bound the size of a member, as a full tree."""

@@ -10,11 +10,13 @@ from sklearn.base import ClassifierMixin
 
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.data import check_labels
+from gpuvar.data.descriptions import Description, shares_of
 from gpuvar.estimands import Estimand, Mean, WeightedMean
 from gpuvar.forests.base.diagnostics import ImpurityImportances
 from gpuvar.forests.base.estimator import Measure, Targets, library_of
 from gpuvar.forests.base.exports import ExportMethods
 from gpuvar.forests.base.forest import BaseForest
+from gpuvar.forests.base.notes import name_of
 from gpuvar.forests.means.class_weights import (
     BALANCED,
     BALANCED_IN_EACH_TREE,
@@ -68,6 +70,7 @@ class MatchedForestClassifier(
     __module__ = "gpuvar"
     _task = "classification"
     _score_name = "accuracy"
+    _estimate_name = "probability"
     _instead_of_prediction_intervals = (
         "A new observation's class is described by predict_proba, and kind='confidence' gives "
         "intervals for those probabilities."
@@ -132,11 +135,15 @@ class MatchedForestClassifier(
 
     def _learn_targets(self, y: Any, weights: np.ndarray | None, n_rows: int) -> Targets:
         classes, codes = check_labels(y, n_rows)
-        name = getattr(y, "name", None)
-        names = (name,) if isinstance(name, str) else None
-        described = {"classes_": classes, "target_names_": names, "n_outputs_": 1}
+        names = (name,) if (name := name_of(y)) else None
+        attributes = {"classes_": classes, "target_names_": names, "n_outputs_": 1}
+        text = f"{len(classes):,} classes: {shares_of(pd.Index(classes).tolist(), codes)}"
         weights = with_class_weights(self.class_weight, classes, codes, weights)
-        return Targets(_indicators(codes, len(classes)), weights, described)
+        indicators = _indicators(codes, len(classes))
+        return Targets(indicators, weights, attributes, [Description(name, "target", text)])
+
+    def _outcomes(self, response: Array) -> Array:
+        return 1.0 * classes_of(response)[:, None]
 
     def _estimand(self, training: TrainingSet) -> Estimand:
         if self.class_weight == BALANCED_IN_EACH_TREE:

@@ -9,12 +9,11 @@ import pandas as pd
 
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.data.values import Kind
-from gpuvar.files.cells import quoted
 from gpuvar.forests.base.task import Outcome, Task, squeezed
 from gpuvar.forests.means.classifier import MatchedForestClassifier
 from gpuvar.forests.means.regressor import MatchedForestRegressor
 from gpuvar.intervals import flat_frame
-from gpuvar.messages import say
+from gpuvar.messages import quoted, say
 from gpuvar.warn import warn
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
@@ -68,8 +67,8 @@ class MeansTask(Task):
         if args.quantiles:
             _require_quantiles(forest, 1 if given["y"].ndim == 1 else given["y"].shape[1])
             return super().run(forest, given, new, args)
-        options = {"level": args.level, "method": args.method, "kind": args.kind}
-        return flat_frame(forest.fit_predict_interval(X_new=new, **given, **options))
+        options = args.level, args.method, args.kind
+        return flat_frame(forest._in_one_pass(X_new=new, options=options, with_score=True, **given))
 
 
 def _require_quantiles(forest: Any, n_targets: int) -> None:

@@ -16,7 +16,7 @@ from gpuvar.estimands.means import MEANS
 from gpuvar.forests.base.diagnostics import OutOfBagScore
 from gpuvar.forests.base.estimator import library_of
 from gpuvar.forests.base.inference import InferenceMethods
-from gpuvar.forests.base.intervals import OnePass
+from gpuvar.forests.base.one_pass import OnePass
 from gpuvar.forests.base.parameters import check_level
 from gpuvar.forests.means.class_weights import BalancedShares
 from gpuvar.inference import permutation
@@ -114,6 +114,7 @@ class MeanMethods(InferenceMethods, OnePass, OutOfBagScore):
 
 class RegressionMethods(RegressorMixin, MeanMethods):
     _score_name = "R²"
+    _estimate_name = "prediction"
     _instead_of_prediction_intervals = None
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -124,7 +125,8 @@ class RegressionMethods(RegressorMixin, MeanMethods):
         X : array or data frame of shape (points, features)
             Where to predict.
         return_std : bool, default=False
-            Also return the standard error, by the pooled method.
+            Also return the standard error, by the pooled method. It leaves out the noise in y, so
+            it is not the spread of a new observation.
 
         Returns
         -------
@@ -138,10 +140,11 @@ class RegressionMethods(RegressorMixin, MeanMethods):
         intervals = self.predict_interval(X)
         return intervals.estimate, intervals.std
 
-    def _prepare_intervals(self, method: str, kind: str) -> None:
-        super()._prepare_intervals(method, kind)
+    def _prepare_intervals(self, level: float, method: str, kind: str) -> None:
+        super()._prepare_intervals(level, method, kind)
         if kind == "prediction":
-            noise_and_means(self._mean_of_y(f"{kind=}"), [], self._settings())
+            noise, _ = noise_and_means(self._mean_of_y(f"{kind=}"), [], self._settings())
+            noise.warn_if_out_of_reach(level)
 
     def _limits_at(self, points: Array, level: float, method: str, kind: str) -> Limits:
         if kind == "prediction":
@@ -153,10 +156,6 @@ class RegressionMethods(RegressorMixin, MeanMethods):
         if kind == "prediction":
             return prediction_limits(self._mean_of_y(f"{kind=}"), rows, level, self._settings())
         return super()._limits_out_of_bag(rows, level, kind)
-
-    def _warn_if_out_of_reach(self, level: float, kind: str) -> None:
-        if kind == "prediction":
-            noise_and_means(self._fitted(), [], self._settings())[0].warn_if_out_of_reach(level)
 
     def _agreement(
         self, observed: np.ndarray, predicted: np.ndarray, weights: np.ndarray | None

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from gpuvar.arrays import move, to_host
-from gpuvar.data import row_labels
 from gpuvar.forests.base.estimator import library_of
 from gpuvar.forests.base.parameters import check_level
 from gpuvar.forests.means.methods import RegressionMethods
@@ -59,12 +58,12 @@ class QuantileMethods(RegressionMethods):
                 f"predict_quantiles is for one output, and this forest has {self.n_outputs_}. "
                 "Fit a forest to each."
             )
-        options = wanted, level, self._settings()
-        limits = join([quantile_limits(ensemble, each, *options) for each in self._batches(X)])
+        options, new = (wanted, level, self._settings()), self._batches(X)
+        limits = join([quantile_limits(ensemble, each, *options) for each in new])
         self._warn_if_too_few_trees()
         estimate, std, lower, upper = (move(array, library_of(X)) for array in limits)
         outputs = tuple(wanted.tolist())
-        return Quantiles(estimate, std, lower, upper, level, index=row_labels(X), outputs=outputs)
+        return Quantiles(estimate, std, lower, upper, level, index=new.labels, outputs=outputs)
 
 
 def _check_quantiles(quantiles: Any) -> np.ndarray:

@@ -2,17 +2,13 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from gpuvar.arrays import Array, namespace, ratio, running_minimum
 from gpuvar.forests.survival.life_table import LifeTable
-from gpuvar.variance.support import ENOUGH_EVENTS, thinness
+from gpuvar.variance.support import thinness
 
 FOLLOWED_WORTH = 1.5
 """Of a row that is still followed. Those that left have also told of the earlier periods."""
 FEWEST_ROWS = 1e-6
-LEAST_OF_TABLE = 0.15
-"""Trees mix in a few rows from other groups, so a group that has all left keeps up to this."""
 
 
 class AtRisk(NamedTuple):
@@ -44,13 +40,3 @@ class AtRisk(NamedTuple):
         at_start = xp.maximum(thinness(events[:, -1:]) / rows, xp.minimum(own, 1 / rows))
         thin = thinness(xp.minimum(events, followed * survival / at_start))
         return thin / xp.maximum(FOLLOWED_WORTH * followed / at_start, FEWEST_ROWS)
-
-    def left_early(self, in_table: Array, rows: float) -> Array:
-        """Whether a point's rows had run out by each period, while the table's had not.
-
-        `in_table` is the whole table's `followed`.
-        """
-        # With few rows to expect, they may be gone by chance.
-        is_telling = rows * in_table * self.survival >= ENOUGH_EVENTS
-        ran_out = is_telling & (self.followed < LEAST_OF_TABLE * in_table)
-        return namespace(ran_out).cumsum(ran_out, axis=1, dtype=np.int64) > 0

@@ -19,10 +19,11 @@ class SurvivalTask(Task):
     estimator = MatchedSurvivalForest
 
     def outcome(self, source: str, columns: dict[str, pd.DataFrame], args: Namespace) -> Outcome:
-        event = _events(source, squeezed(columns["event"]), args.event_value)
+        event = squeezed(columns["event"])
+        event_value = _checked_event_value(source, event, args.event_value)
         start = squeezed(columns["start"]) if "start" in columns else None
         time = _times(source, squeezed(columns["time"]), start)
-        return Outcome(pd.concat([event, time], axis=1))
+        return Outcome(pd.concat([event, time], axis=1), {"event_value": event_value})
 
     def results(self, forest: Any, new: pd.DataFrame, args: Namespace) -> pd.DataFrame:
         columns = {"risk": forest.predict(new)}
@@ -37,7 +38,8 @@ class SurvivalTask(Task):
         return pd.DataFrame(columns)
 
 
-def _events(source: str, column: pd.Series, event_value: str | None) -> pd.Series:
+def _checked_event_value(source: str, column: pd.Series, event_value: str | None) -> str | None:
+    """What `fit` would say of the column is said here, with the file's rows and the flag."""
     values, subject = column.unique().tolist(), f"{source}, column {column.name!r}"
     if len(values) > events.MOST_CODES:
         rule = "an event must be 1, true or yes, and a censored time 0, false or no."
@@ -51,10 +53,11 @@ def _events(source: str, column: pd.Series, event_value: str | None) -> pd.Serie
             f"{subject}: only events remain, so survival will come out too short. If an empty cell "
             "means that the time is censored, fill those cells with 0 to keep their rows."
         )
-    flags = column.map(dict(zip(values, meanings, strict=True))).astype(bool)
-    if events.suggests_censoring(column.name):  # Under this name, "true" would mislead.
-        return flags.map({True: "event", False: "censored"}).astype("category")
-    return flags
+    return (
+        "1"
+        if event_value is None and events.may_mark_censoring(column.name, values)
+        else event_value
+    )
 
 
 def _times(source: str, time: pd.Series, start: pd.Series | None) -> pd.Series:

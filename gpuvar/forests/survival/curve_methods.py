@@ -1,6 +1,7 @@
 """The methods that give survival curves, with their bands."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -9,16 +10,15 @@ import numpy as np
 
 from gpuvar.arrays import move, move_all, namespace
 from gpuvar.curves import Curves
-from gpuvar.data import row_labels
 from gpuvar.data.collections import computed_together
 from gpuvar.forests.base.estimator import MatchedEstimator, library_of
-from gpuvar.forests.base.inference import paired_rows
 from gpuvar.forests.base.parameters import check_level
 from gpuvar.forests.survival import scoring
 from gpuvar.forests.survival.bands import at_times
 from gpuvar.forests.survival.follow_up import FollowUp
 from gpuvar.forests.survival.response import check_times
 from gpuvar.inference.grouping import Grouping
+from gpuvar.inference.new_rows import paired_rows
 from gpuvar.inference.quantities import GroupMeans
 from gpuvar.intervals import Intervals
 from gpuvar.memory import require_memory
@@ -52,11 +52,14 @@ class CurveMethods(MatchedEstimator):
             Its arrays have shape (points, times), its index is that of X, and its outputs are the
             times.
         """
+        new = self._batches(X)
 
         def knots_of(bands: scoring.Bands) -> Limits:
-            return join([bands.curves(each) for each in self._batches(X)])
+            return join([bands.curves(each) for each in new])
 
-        return self._curves(knots_of, X, row_labels(X), times, level, simultaneous)
+        return replace(
+            self._curves(knots_of, X, None, times, level, simultaneous), index=new.labels
+        )
 
     def average_survival(
         self,
@@ -116,12 +119,12 @@ class CurveMethods(MatchedEstimator):
         if not isinstance(horizon, Real) or not float(horizon) > 0:
             raise ValueError(f"horizon must be a positive number; got horizon={horizon!r}.")
         (horizon,) = check_times(horizon, follow_up.end, "horizon").tolist()
-        bands, areas = self._bands(level), follow_up.areas(horizon, ends)
-        found = join([bands.restricted_means(each, areas) for each in self._batches(X)])
+        bands, areas, new = self._bands(level), follow_up.areas(horizon, ends), self._batches(X)
+        found = join([bands.restricted_means(each, areas) for each in new])
         self._warn_if_too_few_trees()
         bands.warn_if_not_followed(horizon)
         value, std, lower, upper = (move(a.clip(None, horizon), library_of(X)) for a in found)
-        return Intervals(value, std, lower, upper, level, index=row_labels(X))
+        return Intervals(value, std, lower, upper, level, index=new.labels)
 
     def contrast(
         self,
@@ -146,9 +149,9 @@ class CurveMethods(MatchedEstimator):
             Its arrays have shape (points, times), and its outputs are the times.
         """
         self._fitted()
-        first, second, X = paired_rows(self._encode, X_a, X_b)
+        first, second, index = paired_rows(self._batches, X_a, X_b)
         knots_of = partial(scoring.Bands.differences, first=first, second=second)
-        return self._curves(knots_of, X, row_labels(X), times, level, simultaneous, True)
+        return self._curves(knots_of, X_a, index, times, level, simultaneous, True)
 
     def _time_axis(self) -> tuple[FollowUp, np.ndarray]:
         """With the ends of the periods."""

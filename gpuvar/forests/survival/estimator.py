@@ -9,21 +9,22 @@ import numpy as np
 
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.data.collections import computed_together
+from gpuvar.ensemble.grow import Compute
 from gpuvar.ensemble.model import Model
 from gpuvar.ensemble.plan import AUTO
 from gpuvar.estimands import Estimand
 from gpuvar.forests.base.diagnostics import OutOfBagScore
-from gpuvar.forests.base.estimator import Targets, library_of
+from gpuvar.forests.base.estimator import Fit, Targets, library_of
 from gpuvar.forests.base.forest import BaseForest
+from gpuvar.forests.base.notes import noting_warnings
 from gpuvar.forests.base.parameters import check_level, resolve_rules
 from gpuvar.forests.survival import importance, scoring
 from gpuvar.forests.survival.brier import brier_loss
 from gpuvar.forests.survival.concordance import concordance
 from gpuvar.forests.survival.curve_methods import CurveMethods
 from gpuvar.forests.survival.follow_up import FollowUp
-from gpuvar.forests.survival.leaks import warn_of_leaks
 from gpuvar.forests.survival.life_table import Survival
-from gpuvar.forests.survival.response import check_survival
+from gpuvar.forests.survival.response import check_survival, read_survival
 from gpuvar.forests.survival.step_functions import StepFunction, cumulative_hazards
 from gpuvar.inference.permutation import by_feature
 from gpuvar.intervals import Intervals
@@ -86,6 +87,11 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
     __module__ = "gpuvar"
     _task = "survival"
     _score_name = "concordance"
+    _estimate_name = "curve"
+    _leak_advice = (
+        "The event or its time can be read off {} among the features, so the forest will look far "
+        "better than it is. Keep only what is known when follow-up starts."
+    )
     min_samples_leaf: float | str
     max_periods: int
     _event_value: Any = None
@@ -114,6 +120,7 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
     ) -> None:
         self._take_parameters(locals())
 
+    @noting_warnings
     def fit(
         self,
         X: Any,
@@ -144,7 +151,6 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
         """
         read_y = partial(self._learn_targets, event_value=event_value)
         fit = self._check_fit(X, y, sample_weight, clusters, client, learn_targets=read_y)
-        warn_of_leaks(fit.training, fit.attributes["schema_"])
         return self._finish_fit(fit, X, self._compute(fit, client, self.store_trees))
 
     @property
@@ -272,9 +278,9 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
     def _learn_targets(
         self, y: Any, weights: np.ndarray | None, n_rows: int, event_value: Any = None
     ) -> Targets:
-        response = check_survival(y, n_rows, event_value)
+        response, described = read_survival(y, n_rows, event_value)
         plain = event_value.item() if isinstance(event_value, np.generic) else event_value
-        return Targets(response, weights, {"target_names_": None, "_event_value": plain})
+        return Targets(response, weights, {"target_names_": None, "_event_value": plain}, described)
 
     def _write_description(self, writer: Writer) -> dict[str, Any]:
         own = {} if self._event_value is None else {"event_value": self._event_value}
@@ -298,6 +304,12 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
 
     def _loss(self, table: TrainingSet, estimand: Estimand) -> Loss:
         return brier_loss(table, cast(Survival, estimand))
+
+    def _fit_model(self, fit: Fit, compute: Compute) -> Model:
+        model = super()._fit_model(fit, compute)
+        if not isinstance(fit.training.features, np.ndarray):  # Predicting must not go back to it.
+            scoring.dropout_of(model.ensemble, compute.settings)
+        return model
 
     def _adopt(self, model: Model, attributes: dict[str, Any]) -> None:
         follow_up, n_periods = scoring.follow_up_of(model.ensemble)[0], model.ensemble.job.n_outputs

@@ -6,13 +6,11 @@ from typing import Any
 
 from gpuvar.data.labels import listed
 from gpuvar.data.numbers import parse_plain_number
+from gpuvar.data.spelling import YES_OR_NO
 from gpuvar.data.values import tidy
 from gpuvar.warn import warn
 
-ANSWERS: dict[Any, bool] = {
-    **dict.fromkeys([1, "true", "t", "yes", "y"], True),
-    **dict.fromkeys([0, "false", "f", "no", "n"], False),
-}
+ANSWERS: dict[Any, bool] = {1: True, 0: False, **YES_OR_NO}
 """They answer whatever the column's name asks."""
 STATES: dict[Any, bool] = {
     **dict.fromkeys(["dead", "died", "death", "deceased", "event", "failed", "failure"], True),
@@ -57,14 +55,15 @@ def meanings(values: Sequence[Any], event_value: Any, subject: str, option: str)
     return [code == code_of(event_value) for code in codes]
 
 
-def suggests_censoring(name: Any) -> bool:
+def may_mark_censoring(name: Any, values: Sequence[Any]) -> bool:
+    """Some tables flag the censored rows. Others use the same names for the events."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold()
-    return bool(_ASKS_THE_OPPOSITE.search(words)) and not _NEGATED.search(words)
+    asks_opposite = bool(_ASKS_THE_OPPOSITE.search(words)) and not _NEGATED.search(words)
+    return asks_opposite and all(code_of(value) in ANSWERS for value in values)
 
 
 def warn_if_censoring(name: Any, values: Sequence[Any], subject: str, option: str) -> None:
-    """Some tables flag the censored rows. Others use the same names for the events."""
-    if suggests_censoring(name) and all(code_of(value) in ANSWERS for value in values):
+    if may_mark_censoring(name, values):
         warn(
             f"{subject} is read as the event: 1 or yes means that it happened. If it marks the "
             f"censored rows instead, give {option} the value 0 or no. To confirm it, give 1 or yes."

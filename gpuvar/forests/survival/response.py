@@ -7,11 +7,13 @@ import numpy as np
 
 from gpuvar.arrays import to_host
 from gpuvar.data.collections import is_lazy
+from gpuvar.data.descriptions import Description, percent, range_of
 from gpuvar.data.quantities import as_quantity
 from gpuvar.data.series import Cells, Coded, read_series
 from gpuvar.data.summary import learn_column, summarize
 from gpuvar.data.tables import InputTable, at_row, first_row, materialize
 from gpuvar.forests.survival import events
+from gpuvar.messages import counted
 
 FORMS = (
     "y must hold an event flag and a time for each row: a frame or array of two columns, a pair "
@@ -28,6 +30,10 @@ SECONDS_A_DAY = 86_400
 
 def check_survival(y: Any, n_rows: int, event_value: Any = None) -> np.ndarray:
     """Host float64 (rows, 2): the event flag, then the time. y may have them in any order."""
+    return read_survival(y, n_rows, event_value)[0]
+
+
+def read_survival(y: Any, n_rows: int, event_value: Any) -> tuple[np.ndarray, list[Description]]:
     if not isinstance(event_value, str | int | float | np.number | np.bool_ | None):
         raise ValueError(f"event_value must be one word or number; got {event_value!r:.80}.")
     given = _columns(y)
@@ -42,12 +48,26 @@ def check_survival(y: Any, n_rows: int, event_value: Any = None) -> np.ndarray:
     if not event.likeness_to_flags(event_value)[0]:
         seen = "; ".join(each.first_stray() for each in columns)
         raise ValueError(f"One column of y must be {FLAGS}. {seen}.")
-    time = _times([each for each in columns if each is not event])
+    time = _times(clocks := [each for each in columns if each is not event])
     happened = events.meanings(event.distinct, event_value, event.subject, "event_value")
     # A structured array follows scikit-survival, whose flag is the event under any name.
     if event_value is None and not _fields(y):
         events.warn_if_censoring(event.label, event.distinct, event.subject, "event_value")
-    return np.column_stack([np.array(happened, np.float64)[event.places], time])
+    flags = np.array(happened, np.float64)[event.places]
+    codes = [
+        event.shown(value)
+        for value, is_event in zip(event.distinct, happened, strict=True)
+        if is_event
+    ]
+    count = f"{counted(int(flags.sum()), 'event')} ({percent(flags.mean())})"
+    unit = " days" * (clocks[0].kind in ("date", "duration"))
+    described = [
+        Description(event.name, "event", count + f", marked {' or '.join(codes)}" * bool(codes)),
+        Description(
+            ", ".join(filter(None, (c.name for c in clocks))), "time", range_of(time) + unit
+        ),
+    ]
+    return np.column_stack([flags, time]), described
 
 
 class _Column(NamedTuple):
@@ -80,6 +100,15 @@ class _Column(NamedTuple):
     @property
     def subject(self) -> str:
         return _subject(self.label)
+
+    @property
+    def name(self) -> str:
+        return self.label if isinstance(self.label, str) else ""
+
+    def shown(self, value: Any) -> str:
+        if isinstance(value, float):
+            return str(bool(value)) if self.kind == "boolean" else f"{value:g}"
+        return repr(value)
 
     def likeness_to_flags(self, event_value: Any) -> tuple[bool, bool, bool, int]:
         """Whether it can be the flag at all; and then what speaks for it, the strongest first."""

@@ -18,6 +18,7 @@ from gpuvar.ensemble.statistics import MatchedMoments, PointSummaries, Predictio
 from gpuvar.execution.protocol import Functional, RunSettings, Scorer
 from gpuvar.forests.survival import bands
 from gpuvar.forests.survival.at_risk import AtRisk
+from gpuvar.forests.survival.dropout import Dropout
 from gpuvar.forests.survival.follow_up import Areas, FollowUp
 from gpuvar.forests.survival.life_table import LifeTable, Survival
 from gpuvar.inference.quantities import Differences, GroupMeans
@@ -58,6 +59,13 @@ def follow_up_of(ensemble: Ensemble) -> tuple[FollowUp, np.ndarray]:
     return follow_up, np.array(cast(Survival, ensemble.job.estimand).lasts)
 
 
+def dropout_of(ensemble: Ensemble, settings: RunSettings) -> Dropout:
+    follow_up, ends = follow_up_of(ensemble)
+    return ensemble.remembered(
+        "dropout", lambda: Dropout.of(ensemble, ends, follow_up.followed_to(ends), settings)
+    )
+
+
 class Bands:
     """One call's limits. What does not depend on the points is made, and uploaded, once."""
 
@@ -70,8 +78,7 @@ class Bands:
         self._variance = move_all(ensemble.pooled_variance(settings), xp)
         self._rows, self._n_units = ensemble.supporting_rows(settings), design.n_units
         follow_up, self._ends = follow_up_of(ensemble)
-        table = follow_up.falls(self._ends), follow_up.followed_to(self._ends)
-        self.table_falls, self._table_followed = move_all(table, xp)
+        self.table_falls = move(follow_up.falls(self._ends), xp)
         self._n_points, self._left_early = 0, xp.zeros(len(self._ends), dtype=np.int64)
         # The degrees of freedom count only the forest's own noise. That of the data moves a
         # variance together with its estimate, which Wilson's limits allow for.
@@ -128,8 +135,8 @@ class Bands:
 
     def warn_if_not_followed(self, time: float) -> None:
         """Of all the points that have been scored."""
-        counts = to_host(self._left_early)[: np.searchsorted(self._ends, time) + 1]
-        if counts[-1] and is_news("follow-up"):
+        counts = to_host(self._left_early)[: np.searchsorted(self._ends, time, side="right")]
+        if counts.any() and is_news("follow-up"):
             first = int(np.argmax(counts > 0))
             since = f", and for some only until about {self._ends[first - 1]:.3g}" if first else ""
             warn(
@@ -150,7 +157,9 @@ class Bands:
             sums = _CurveSums(functional, averages, centres, wanted.start)
             found.append((sets, forest.reduce([sums], self._settings)[0]))
         (sets, own), (_, companion) = found[0], found[-1]
-        left_early = [each.left_early(self._table_followed, self._rows) for each in sets]
+        dropout = dropout_of(self._ensemble, self._settings)
+        points = (functional.points(at, slice(None)) for at in range(functional.n_sets))
+        left_early = [dropout.left_early(each, self._settings) for each in points]
         self._left_early += (left_early[0] | left_early[-1]).sum(axis=0)
         self._n_points += len(functional.rows)
         return _Scored(sets, ForestMoments(own.moments, companion.moments), own.products)

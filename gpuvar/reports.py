@@ -1,0 +1,46 @@
+"""The result of `summary`, as text and as HTML."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+Lines = Sequence[tuple[str, str]]
+"""Each is a label and its text."""
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    title: str
+    facts: Lines
+    columns: Lines
+    warnings: Sequence[str]
+
+    def __repr__(self) -> str:
+        lines = [self.title, *_aligned(self.facts), "Columns", *_aligned(self.columns)]
+        if self.warnings:
+            lines += ["Warnings from the fit", *(f"  {each}" for each in self.warnings)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        parts = [_heading(self.title), _table(self.facts)]
+        parts += [_heading("Columns"), _table(self.columns)]
+        if self.warnings:
+            items = "".join(f"<li>{escape(each)}</li>" for each in self.warnings)
+            parts += [_heading("Warnings from the fit"), f"<ul>{items}</ul>"]
+        # The classes keep notebooks from reading the text between two dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _aligned(lines: Lines) -> list[str]:
+    width = max(len(label) for label, _ in lines)
+    return [f"  {label:{width}}  {text}" for label, text in lines]
+
+
+def _heading(text: str) -> str:
+    return f"<p><b>{escape(text)}</b></p>"
+
+
+def _table(lines: Lines) -> str:
+    left = 'style="text-align: left"'
+    rows = (f"<tr><th {left}>{escape(a)}</th><td {left}>{escape(b)}</td></tr>" for a, b in lines)
+    return f"<table>{''.join(rows)}</table>"

@@ -1,0 +1,140 @@
+"""Columns by name, single rows, Dask's labels, and an outcome left among the features."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits, load_iris
+
+from gpuvar import (
+    MatchedBaggingRegressor,
+    MatchedCausalForest,
+    MatchedForestClassifier,
+    MatchedForestRegressor,
+    MatchedSurvivalForest,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few", "error:.*can be read off")
+RNG = np.random.default_rng(0)
+X = pd.DataFrame(
+    {"age": RNG.integers(20, 70, 120), "town": RNG.choice(["a", "b"], 120), "bmi": RNG.random(120)},
+    index=1000 - np.arange(120),
+)
+Y = X["age"] * RNG.lognormal(size=120)
+TABLE = X.assign(y=Y, w=RNG.random(120), month=np.arange(120) % 12, pill=np.arange(120) % 5 < 2)
+QUICK = {"n_estimators": 20, "n_jobs": 1, "random_state": 0}
+
+
+@pytest.fixture(scope="module")
+def forest():
+    return MatchedForestRegressor(**QUICK).fit(X, Y)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda table: table,
+        pl.from_pandas,
+        lambda table: table.to_dict("list"),
+        lambda table: dd.from_pandas(table, 3, sort=False),
+    ],
+)
+def test_a_name_stands_for_its_column_which_is_then_no_feature(convert):
+    named = MatchedForestRegressor(**QUICK).fit(
+        convert(TABLE.drop(columns="pill")), "y", "w", "month"
+    )
+    given = MatchedForestRegressor(**QUICK).fit(X, Y, TABLE["w"], TABLE["month"])
+    assert_array_equal(named.predict(TABLE), given.predict(X))
+
+
+def test_the_treatment_and_its_chance_by_name():
+    table = X.assign(pill=TABLE["pill"], chance=0.4)
+    named = MatchedCausalForest(**QUICK).fit(table, Y, "pill", "chance")
+    given = MatchedCausalForest(**QUICK).fit(X, Y, TABLE["pill"], 0.4)
+    assert_array_equal(named.predict(X), given.predict(X))
+    assert named.score(table, Y, "pill", "chance") == given.score(X, Y, TABLE["pill"], 0.4)
+
+
+@pytest.mark.parametrize(
+    ("table", "names", "message"),
+    [
+        (TABLE, {"clusters": "day"}, "clusters='day' does not name one column of X. It has 'age'"),
+        (np.ones((120, 2)), {"clusters": "day"}, "Only a data frame has names"),
+        (TABLE, {"clusters": "w", "sample_weight": "w"}, "both sample_weight and clusters"),
+        (TABLE[["w"]], {"sample_weight": "w"}, "no column left"),
+    ],
+)
+def test_a_name_that_cannot_be_meant(table, names, message):
+    with pytest.raises(ValueError, match=message):
+        MatchedForestRegressor().fit(table, Y, **names)
+
+
+def test_one_row_as_a_series_or_a_dict(forest):
+    row, expected = TABLE.iloc[3], forest.predict_interval(X[3:4]).to_frame()
+    pd.testing.assert_frame_equal(forest.predict_interval(row).to_frame(), expected)
+    for form in (row.to_dict(), [row.to_dict()]):
+        assert_array_equal(forest.predict_interval(form).upper, expected["upper"])
+    assert_array_equal(forest.contrast(row, X[:5]).estimate == 0, np.arange(5) == 3)
+    with pytest.raises(ValueError, match=r"missing columns .* 'bmi'"):
+        forest.predict(row.drop("bmi"))
+    with pytest.raises(ValueError, match="Reshape your data"):
+        forest.predict(X["age"])
+
+
+def test_results_keep_the_index_of_a_dask_frame(forest):
+    lazy = dd.from_pandas(X, 4, sort=False)
+    survival = MatchedSurvivalForest(**QUICK).fit(X, (TABLE["pill"], Y))
+    results = [
+        forest.predict_interval(lazy),
+        forest.predict_quantiles(lazy, 0.5),
+        forest.contrast(X[:1], lazy),
+        MatchedForestRegressor(**QUICK).fit(lazy, Y).oob_interval(),
+        MatchedForestRegressor(**QUICK).fit_predict_interval(X, Y, lazy),
+        survival.predict_survival(lazy, 10),
+        survival.restricted_mean(lazy, 10),
+    ]
+    assert all(each.index.equals(X.index) for each in results)
+
+
+@pytest.mark.parametrize(
+    "copy", [Y, -Y / 1000, Y.round(), np.log(Y), Y.where(X["age"] > 30), Y.astype(str)]
+)
+def test_y_among_the_features_is_named(copy):
+    with pytest.warns(UserWarning, match="y can be read off 'copy' among"):
+        MatchedForestRegressor(**QUICK).fit(X.assign(copy=copy), Y)
+
+
+@pytest.mark.parametrize(
+    ("fit", "y"),
+    [
+        (
+            MatchedForestClassifier(**QUICK).fit,
+            pd.cut(X["bmi"], 4, labels=list("cadb")).astype(str),
+        ),
+        (lambda X, y: MatchedCausalForest(**QUICK).fit(X, y, TABLE["pill"], 0.4), Y),
+        (lambda X, y: MatchedBaggingRegressor(**QUICK).fit(X.assign(town=True), y), Y),
+    ],
+)
+def test_every_kind_names_it(fit, y):
+    with pytest.warns(UserWarning, match="can be read off 'copy' among"):
+        fit(X.assign(copy=y.replace("a", "z")), y)
+
+
+@pytest.mark.parametrize("load", [load_breast_cancer, load_diabetes, load_digits, load_iris])
+def test_strong_features_are_not_taken_for_y(load):
+    kind = MatchedForestRegressor if load is load_diabetes else MatchedForestClassifier
+    assert not kind(4, max_depth=1).fit(*load(return_X_y=True)).summary().warnings
+
+
+def test_prediction_intervals_do_without_rows_that_nearly_every_tree_saw():
+    x = RNG.random((3000, 1))
+    y = x[:, 0] + RNG.normal(size=3000)
+    forest = MatchedForestRegressor(120, max_samples=0.95, max_depth=3, random_state=0)
+    found = forest.fit(x[:1000], y[:1000]).predict_interval(x[1000:], 0.9, kind="prediction")
+    with pytest.raises(ValueError, match="fewer than 2 trees"):
+        forest.oob_interval()
+    assert np.mean((found.lower < y[1000:]) & (y[1000:] < found.upper)) == pytest.approx(
+        0.9, abs=0.03
+    )
