@@ -11,6 +11,7 @@ import pandas as pd
 from gpuvar.arrays import Array, is_device_array, move, namespace, to_host
 
 FIELDS = ("estimate", "std", "lower", "upper")
+MOST_LINES, LINES_AT_EACH_END = 120, 10
 DIFFERENCE = "Difference"
 COVERED = {
     "confidence": "the estimate's expected value",
@@ -92,6 +93,15 @@ class Intervals:
                 f"Intervals are taken by position, slice or mask; got {rows!r}. For a label or a "
                 "column, use to_frame()."
             )
+        index = pd.RangeIndex(len(self)) if self.index is None else self.index
+        is_mask = isinstance(rows, pd.Series) and rows.dtype.kind == "b" and self.index is not None
+        if is_mask and not rows.index.equals(index):
+            if not (rows.index.is_unique and index.isin(rows.index).all()):
+                raise ValueError(
+                    "The mask's index is not that of the intervals. To take rows by position, "
+                    "pass mask.to_numpy()."
+                )
+            rows = rows.reindex(index)
         if not isinstance(rows, slice):
             rows = to_host(rows) if is_device_array(rows) else np.asarray(rows)
             rows = rows if rows.size else rows.astype(np.int64)
@@ -99,13 +109,23 @@ class Intervals:
         here = move(places, namespace(self.estimate))
         arrays = {name: getattr(self, name) for name in FIELDS}
         taken = {name: (a if a.ndim else a.reshape(1))[here] for name, a in arrays.items()}
-        index = pd.RangeIndex(len(self)) if self.index is None else self.index
         return replace(self, **taken, index=index[places])
 
     def __repr__(self) -> str:
-        """Long tables lose their middle rows, as in pandas, but no table loses a column."""
-        with pd.option_context("display.max_columns", None, "display.max_colwidth", None):
-            return f"{self._title}\n{self.to_frame()!r}"
+        """Several outputs run down the page. Only a long table loses anything: its middle rows."""
+        table, width = self.to_frame(), math.prod(self.estimate.shape[1:])
+        options: list[Any] = ["display.max_columns", None, "display.max_colwidth", None]
+        if self.estimate.ndim > 1 and len(self):
+            items = table.index.repeat(width)
+            levels = [items.get_level_values(at) for at in range(items.nlevels)]
+            outputs = pd.Index(list(self.outputs or range(width)) * len(self), tupleize_cols=False)
+            labels = pd.MultiIndex.from_arrays([*levels, outputs])
+            table = pd.DataFrame(table.to_numpy().reshape(-1, len(FIELDS)), labels, FIELDS)
+            at_each_end = width * max(1, LINES_AT_EACH_END // width)
+            most = max(MOST_LINES, 2 * at_each_end)
+            options += ["display.max_rows", most, "display.min_rows", 2 * at_each_end]
+        with pd.option_context(*options):
+            return f"{self._title}\n{table!r}"
 
     def _repr_html_(self) -> str:
         table = self.to_frame().to_html(max_rows=20, max_cols=None, notebook=True)

@@ -55,3 +55,18 @@ def test_no_column_is_hidden():
             assert "..." not in text
             assert all(f"{value:.6f}" in text for value in VALUES.ravel())
     assert "&lt;b&gt;" in whole._repr_html_()
+
+
+def test_a_mask_with_labels_is_matched_by_them():
+    whole = made(VALUES[:, 0], index=pd.Index(list("wxyz")))
+    mask = whole.to_frame()["estimate"] > 10
+    assert list(whole[mask[::-1]].index) == ["y", "z"]
+    with pytest.raises(ValueError, match="to_numpy"):
+        whole[mask.reset_index(drop=True)]
+
+
+def test_each_output_has_a_line_of_its_own():
+    lines = repr(made(index=pd.Index(list("wxyz")), outputs=tuple("abcdef"))).splitlines()
+    assert len(lines) == 2 + 24
+    assert lines[9].split() == ["b", "7.123456", "107.123456", "-192.876544", "307.123456"]
+    assert len(repr(made(np.ones((500, 2)))).splitlines()) < 30

@@ -134,10 +134,11 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
     if clusters is not None:
         advice = _literal_advice(rows.gap_words[clusters], "cluster")
         require_rows(table.name, frame[clusters].notna(), f"every row needs a cluster.{advice}")
-    by_flag = {
-        flag: frame[[n for n in outcomes if outcomes[n] == flag]] for flag in outcomes.values()
-    }
-    outcome = task.outcome(table.name, by_flag, args)
+    by_flag = {flag: [n for n in outcomes if outcomes[n] == flag] for flag in outcomes.values()}
+    outcome = task.outcome(table.name, {flag: frame[n] for flag, n in by_flag.items()}, args)
+    if len(frame) < len(rows.values):
+        dropped = rows.values[targets].drop(frame.index)
+        task.check_dropped(table.name, {f: dropped[n] for f, n in by_flag.items()}, outcome, args)
     for name in features + targets:
         gap_words = set() if name in targets else rows.gap_words[name]
         warn_of_column(table.name, frame[name], gap_words, args.literal)

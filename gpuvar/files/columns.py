@@ -15,6 +15,7 @@ from gpuvar.data.quantities import as_quantity, from_quantity
 from gpuvar.data.series import kind_of_dtype, read_series
 from gpuvar.data.spelling import FILE_GAPS, PLAIN, Spelling, proved_style, readings, span_of
 from gpuvar.data.values import Kind, tidy
+from gpuvar.files.swapped_dates import SwappedDates
 from gpuvar.messages import quoted
 from gpuvar.warn import warn
 
@@ -74,8 +75,10 @@ class ColumnReader:
         self._levels = {tidy(level): level for level in levels if isinstance(level, str)}
         self._guessed_years: set[int] = set()
         self._has_bare_shares = False
+        self._swapped = SwappedDates()
 
     def warn_of_guesses(self) -> None:
+        self._swapped.warn_if_likely(f"{self._source_name}, column {quoted(self._name)}")
         if self._guessed_years:
             warn(
                 f"{self._source_name}, column {quoted(self._name)}: two-digit years are read as "
@@ -146,6 +149,7 @@ class ColumnReader:
             stray = sizes.index(None)
             self._refuse(raw.index[np.argmax(codes == stray)], self._complaint(str(cells[stray])))
         if self.kind == "date":
+            self._swapped.see(cells)
             self._guessed_years |= self.spelling.guessed_years(cells)
         elif self.spelling.percent:
             bare = (s for c, s in zip(cells, sizes, strict=True) if not has_percent_sign(str(c)))

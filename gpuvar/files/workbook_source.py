@@ -1,8 +1,7 @@
 """The rows of one sheet of an Excel or OpenDocument workbook, read whole by calamine."""
 
-import re
 from collections.abc import Iterator, Mapping
-from datetime import date, timedelta
+from datetime import timedelta
 from typing import Any
 
 import pandas as pd
@@ -14,8 +13,6 @@ from gpuvar.files.options import ReadOptions
 from gpuvar.files.source import InputFile, Need, Source, check_width, require_extra
 from gpuvar.messages import quoted
 from gpuvar.warn import warn
-
-_DAY_AND_MONTH = re.compile(r"\s*(\d\d?)[-/.](\d\d?)[-/.]\d\d")
 
 
 class WorkbookSource(Source):
@@ -37,11 +34,6 @@ class WorkbookSource(Source):
         header, above_data = find_header(file, texts, options)
         body = {number: row for number, row in rows.items() if number > above_data.number}
         _fill_merged(body, merged)
-        self._swapped = {
-            left + at: found
-            for at, column in enumerate(zip(*cells[above_data.number - top :], strict=True))
-            if (found := _swappable_date(column))
-        }
         self.names = header.cells
         self.max_rows = len(body)
         self._rows = pd.DataFrame(list(body.values()), list(body), dtype=object)
@@ -51,14 +43,6 @@ class WorkbookSource(Source):
     def chunks(
         self, needs: Mapping[int, Need], rows: int, at_once: bool = False
     ) -> Iterator[pd.DataFrame]:
-        for position in sorted(needs.keys() & self._swapped.keys()):
-            cell, text = self._swapped.pop(position)
-            warn(
-                f"{self.file}, column {quoted(self.names[position])}: it mixes date cells, such as "
-                f"{cell.day} {cell:%B %Y}, with text such as {quoted(text)}. No date cell has a "
-                "day above 12, so the spreadsheet may have swapped their days and months. Import "
-                "the column again, as text."
-            )
         for start in range(0, self.max_rows, rows):
             yield self._rows.iloc[start : start + rows]
 
@@ -108,17 +92,6 @@ def _fill_merged(body: dict[int, list[Any]], merged: list[Any]) -> None:
         if column < len(body.get(first + 1, ())):
             for number in body.keys() & range(first + 2, min(final + 1, last) + 1):
                 body[number][column] = body[first + 1][column]
-
-
-def _swappable_date(column: tuple[Any, ...]) -> tuple[date, str] | None:
-    """A spreadsheet that expects the other order converts just the dates that it can misread."""
-    cells = [each for each in column if isinstance(each, date)]
-    if not cells or any(each.day > 12 for each in cells):
-        return None
-    texts = (_DAY_AND_MONTH.match(each) for each in column if isinstance(each, str))
-    text = next((each.string for each in texts if each and max(map(int, each.groups())) > 12), None)
-    cell = next((each for each in cells if each.day != each.month), None)
-    return (cell, text) if cell and text else None
 
 
 def _cell(value: Any) -> str | float | None:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpuvar.arrays import Array, move, namespace, ratio, to_host
+from gpuvar.arrays import Array, move, namespace, ratio, running_minimum, to_host
 
 SAMPLED_ROWS, FEWEST_ROWS = 1000, 30
 MOST_DATES, MOST_OUTCOMES = 16, 16
+FEWEST_UNUSUAL, FEWEST_CUTS = 15, 8
+CELLS_AT_ONCE = 1 << 20
 LEAST_CORRELATION = 0.999
 """A copy may have been rounded, or be in another unit."""
 
@@ -24,14 +26,24 @@ def leaking_columns(features: Array, outcomes: Array, schema: Any) -> list[str]:
     dates = [at for at, column in enumerate(schema.columns) if column.kind == "date"]
     pairs = list(combinations(dates[:MOST_DATES], 2))
     spans = [features[:, a : a + 1] - features[:, b : b + 1] for a, b in pairs]
-    suspects, leaks = xp.concatenate([features, *spans], axis=1), False
-    for at in range(min(outcomes.shape[1], MOST_OUTCOMES)):
-        outcome = move(outcomes, xp)[:, at : at + 1]
-        in_line = _correlations(suspects, outcome) >= LEAST_CORRELATION
-        leaks = leaks | in_line | _moves_with(suspects, outcome)
+    outcomes, step = move(outcomes[:, :MOST_OUTCOMES], xp), CELLS_AT_ONCE // len(features)
+    runs = [features[:, at : at + step] for at in range(0, len(names), step)]
+    runs += [xp.concatenate(spans, axis=1)] if spans else []
+    leaks = to_host(xp.concatenate([_leaks(run, outcomes) for run in runs]))
     sources = [*((at,) for at in range(len(names))), *pairs]
-    found = (names[at] for each in np.flatnonzero(to_host(leaks)) for at in sources[each])
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(names[at] for each in np.flatnonzero(leaks) for at in sources[each]))
+
+
+def _leaks(columns: Array, outcomes: Array) -> Array:
+    """A column's gaps may tell too, as those of a cause of death do."""
+    xp, found = namespace(columns), False
+    with_gaps = xp.concatenate([columns, 1.0 * xp.isnan(columns)], axis=1)
+    for at in range(outcomes.shape[1]):
+        outcome = outcomes[:, at : at + 1]
+        in_line = (_correlations(with_gaps, outcome) >= LEAST_CORRELATION).reshape(2, -1)
+        order = xp.argsort(outcome[:, 0])
+        found = found | in_line.any(axis=0) | _moves_with(columns[order].T, outcome[order, 0])
+    return found
 
 
 def _as_numbers(values: np.ndarray) -> np.ndarray:
@@ -39,19 +51,20 @@ def _as_numbers(values: np.ndarray) -> np.ndarray:
 
 
 def _moves_with(columns: Array, outcome: Array) -> Array:
-    """Whether each is the outcome on another scale, such as its logarithm, or in other codes."""
-    xp = namespace(columns)
-    order = xp.argsort(outcome[:, 0])
-    ordered, ranked = columns[order], outcome[order]
-    rises, falls = ordered[1:] > ordered[:-1], ordered[1:] < ordered[:-1]
-    steps = ranked[1:] > ranked[:-1]
-    in_step = ((rises | falls) == steps).all(axis=0) & ~xp.isnan(columns).any(axis=0)
+    """Whether each of the (columns, rows) is the sorted outcome in other codes, or in the same
+    order: as its logarithm is, or its tenths, or the number that classes were cut from."""
+    xp, steps = namespace(columns), outcome[1:] > outcome[:-1]
     # Where few rows differ from the rest, some column will single them out by chance.
-    n_unusual = xp.minimum((outcome > ranked[0]).sum(), (outcome < ranked[-1]).sum())
-    is_codes = 5 * steps.sum() <= len(steps)
+    n_unusual = xp.minimum((outcome > outcome[0]).sum(), (outcome < outcome[-1]).sum())
+    is_code = ((columns[:, 1:] != columns[:, :-1]) == steps).all(axis=1)
     # Where rows are copies of a few, every column is a code for y, and none gives it away.
-    is_codes = is_codes & ~in_step.all()
-    return in_step & (n_unusual >= 5) & (is_codes | ~rises.any(axis=0) | ~falls.any(axis=0))
+    is_code = is_code & (5 * steps.sum() <= len(steps)) & ~is_code.all()
+    signed = xp.concatenate([columns, -columns]) / 2  # So that no difference overflows.
+    # From the largest value so far up to the smallest that is still to come.
+    gaps = running_minimum(signed[:, ::-1])[:, ::-1][:, 1:] + running_minimum(-signed)[:, :-1]
+    has_cuts = ((gaps > 0) & steps).sum(axis=1) >= xp.minimum(steps.sum(), FEWEST_CUTS)
+    in_order = (has_cuts & ((gaps >= 0) | ~steps).all(axis=1)).reshape(2, -1).any(axis=0)
+    return (is_code | in_order) & (n_unusual >= FEWEST_UNUSUAL) & ~xp.isnan(columns).any(axis=1)
 
 
 def _correlations(columns: Array, outcome: Array) -> Array:

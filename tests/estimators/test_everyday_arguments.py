@@ -54,7 +54,11 @@ def test_the_treatment_and_its_chance_by_name():
     named = MatchedCausalForest(**QUICK).fit(table, Y, "pill", "chance")
     given = MatchedCausalForest(**QUICK).fit(X, Y, TABLE["pill"], 0.4)
     assert_array_equal(named.predict(X), given.predict(X))
-    assert named.score(table, Y, "pill", "chance") == given.score(X, Y, TABLE["pill"], 0.4)
+    expected = given.score(X, Y, TABLE["pill"], 0.4)
+    assert named.score(table.assign(later=Y), Y, "pill", "chance") == expected
+    assert_array_equal(
+        named.average_effect("pill").upper, given.average_effect(TABLE["pill"]).upper
+    )
 
 
 @pytest.mark.parametrize(
@@ -99,7 +103,16 @@ def test_results_keep_the_index_of_a_dask_frame(forest):
 
 
 @pytest.mark.parametrize(
-    "copy", [Y, -Y / 1000, Y.round(), np.log(Y), Y.where(X["age"] > 30), Y.astype(str)]
+    "copy",
+    [
+        Y,
+        -Y / 1000,
+        Y.round(),
+        np.log(Y).round(1),
+        Y.rank() // 12,
+        Y.where(X["age"] > 30),
+        Y.astype(str),
+    ],
 )
 def test_y_among_the_features_is_named(copy):
     with pytest.warns(UserWarning, match="y can be read off 'copy' among"):
@@ -120,6 +133,15 @@ def test_y_among_the_features_is_named(copy):
 def test_every_kind_names_it(fit, y):
     with pytest.warns(UserWarning, match="can be read off 'copy' among"):
         fit(X.assign(copy=y.replace("a", "z")), y)
+
+
+def test_the_number_that_classes_were_cut_from_and_a_cause_of_death():
+    with pytest.warns(UserWarning, match="can be read off 'bmi' among"):
+        MatchedForestClassifier(**QUICK).fit(X, X["bmi"] < 0.3)
+    with pytest.warns(UserWarning, match="can be read off 'cause' among"):
+        MatchedSurvivalForest(**QUICK).fit(
+            X.assign(cause=X["town"].where(TABLE["pill"]), died=TABLE["pill"], y=Y), ["died", "y"]
+        )
 
 
 @pytest.mark.parametrize("load", [load_breast_cancer, load_diabetes, load_digits, load_iris])

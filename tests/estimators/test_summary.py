@@ -27,6 +27,11 @@ def lines(estimator):
     return [" ".join(line.split()) for line in str(estimator.summary()).splitlines()]
 
 
+def test_a_weighted_score_is_called_so():
+    forest = gpuvar.MatchedForestRegressor(**QUICK).fit(X, Y, sample_weight=1 + np.arange(200) % 4)
+    assert f"Out of bag weighted R² {forest.oob_score_:.3f}" in lines(forest)
+
+
 def test_a_regressor_tells_its_columns_rows_and_score():
     sampling = {"sample_weight": np.r_[np.ones(190), np.zeros(10)], "clusters": "site"}
     table = X.assign(site=np.arange(200) // 5)
@@ -37,7 +42,7 @@ def test_a_regressor_tells_its_columns_rows_and_score():
         f"Out of bag R² {forest.oob_score_:.3f}",
         "cost (target) number, 0 to 3",
         "(weights) number, 0 to 1",
-        "site (clusters) 38 clusters, of 5 to 5 rows",
+        "site (clusters) 38 clusters, of 5 row(s)",
         "age number, 20 to 70, 2 missing",
         "stage category, 3 values ('I', 'II', '<b>'), ordered",
         "wait duration, 00:00:00 to 06:00:00",
@@ -70,7 +75,7 @@ def test_a_causal_forest_says_what_is_compared():
         f"Average effect {mean.estimate[0]:.4g}, with a 95% interval of {mean.lower[0]:.4g} to "
         f"{mean.upper[0]:.4g}",
         "pill (treatment) 2 arms, the control first: 'placebo' 75%, 'aspirin' 25%",
-        "(propensity) given, 0.25 to 0.25",
+        "(propensity) given, 0.25",
     }
 
 

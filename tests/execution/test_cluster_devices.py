@@ -53,7 +53,7 @@ def test_device_partitions_are_encoded_and_binned_where_they_are(monkeypatch):
     monkeypatch.setattr("gpuvar.execution.cluster.partitions.SAMPLED_CELLS", 16)
     monkeypatch.setattr("gpuvar.ensemble.pilot.MOST_ANCHORS", 20)
     monkeypatch.setattr("gpuvar.inference.extent.SAMPLED_ROWS", 20)
-    monkeypatch.setattr("gpuvar.forests.base.estimator.SAMPLED_ROWS", 20)
+    monkeypatch.setattr("gpuvar.inference.leaks.SAMPLED_ROWS", 20)
     expected = forest("cpu").fit(X, y).predict(X[:20])
     with (
         host_cuda.installed() as gpu,

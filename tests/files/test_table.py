@@ -184,6 +184,11 @@ def test_proof_late_in_the_file_governs_the_first_chunk(table_of):
         assert frame["d"].iloc[0] == datetime(2024, 2, 1)
 
 
+def test_half_converted_dates_that_were_exported_draw_a_warning(table_of):
+    with pytest.warns(UserWarning, match="'a'.* 1 April 2024, .*'13/01/2024'.*swapped"):
+        table_of("a,b\n2024-04-01,1\n13/01/2024,2\n").read()
+
+
 @pytest.mark.parametrize("error", ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#WERT!"])
 def test_a_failed_formula_is_a_gap_as_in_a_workbook(table_of, error):
     found = table_of(f"a,b\n1.5,x\n{error},y\n2.5,{error}\n").read().values

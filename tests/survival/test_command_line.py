@@ -3,6 +3,7 @@
 import io
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -118,10 +119,27 @@ def test_registry_codes_and_dates_give_the_same_results(table, capsys):
     assert "with --start" in run("--event e", t=start + spans, e=died)
 
 
+@pytest.mark.parametrize(("every", "message"), [(1, "only events remain"), (2, "all censored")])
+def test_censored_rows_that_lack_a_time_draw_a_warning(table, capsys, every, message):
+    years = table["years"].mask(~table["died"] & (table.index % every == 0))
+    table.assign(years=years).to_csv("train.csv", index=False)
+    assert main(f"{RUN} {OUTCOME}".split()) == 0
+    assert re.search(f"{message}.* last seen", capsys.readouterr().err)
+
+
+def test_several_words_for_censoring(table, capsys):
+    words = np.where(table["died"], "Dead", np.where(table.index % 2, "Alive", "Lost to follow-up"))
+    table.assign(died=words).to_csv("train.csv", index=False)
+    for flag in ("", "--event-value dead"):
+        assert main(f"{RUN} {OUTCOME} {flag}".split()) == 0
+        assert f"{table['died'].sum()} events" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("change", "event", "message"),
     [
         (lambda died: ~died, "censored", "give --event-value"),
+        (lambda died: ~died, "event_free", "give --event-value"),
         (lambda died: died.where(died), "status", "only events remain"),
     ],
 )

@@ -21,6 +21,7 @@ FEWEST_ROWS = 5000
 
 class OutOfBagScore(SummaryMethod):
     _score_name: ClassVar[str]
+    _score_takes_weights: ClassVar[bool] = True
 
     @property
     def oob_score_(self) -> float:
@@ -37,8 +38,11 @@ class OutOfBagScore(SummaryMethod):
             score = self._score_out_of_bag(rows)
         except (AttributeError, ValueError, MemoryError) as error:
             return [("Out of bag", f"no score: {error}")]
+        is_weighted = self._score_takes_weights and self._fitted().training.weights is not None
         sample = f", on {len(rows):,} rows drawn at random" * (len(rows) < n_rows)
-        return [("Out of bag", f"{self._score_name} {score:.3f}{sample}")]
+        return [
+            ("Out of bag", f"{'weighted ' * is_weighted}{self._score_name} {score:.3f}{sample}")
+        ]
 
     def _foresee_results(self) -> None:
         model = self._fitted()

@@ -2,7 +2,7 @@
 
 import sys
 from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial, wraps
@@ -11,13 +11,11 @@ from types import ModuleType
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from gpuvar.arrays import Array, move, namespace
 from gpuvar.data.collections import computed_together
 from gpuvar.data.descriptions import Description
-from gpuvar.data.labels import listed
 from gpuvar.data.named import split_off_named
 from gpuvar.data.tables import lives_on_device, owned
 from gpuvar.data.targets import check_clusters, check_response, check_weights
@@ -29,20 +27,17 @@ from gpuvar.ensemble.plan import AUTO, Plan, plan_ensemble
 from gpuvar.ensemble.sizing import shortfall
 from gpuvar.estimands import Estimand, Mean
 from gpuvar.execution.protocol import RunSettings
+from gpuvar.forests.base import table_checks
 from gpuvar.forests.base.notes import Notes, notes_on, noting_warnings, sampling_described
 from gpuvar.forests.base.parameters import check_parameters, resolve_settings
 from gpuvar.forests.base.persistence import Storable
 from gpuvar.inference.extent import Extent, extent_of
-from gpuvar.inference.leaks import SAMPLED_ROWS, leaking_columns
 from gpuvar.inference.new_rows import NewRows
-from gpuvar.inference.repeats import copied_share
 from gpuvar.sampling.design import Units
 from gpuvar.sampling.sizes import check_integer
 from gpuvar.trees.training import RemoteFeatures, TrainingSet, TreeRules
 from gpuvar.warn import warn
 
-LARGEST_RESPONSE = 1e140
-NARROWEST_RESPONSE = 1e-150
 ON_FIRST_USE = ("feature_importances_", "oob_score_")
 Measure = Literal["level", "change", "variance"]
 
@@ -223,7 +218,7 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         check_parameters(vars(self))
         arguments = {"y": y, "sample_weight": sample_weight, "clusters": clusters, **extras}
         X, arguments = split_off_named(X, arguments)
-        _warn_if_reordered(X, arguments.values())
+        table_checks.warn_if_reordered(X, arguments.values())
         with computing_on(client):
             schema, features, labels, others = self._read(X, list(arguments.values()), client)
         (n_rows, n_columns), (y, sample_weight, clusters, *others) = features.shape, others
@@ -237,24 +232,14 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         plan = self._plan(units, self.n_estimators, self.random_state)
         response = move(response, namespace(features))
         training = TrainingSet(features, response, schema.n_levels, weights, units)
-        _require_squarable(training.sampled(response))
+        table_checks.require_squarable(training.sampled(response))
         rules = self._resolve_rules(n_columns, plan.forest.k, units)
-        self._warn_of_table(training, schema, clusters is not None)
+        if clusters is None:
+            table_checks.warn_of_copies(training)
+        table_checks.warn_of_leaks(training, schema, self._outcomes, self._leak_advice)
         described = [*described, *sampling_described(sample_weight, given_weights, clusters, units)]
         own = {"schema_": schema, "_training_index": labels, "_notes": notes_on(described)}
         return Fit(training, plan, rules, own | attributes, others)
-
-    def _warn_of_table(self, training: TrainingSet, schema: Any, has_clusters: bool) -> None:
-        if not has_clusters and (share := copied_share(training)):
-            warn(
-                f"About {share:.0%} of the rows are copies of other rows. Each counts as an "
-                "observation of its own, so intervals will be too short. Drop the copies, or give "
-                "them one label in clusters=."
-            )
-        rows = training.units.sample_of_rows(SAMPLED_ROWS, seed=0)
-        outcomes = self._outcomes(training.response_at(rows))
-        if columns := leaking_columns(training.features_at(rows), outcomes, schema):
-            warn(self._leak_advice.format(listed(columns)))
 
     def _compute(self, fit: Fit, client: Any, keep: bool) -> Compute:
         return Compute(self._select_engine(fit, client), self._settings(), client, keep)
@@ -355,30 +340,3 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         tags.input_tags.string = True
         tags.input_tags.sparse = True
         return tags
-
-
-def _warn_if_reordered(X: Any, others: Iterable[Any]) -> None:
-    index: Any = X.index if isinstance(X, pd.DataFrame) else None
-    for other in others if index is not None and index.nlevels == 1 else ():
-        own = other.index if isinstance(other, pd.Series | pd.DataFrame) else index
-        is_comparable = len(own) == len(index) and own.nlevels == 1
-        if is_comparable and not own.equals(index) and own.is_unique and own.isin(index).all():
-            name = getattr(other, "name", None)
-            warn(
-                f"{'An argument' if name is None else repr(name)} has the index of X in another "
-                "order. Rows are matched by position, not by label. If the labels are right, pass "
-                "it as values.loc[X.index]."
-            )
-
-
-def _require_squarable(response: Array) -> None:
-    for low, high in zip(response.min(axis=0).tolist(), response.max(axis=0).tolist(), strict=True):
-        if (largest := max(-low, high)) > LARGEST_RESPONSE:
-            raise ValueError(
-                f"y reaches {largest:.3g}, and its variance would overflow. Rescale it."
-            )
-        if 0 < high - low < NARROWEST_RESPONSE:
-            raise ValueError(
-                f"y varies by only {high - low:.3g}, and its variance would round to zero. "
-                "Rescale it."
-            )

@@ -46,9 +46,8 @@ def sampling_described(
         found.append(Description(name_of(sample_weight), "weights", range_of(weights)))
     if clusters is not None:
         sizes = np.ones(1) if units.starts is None else np.diff(units.starts)
-        text = (
-            f"{counted(units.count, 'cluster')}, of {sizes.min():,.0f} to {sizes.max():,.0f} rows"
-        )
+        ends = dict.fromkeys(f"{size:,.0f}" for size in (sizes.min(), sizes.max()))
+        text = f"{counted(units.count, 'cluster')}, of {' to '.join(ends)} row(s)"
         found.append(Description(name_of(clusters), "clusters", text))
     return found
 

@@ -89,7 +89,8 @@ def _feature_lines(features: Sequence[Sequence[str]], columns: Sequence[Any]) ->
         name, _, text = Description(*feature)
         written = [] if text == "empty" else conventions(column.spelling)
         lines.append((_short(name), ", ".join([text, *written])))
-        by_reading[", ".join([text.partition(",")[0], *written])].append(_short(name))
+        gaps = ["with gaps"] * text.endswith(" missing")
+        by_reading[", ".join([text.partition(",")[0], *written, *gaps])].append(_short(name))
     if len(lines) <= COLUMNS_IN_FULL:
         return lines
     return [(reading, listed(names)) for reading, names in by_reading.items()]

@@ -33,6 +33,12 @@ class Task(ABC):
     def outcome(self, source: str, columns: dict[str, pd.DataFrame], args: Namespace) -> Outcome:
         """From the columns that each flag names. Their index is the rows' numbers in `source`."""
 
+    def check_dropped(
+        self, source: str, dropped: dict[str, pd.DataFrame], kept: Outcome, args: Namespace
+    ) -> None:
+        """A kind may warn of the rows that had a gap in one of the outcome's columns."""
+        return
+
     def forest(self, outcome: Outcome, parameters: dict[str, Any]) -> Any:
         return self.estimator(**parameters)
 

@@ -1,12 +1,14 @@
 """Conditional treatment effects, and each training row's doubly robust score."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from gpuvar.arrays import ratio, to_host
+from gpuvar.data.descriptions import Description, range_of, shares_of
 from gpuvar.estimands import WeightedMean
+from gpuvar.forests.base.notes import name_of
 from gpuvar.forests.causal.treatment import Treatment
 from gpuvar.trees.training import TrainingSet
 
@@ -34,6 +36,22 @@ class Centred(NamedTuple):
     expected: np.ndarray
     """(rows, arms) chances, or one column of doses."""
     dose_variance: np.ndarray | None
+
+    def described(self, propensity: Any) -> list[Description]:
+        """`propensity` is the argument of `fit`."""
+        (values, arms, name), sampled = self.treatment, self.sample_weight > 0
+        text = f"a dose, {range_of(values[sampled])}"
+        if arms is not None:
+            shares = shares_of(arms, values[sampled].astype(int))
+            text = f"{len(arms)} arms, the control first: {shares}"
+        expected = self.expected[sampled, -1 if len(arms or ()) <= 2 else slice(None)]
+        ends = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (expected.min(), expected.max())))
+        role = "expected dose" if arms is None else "propensity"
+        source = "estimated" if propensity is None else "given"
+        return [
+            Description(name or "", "treatment", text),
+            Description(name_of(propensity), role, f"{source}, {ends}"),
+        ]
 
     def residuals(self, effects: np.ndarray) -> np.ndarray:
         """y less its expectation given X and the treatment, under these (rows, effects)."""

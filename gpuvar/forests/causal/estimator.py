@@ -7,14 +7,15 @@ import numpy as np
 
 from gpuvar.arrays import to_host
 from gpuvar.data.collections import computed_together
-from gpuvar.data.descriptions import Description, range_of, shares_of
+from gpuvar.data.descriptions import percent
+from gpuvar.data.named import only_features, split_off_named
 from gpuvar.ensemble.grow import Compute, EnsembleState
 from gpuvar.ensemble.model import Ensemble, Model
 from gpuvar.execution.once import Once
 from gpuvar.forests.base.debias import DebiasOption
 from gpuvar.forests.base.estimator import Fit, Targets
 from gpuvar.forests.base.forest import BaseForest
-from gpuvar.forests.base.notes import name_of, noting_warnings
+from gpuvar.forests.base.notes import noting_warnings
 from gpuvar.forests.causal import stored
 from gpuvar.forests.causal.centring import FirstStage, first_stage
 from gpuvar.forests.causal.effects import Centred, Effect, share_of_loss_removed
@@ -154,7 +155,7 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
         compute = self._compute(fit, client, self.store_trees)._replace(binned=Once())
         stage = first_stage(fit, given, fit.extras[1], compute)
         attributes = fit.attributes | _described(stage.rows)
-        described = _treatment_described(stage.rows, fit.extras[1], _sampled(fit.training))
+        described = stage.rows.described(propensity=fit.extras[1])
         attributes["_notes"]["columns"][1:1] = map(list, described)
         if (n_effects := stage.effects.shape[1]) > 1:
             attributes |= {"n_outputs_": n_effects, "target_names_": None}
@@ -208,7 +209,13 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
                 "score needs the treatment. In a search, call sklearn.set_config("
                 "enable_metadata_routing=True), and then search.fit(X, y, treatment=w)."
             )
-        X, *others = computed_together(X, y, sample_weight, clusters, treatment, propensity)
+        X, named = split_off_named(
+            X,
+            {"y": y, "sample_weight": sample_weight, "clusters": clusters}
+            | {"treatment": treatment, "propensity": propensity},
+        )
+        X, *others = computed_together(X, *named.values())
+        X = only_features(X, self.schema_.names, type(self).__name__)
         effects = to_host(self.predict(X))
         judge = MatchedCausalForest(
             min_samples_leaf=1, engine=self.engine, n_jobs=self.n_jobs, random_state=0
@@ -237,7 +244,11 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
     def _learn_targets(self, y: Any, weights: np.ndarray | None, n_rows: int) -> Targets:
         outcome = read_outcome(y, n_rows)
         attributes = {"target_names_": outcome.names, "n_outputs_": 1}
-        return Targets(outcome.values, weights, attributes, outcome.described("outcome"))
+        (described,) = outcome.described("outcome")
+        if described.text == "number, 0 to 1" and not (outcome.values * (1 - outcome.values)).any():
+            share = percent(float(outcome.values.mean()))
+            described = described._replace(text=f"yes or no, with yes as 1, in {share} of the rows")
+        return Targets(outcome.values, weights, attributes, [described])
 
     def _terms(self, training: TrainingSet, treatment: Treatment) -> Terms:
         units = training.sampled(training.units.of_rows(training.n_rows))
@@ -285,22 +296,6 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
 
 def _sampled(training: TrainingSet) -> np.ndarray:
     return training.units.of_rows(training.n_rows) >= 0
-
-
-def _treatment_described(rows: Centred, propensity: Any, sampled: np.ndarray) -> list[Description]:
-    values, arms, name = rows.treatment
-    text = f"a dose, {range_of(values[sampled])}"
-    if arms is not None:
-        text = (
-            f"{len(arms)} arms, the control first: {shares_of(arms, values[sampled].astype(int))}"
-        )
-    expected = rows.expected[sampled, -1 if len(arms or ()) <= 2 else slice(None)]
-    source = "estimated" if propensity is None else "given"
-    chances = f"{source}, {expected.min():.3g} to {expected.max():.3g}"
-    return [
-        Description(name or "", "treatment", text),
-        Description(name_of(propensity), "propensity", chances),
-    ]
 
 
 def _described(rows: Centred) -> dict[str, Any]:

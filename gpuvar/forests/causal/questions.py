@@ -214,15 +214,18 @@ class EffectQuestions(InferenceMethods):
         return finite(priority, self._fitted().training.n_rows, "priority")
 
     def _named_features(self, by: Any) -> pd.DataFrame:
-        """The training columns that `by` names, if it does."""
+        """The training columns that `by` names, if it does. The treatment is one."""
         wanted = [by] if isinstance(by, str) else by if isinstance(by, list) else []
         names = self.schema_.names or ()
         columns = {name: names.index(name) for name in wanted if name in names}
         batches = self._fitted().training.feature_batches() if columns else ()
         codes = [to_host(rows[:, list(columns.values())]) for _, rows in batches]
-        return pd.DataFrame(
-            {
-                name: self.schema_.decode_values(column, np.concatenate(codes)[:, at])
-                for at, (name, column) in enumerate(columns.items())
-            }
-        )
+        found = {
+            name: self.schema_.decode_values(column, np.concatenate(codes)[:, at])
+            for at, (name, column) in enumerate(columns.items())
+        }
+        if isinstance(self._row_values, Centred):
+            values, arms, name = self._row_values.treatment
+            if name is not None and name in wanted:
+                found.setdefault(name, pd.Index(arms)[values.astype(int)] if arms else values)
+        return pd.DataFrame(found)

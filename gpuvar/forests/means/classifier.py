@@ -138,6 +138,8 @@ class MatchedForestClassifier(
         names = (name,) if (name := name_of(y)) else None
         attributes = {"classes_": classes, "target_names_": names, "n_outputs_": 1}
         text = f"{len(classes):,} classes: {shares_of(pd.Index(classes).tolist(), codes)}"
+        if self.class_weight is not None:
+            text += "; probabilities are for the classes as class_weight reweights them"
         weights = with_class_weights(self.class_weight, classes, codes, weights)
         indicators = _indicators(codes, len(classes))
         return Targets(indicators, weights, attributes, [Description(name, "target", text)])

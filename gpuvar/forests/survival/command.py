@@ -14,6 +14,8 @@ from gpuvar.intervals import FIELDS
 from gpuvar.messages import say
 from gpuvar.warn import warn
 
+_FEWEST_TELLING = 5
+
 
 class SurvivalTask(Task):
     estimator = MatchedSurvivalForest
@@ -24,6 +26,32 @@ class SurvivalTask(Task):
         start = squeezed(columns["start"]) if "start" in columns else None
         time = _times(source, squeezed(columns["time"]), start)
         return Outcome(pd.concat([event, time], axis=1), {"event_value": event_value})
+
+    def check_dropped(
+        self, source: str, dropped: dict[str, pd.DataFrame], kept: Outcome, args: Namespace
+    ) -> None:
+        flags, lost = kept.y.iloc[:, 0], squeezed(dropped["event"])
+        values = flags.unique().tolist()
+        meanings = events.meanings(values, args.event_value, "", "--event-value")
+        censored = {
+            events.code_of(v) for v, is_event in zip(values, meanings, strict=True) if not is_event
+        }
+        codes = set(map(events.code_of, lost.dropna().unique().tolist()))
+        if not censored and (lost.isna().any() or codes - set(map(events.code_of, values))):
+            problem = "only events remain"
+        elif codes and codes <= censored and lost.notna().sum() >= _FEWEST_TELLING:
+            problem = f"the {lost.notna().sum():,} rows that have no time are all censored"
+        else:
+            return
+        advice = (
+            "If an empty cell means that the time is censored, fill those cells with 0"
+            if lost.isna().all()
+            else "Give censored rows the time or date at which they were last seen"
+        )
+        warn(
+            f"{source}, column {lost.name!r}: {problem}, so survival will come out too short. "
+            f"{advice} to keep their rows."
+        )
 
     def results(self, forest: Any, new: pd.DataFrame, args: Namespace) -> pd.DataFrame:
         columns = {"risk": forest.predict(new)}
@@ -44,15 +72,9 @@ def _checked_event_value(source: str, column: pd.Series, event_value: str | None
     if len(values) > events.MOST_CODES:
         rule = "an event must be 1, true or yes, and a censored time 0, false or no."
         require_rows(source, column.map(events.is_known).astype(bool), rule)
-    meanings = events.meanings(values, event_value, subject, "--event-value")
+    events.meanings(values, event_value, subject, "--event-value")
     if event_value is None:
         events.warn_if_censoring(column.name, values, subject, "--event-value")
-    # The index counts the file's rows, so a jump in it is a row that was dropped.
-    if all(meanings) and len(column) <= column.index[-1] - column.index[0]:
-        warn(
-            f"{subject}: only events remain, so survival will come out too short. If an empty cell "
-            "means that the time is censored, fill those cells with 0 to keep their rows."
-        )
     return (
         "1"
         if event_value is None and events.may_mark_censoring(column.name, values)

@@ -72,6 +72,8 @@ class CurveMethods(MatchedEstimator):
         """The mean of the survival curves of the rows of X, or of each group of them, with a band.
 
         The rows are held fixed: the band allows for another training set, not for another X.
+        A forest draws groups towards one another, and the band leaves that bias out. So this
+        understates a modest difference, and does not compare the arms of a trial.
 
         Parameters
         ----------
@@ -171,13 +173,11 @@ class CurveMethods(MatchedEstimator):
         is_difference: bool = False,
     ) -> Curves:
         (follow_up, ends), level = self._time_axis(), check_level(level)
-        is_asked = times is not None
-        times = check_times(times, follow_up.end, "times") if is_asked else self.times_
+        times = self.times_ if times is None else check_times(times, follow_up.end, "times")
         between = follow_up.interpolation(times, ends)
         knots = knots_of(bands := self._bands(level, between.periods if simultaneous else None))
         self._warn_if_too_few_trees()
-        if is_asked:  # The default times run to the very end, where the band itself shows it.
-            bands.warn_if_not_followed(float(times.max()))
+        bands.warn_if_not_followed(float(times.max()))
         xp, count = namespace(knots.estimate), len(knots.estimate)
         if np in (xp, library_of(X)):
             subject = f"Curves at {count:,} points and {len(times):,} times"

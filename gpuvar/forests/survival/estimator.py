@@ -87,6 +87,7 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
     __module__ = "gpuvar"
     _task = "survival"
     _score_name = "concordance"
+    _score_takes_weights = False
     _estimate_name = "curve"
     _leak_advice = (
         "The event or its time can be read off {} among the features, so the forest will look far "

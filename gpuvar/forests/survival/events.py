@@ -14,11 +14,15 @@ ANSWERS: dict[Any, bool] = {1: True, 0: False, **YES_OR_NO}
 """They answer whatever the column's name asks."""
 STATES: dict[Any, bool] = {
     **dict.fromkeys(["dead", "died", "death", "deceased", "event", "failed", "failure"], True),
-    **dict.fromkeys(["alive", "living", "censored", "no event"], False),
+    **dict.fromkeys(["alive", "living", "censored", "no event", "withdrawn"], False),
+    **dict.fromkeys(["lost", "lost to follow-up", "lost to follow up", "lost to followup"], False),
 }
 MOST_CODES = 10
 """A column with more values is not a list of events."""
-_ASKS_THE_OPPOSITE = re.compile(r"(?<![a-z])(?:cens(?:or.*)?|cnsr|alive|survived)(?![a-z])")
+_ASKS_THE_OPPOSITE = re.compile(
+    r"(?<![a-z])(?:cens(?:or.*)?|cnsr|alive|living|survived|lost)(?![a-z])"
+)
+_NAMES_THE_OPPOSITE = re.compile(r"(?:overall.)?survival|.*[^a-z]free|no.(?:event|death|relapse)")
 _NEGATED = re.compile(r"(?<![a-z])(?:not?|non)(?![a-z])")
 
 
@@ -41,11 +45,11 @@ def meanings(values: Sequence[Any], event_value: Any, subject: str, option: str)
     if event_value is None and all(map(is_known, values)):
         return [(ANSWERS | STATES)[code] for code in codes]
     shown = listed([int(v) if isinstance(v, float) and v.is_integer() else v for v in values])
-    if len(set(codes)) > 2:
+    if len({code if STATES.get(code, True) else "censored" for code in codes}) > 2:
         raise ValueError(
             f"{subject} holds {shown}, but must tell just two things apart: an event, and a "
             "censored time. Competing risks are not handled. For the time to any of several "
-            "events, give them all one value."
+            "events, give them all one value, and likewise for several kinds of censoring."
         )
     if event_value is None:
         raise ValueError(f"{subject} holds {shown}. Say which means an event with {option}.")
@@ -59,6 +63,7 @@ def may_mark_censoring(name: Any, values: Sequence[Any]) -> bool:
     """Some tables flag the censored rows. Others use the same names for the events."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).casefold()
     asks_opposite = bool(_ASKS_THE_OPPOSITE.search(words)) and not _NEGATED.search(words)
+    asks_opposite |= bool(_NAMES_THE_OPPOSITE.fullmatch(words))
     return asks_opposite and all(code_of(value) in ANSWERS for value in values)
 
 

@@ -116,7 +116,7 @@ class _Column(NamedTuple):
         is_known = all(map(events.is_known, self.distinct))
         if event_value is not None:
             is_known = events.code_of(event_value) in map(events.code_of, self.distinct)
-            is_known &= len(self.distinct) <= 2
+            is_known &= len(self.distinct) <= 2 or self.kind != "number"
         return can_be, self.kind != "number", is_known, 0 if is_known else -len(self.distinct)
 
     def quantities(self) -> np.ndarray:
@@ -199,8 +199,8 @@ def check_times(times: Any, last_follow_up: float, argument: str) -> np.ndarray:
     values = to_host(times.to_numpy() if hasattr(times, "to_numpy") else times)
     if values.dtype.kind not in "iuf" or values.ndim > 1 or not values.size:
         raise ValueError(
-            f"{argument} must be one or more numbers, in the unit of the times in y; "
-            f"got {times!r:.80}."
+            f"{argument} must be one or more numbers, in the unit of the times in y, which is days "
+            f"for dates and durations; got {times!r:.80}."
         )
     values = values.astype(np.float64).reshape(-1)
     if (at := first_row(~(values >= 0))) is not None:

@@ -138,7 +138,8 @@ class Bands:
         counts = to_host(self._left_early)[: np.searchsorted(self._ends, time, side="right")]
         if counts.any() and is_news("follow-up"):
             first = int(np.argmax(counts > 0))
-            since = f", and for some only until about {self._ends[first - 1]:.3g}" if first else ""
+            until = float(f"{self._ends[first - 1]:.3g}")
+            since = f", and for some only until about {until:g}" if first else ""
             warn(
                 f"For {counts[-1]:,} of {self._n_points:,} rows, similar training rows were not "
                 f"followed as long as {time:g}{since}. Past that, a curve stays flat or follows "
