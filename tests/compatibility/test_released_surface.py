@@ -30,6 +30,7 @@ VALUES = {
     "--class-weight": "yes=10,no=1",
     "--first-year": "1930",
     "--times": "1,2.5",
+    "--quantiles": "0.1,0.9",
 }
 
 
