@@ -42,9 +42,9 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
     n_estimators : int or "auto", default="auto"
         As in `MatchedForestRegressor`.
     max_samples, group_size, large_subsample, min_samples_split, max_depth, max_bins
-        As there.
+        As in `MatchedForestRegressor`.
     engine, n_jobs, random_state, verbose, store_trees, max_categories
-        As there.
+        As in `MatchedForestRegressor`.
     max_features : float, int, "sqrt", "log2" or None, default=None
         Features tried at each split. Effects are faint, so by default all are.
     min_samples_leaf : int or float, default=12
