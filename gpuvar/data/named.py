@@ -36,6 +36,11 @@ def split_off_named(X: Any, arguments: Mapping[str, Any]) -> tuple[Any, dict[str
     return table[features], found
 
 
+def split_off_y(X: Any, y: Any) -> tuple[Any, Any]:
+    X, named = split_off_named(X, {"y": y})
+    return X, named["y"]
+
+
 def only_features(X: Any, names: tuple[str, ...] | None, owner: str) -> Any:
     """A frame without the columns that a model was not fitted on."""
     if names is None or (table := read_table(X)).names is None:

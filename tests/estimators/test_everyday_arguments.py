@@ -49,6 +49,22 @@ def test_a_name_stands_for_its_column_which_is_then_no_feature(convert):
     assert_array_equal(named.predict(TABLE), given.predict(X))
 
 
+@pytest.mark.parametrize(
+    ("kind", "y"),
+    [
+        (MatchedForestRegressor, "y"),
+        (MatchedForestClassifier, "pill"),
+        (MatchedSurvivalForest, ["pill", "y"]),
+    ],
+)
+def test_test_rows_name_y_as_the_fit_did(kind, y):
+    table = X.join(TABLE[y])
+    forest, new = kind(**QUICK).fit(table[:80], y), table[80:]
+    assert forest.score(new, y) == forest.score(X[80:], new[y])
+    named, given = (forest.permutation_importance(*each) for each in [(new, y), (X[80:], new[y])])
+    assert_array_equal(named.upper, given.upper)
+
+
 def test_the_treatment_and_its_chance_by_name():
     table = X.assign(pill=TABLE["pill"], chance=0.4)
     named = MatchedCausalForest(**QUICK).fit(table, Y, "pill", "chance")

@@ -11,6 +11,7 @@ from sklearn.base import ClassifierMixin
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.data import check_labels
 from gpuvar.data.descriptions import Description, shares_of
+from gpuvar.data.named import split_off_named
 from gpuvar.estimands import Estimand, Mean, WeightedMean
 from gpuvar.forests.base.diagnostics import ImpurityImportances
 from gpuvar.forests.base.estimator import Measure, Targets, library_of
@@ -132,6 +133,22 @@ class MatchedForestClassifier(
         winners = self.predict_proba(X).argmax(axis=1)
         xp = library_of(X) if self.classes_.dtype.kind in "biuf" else np
         return move(self.classes_, xp)[move(winners, xp)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy of `predict`.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in `fit`, for rows that it did not see.
+
+        Returns
+        -------
+        float
+            The share of the rows that get their own class.
+        """
+        X, named = split_off_named(X, {"y": y, "sample_weight": sample_weight})
+        return super().score(X, **named)
 
     def _learn_targets(self, y: Any, weights: np.ndarray | None, n_rows: int) -> Targets:
         classes, codes = check_labels(y, n_rows)

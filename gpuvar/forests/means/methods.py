@@ -9,6 +9,7 @@ from sklearn.metrics import r2_score
 from gpuvar.arrays import Array, namespace
 from gpuvar.data import check_response
 from gpuvar.data.collections import computed_together
+from gpuvar.data.named import split_off_named, split_off_y
 from gpuvar.ensemble.model import Model, Points
 from gpuvar.ensemble.score import predict_out_of_bag
 from gpuvar.estimands import Estimand
@@ -87,7 +88,7 @@ class MeanMethods(InferenceMethods, OnePass, OutOfBagScore):
         return permutation.by_feature(estimate, level, self.schema_, xp)
 
     def _test_rows(self, X_test: Any, y_test: Any) -> tuple[Array, Array]:
-        table, y_test = computed_together(X_test, y_test)
+        table, y_test = computed_together(*split_off_y(X_test, y_test))
         rows = self._encode(table)
         permutation.require_two_rows(rows)
         response = self._encode_targets(y_test, len(rows))
@@ -139,6 +140,22 @@ class RegressionMethods(RegressorMixin, MeanMethods):
             return self._mean(X)
         intervals = self.predict_interval(X)
         return intervals.estimate, intervals.std
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of `predict`.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in `fit`, for rows that it did not see.
+
+        Returns
+        -------
+        float
+            One is perfect, and zero is no better than the mean.
+        """
+        X, named = split_off_named(X, {"y": y, "sample_weight": sample_weight})
+        return super().score(X, **named)
 
     def _prepare_intervals(self, level: float, method: str, kind: str) -> None:
         super()._prepare_intervals(level, method, kind)

@@ -78,7 +78,7 @@ def plot_quantiles(
         reach = reach_of(curve)[:, order[bars]]
         look: dict[str, Any] = {"color": "0.15", "elinewidth": 0.8, "capsize": 2, "markersize": 2.5}
         ax.errorbar(along[bars], estimate[bars], reach, fmt="o", **look)
-    _name_curves(ax, along[-1], np.sort(shares), [each.estimate[order[-1]] for each in curves])
+    _name_curves(ax, np.sort(shares), [each.estimate[order[-1]] for each in curves])
     ax.margins(x=0.01)
     return finish_axes(ax, with_interval("Quantile", quantiles))
 
@@ -90,11 +90,11 @@ def _spelled_out(style: dict[str, Any]) -> dict[str, Any]:
     return cbook.normalize_kwargs(style, lines.Line2D)
 
 
-def _name_curves(ax: "Axes", x: Any, shares: np.ndarray, ends: list[float]) -> None:
+def _name_curves(ax: "Axes", shares: np.ndarray, ends: list[float]) -> None:
     """Beside their right ends, moved up where those coincide."""
     low, high = ax.get_ylim()
     height = -np.inf
     for share, end in zip(shares, ends, strict=True):
         height = max(end, height + 0.045 * (high - low))
         place: dict[str, Any] = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
-        ax.annotate(f"{100 * share:g}%", (x, height), annotation_clip=False, **place)
+        ax.annotate(f"{100 * share:g}%", (1, height), xycoords=ax.get_yaxis_transform(), **place)

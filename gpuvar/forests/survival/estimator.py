@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.data.collections import computed_together
+from gpuvar.data.named import split_off_y
 from gpuvar.ensemble.grow import Compute
 from gpuvar.ensemble.model import Model
 from gpuvar.ensemble.plan import AUTO
@@ -240,7 +241,7 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
         if X_test is None:
             estimate = importance.out_of_bag(ensemble, *options)
         else:
-            table, y_test = computed_together(X_test, y_test)
+            table, y_test = computed_together(*split_off_y(X_test, y_test))
             rows = self._encode(table)
             response = check_survival(y_test, len(rows), self._event_value)
             estimate = importance.on_held_out_rows(ensemble, rows, response, *options)
@@ -263,7 +264,7 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
         float
             How often the row that has its event first has the higher risk. Chance is 0.5.
         """
-        X, y = computed_together(X, y)
+        X, y = computed_together(*split_off_y(X, y))
         risk = to_host(self.predict(X))
         return self._agreement(check_survival(y, len(risk), self._event_value), risk, None)
 
