@@ -26,10 +26,13 @@ class Design(NamedTuple):
     table: tuple[str, str, str] | None = None
     """The package, name and columns of a real table, whose rows are then the population."""
     n_columns: int = N_COLUMNS
+    is_binary: bool = False
 
     def columns(self, rng: np.random.Generator, n: int) -> np.ndarray:
         if self.table is not None:
             return rng.choice(_standardised(*self.table), n).T
+        if self.is_binary:
+            return 1.0 * rng.integers(2, size=(self.n_columns, n))
         return (rng.random if self.is_uniform else rng.standard_normal)((self.n_columns, n))
 
     def rng(self, repetition: int) -> np.random.Generator:
@@ -156,9 +159,19 @@ USED_TO_CHOOSE = [
         lambda x: expit(x[0] / 2 - 1),
         lambda x: 0.3 * x[2] + 0.2 * x[3],
     ),
+    Design(
+        "Yes/no features",
+        True,
+        lambda x: x[0] + x[1] * x[2],
+        lambda x: 0.3 + 0.3 * x[0],
+        lambda x: 0.2 * x[2],
+        n_columns=3,
+        is_binary=True,
+    ),
 ]
 WORKERS = ("AER", "CPSSW8", "earnings age education gender region")
 DIAMONDS = ("ggplot2", "diamonds", "carat depth table price cut color clarity")
+MOTHERS = ("AER", "Fertility", "morekids gender1 gender2 afam hispanic")
 ON_REAL_FEATURES = [
     Design(
         "Workers",
@@ -175,5 +188,13 @@ ON_REAL_FEATURES = [
         lambda x: 0.15 + 0.7 * expit(x[0] + x[3] - x[5]),
         lambda x: 0.5,
         table=DIAMONDS,
+    ),
+    Design(
+        "Mothers, yes/no features",
+        False,
+        lambda x: x[0] + x[3] * (x[1] > 0),
+        lambda x: expit(x[0] / 2 - 0.5),
+        lambda x: 0.3 * (x[0] > 0) * (x[2] > 0),
+        table=MOTHERS,
     ),
 ]

@@ -87,6 +87,14 @@ class Intervals:
     def __len__(self) -> int:
         return len(self.estimate) if self.estimate.ndim else 1
 
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        """To NumPy it is one object. Each item is an `Intervals`, so unpacking would never end."""
+        if dtype is not None and np.dtype(dtype).kind != "O":
+            raise TypeError("Intervals hold four arrays. Take .estimate, or to_frame() for all.")
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
+
     def __getitem__(self, rows: Any) -> "Intervals":
         if isinstance(rows, str | tuple):
             raise TypeError(

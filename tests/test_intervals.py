@@ -70,3 +70,12 @@ def test_each_output_has_a_line_of_its_own():
     assert len(lines) == 2 + 24
     assert lines[9].split() == ["b", "7.123456", "107.123456", "-192.876544", "307.123456"]
     assert len(repr(made(np.ones((500, 2)))).splitlines()) < 30
+
+
+def test_numpy_takes_it_as_one_object():
+    intervals = Intervals(*[np.ones(3)] * 4, 0.9)
+    both = np.array([intervals, intervals])
+    assert both.shape == (2,)
+    assert both[1] is intervals
+    with pytest.raises(TypeError, match="estimate"):
+        np.asarray(intervals, float)

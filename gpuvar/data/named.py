@@ -41,6 +41,13 @@ def split_off_y(X: Any, y: Any) -> tuple[Any, Any]:
     return X, named["y"]
 
 
+def in_order_of(names: Sequence[str] | None, y: Any) -> Any:
+    """Several outputs of test rows are matched to the fit's by name, if they have those names."""
+    own = list(getattr(y, "columns", ()))
+    is_shuffled = names is not None and len(own) == len(names) and set(own) == set(names)
+    return y[list(names or ())] if is_shuffled and own[1:] else y
+
+
 def only_features(X: Any, names: tuple[str, ...] | None, owner: str) -> Any:
     """A frame without the columns that a model was not fitted on."""
     if names is None or (table := read_table(X)).names is None:

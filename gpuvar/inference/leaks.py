@@ -12,6 +12,7 @@ SAMPLED_ROWS, FEWEST_ROWS = 1000, 30
 MOST_DATES, MOST_OUTCOMES = 16, 16
 FEWEST_UNUSUAL, FEWEST_CUTS = 15, 8
 CELLS_AT_ONCE = 1 << 20
+LEAST_COPIED = 0.8
 LEAST_CORRELATION = 0.999
 """A copy may have been rounded, or be in another unit."""
 
@@ -51,8 +52,8 @@ def _as_numbers(values: np.ndarray) -> np.ndarray:
 
 
 def _moves_with(columns: Array, outcome: Array) -> Array:
-    """Whether each of the (columns, rows) is the sorted outcome in other codes, or in the same
-    order: as its logarithm is, or its tenths, or the number that classes were cut from."""
+    """Whether each of the (columns, rows) is mostly the sorted outcome, or that in other codes, or
+    in its order: as its logarithm is, or its tenths, or the number that classes were cut from."""
     xp, steps = namespace(columns), outcome[1:] > outcome[:-1]
     # Where few rows differ from the rest, some column will single them out by chance.
     n_unusual = xp.minimum((outcome > outcome[0]).sum(), (outcome < outcome[-1]).sum())
@@ -64,7 +65,11 @@ def _moves_with(columns: Array, outcome: Array) -> Array:
     gaps = running_minimum(signed[:, ::-1])[:, ::-1][:, 1:] + running_minimum(-signed)[:, :-1]
     has_cuts = ((gaps > 0) & steps).sum(axis=1) >= xp.minimum(steps.sum(), FEWEST_CUTS)
     in_order = (has_cuts & ((gaps >= 0) | ~steps).all(axis=1)).reshape(2, -1).any(axis=0)
-    return (is_code | in_order) & (n_unusual >= FEWEST_UNUSUAL) & ~xp.isnan(columns).any(axis=1)
+    # Only the outcome's distinct values count, as any column may share a heap of zeros with it.
+    n_copied = ((columns[:, 1:] == outcome[1:]) & steps).sum(axis=1)
+    is_copy = (n_copied >= LEAST_COPIED * steps.sum()) & (n_copied >= FEWEST_ROWS)
+    is_whole = (n_unusual >= FEWEST_UNUSUAL) & ~xp.isnan(columns).any(axis=1)
+    return is_copy | (is_code | in_order) & is_whole
 
 
 def _correlations(columns: Array, outcome: Array) -> Array:

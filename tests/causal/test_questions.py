@@ -50,6 +50,17 @@ def test_the_curve_is_a_difference_of_means_with_the_bootstraps_error():
     assert_allclose(found.variance[:-1, 0] ** 0.5, spread[:-1], rtol=0.15)
 
 
+def test_a_rows_own_luck_does_not_rank_it_among_rows_with_the_same_features():
+    def gain(seed):
+        rng = np.random.default_rng(seed)
+        features, treated = rng.integers(2, size=(400, 2)), rng.random(400) < 0.5
+        curve = forest(40).fit(features, rng.normal(size=400), treated, 0.5).targeting_curve()
+        return curve.estimate[0]
+
+    # There is no effect. One run's error is about 0.25.
+    assert abs(np.mean([gain(seed) for seed in range(12)])) < 0.2
+
+
 def test_the_gain_from_treating_the_town_first(model):
     town = np.mean(EFFECT > 0)
     truth = 2 * np.minimum(town / SHARES.to_numpy(), 1) - 2 * town

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits, load_iris
+from sklearn.metrics import r2_score
 
 from gpuvar import (
     MatchedBaggingRegressor,
@@ -63,6 +64,24 @@ def test_test_rows_name_y_as_the_fit_did(kind, y):
     assert forest.score(new, y) == forest.score(X[80:], new[y])
     named, given = (forest.permutation_importance(*each) for each in [(new, y), (X[80:], new[y])])
     assert_array_equal(named.upper, given.upper)
+
+
+def test_several_outputs_of_test_rows_are_matched_by_name():
+    table = X.join(TABLE[["y", "w"]])
+    forest, new = MatchedForestRegressor(**QUICK).fit(table[:80], ["y", "w"]), table[80:]
+    assert forest.score(new, ["w", "y"]) == r2_score(new[["y", "w"]], forest.predict(new))
+    found = (forest.permutation_importance(new, new[y]).upper for y in (["w", "y"], ["y", "w"]))
+    assert_array_equal(*found)
+
+
+def test_event_value_is_about_the_column_of_the_fit():
+    died = TABLE["pill"].to_numpy()
+    table = X.assign(CNSR=1 - died, days=Y)
+    forest = MatchedSurvivalForest(**QUICK).fit(table, ["CNSR", "days"], event_value=0)
+    structured = np.rec.fromarrays([died, Y], names="event,time")
+    assert forest.score(X, structured) == forest.score(table, ["CNSR", "days"]) > 0.6
+    with pytest.warns(UserWarning, match="'died' of y is read as the fit's flag was: 0 means"):
+        forest.score(X, pd.DataFrame({"died": died, "days": Y}))
 
 
 def test_the_treatment_and_its_chance_by_name():
@@ -128,6 +147,7 @@ def test_results_keep_the_index_of_a_dask_frame(forest):
         Y.rank() // 12,
         Y.where(X["age"] > 30),
         Y.astype(str),
+        Y.where(X["age"] > 23, -999),
     ],
 )
 def test_y_among_the_features_is_named(copy):

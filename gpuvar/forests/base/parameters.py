@@ -114,7 +114,7 @@ def resolve_rules(forest: Any, n_columns: int, k: int, units: Units) -> TreeRule
     )
     if n_rows < max(rules.min_samples_split, 2 * rules.min_samples_leaf) and not forest.tune:
         warn(
-            f"No tree can split, so the forest predicts one value everywhere: each has {n_rows} "
+            f"No tree can split, so the trees give one value everywhere: each has {n_rows} "
             f"row(s) to split, with min_samples_split={forest.min_samples_split!r} and "
             f"min_samples_leaf={forest.min_samples_leaf!r}. Lower those, or use more rows."
         )

@@ -27,6 +27,8 @@ class CausalTask(Task):
             require_rows(source, flags.notna(), rule)
             y = flags.astype(bool)
         if args.control is not None or kind_of_dtype(treatment.dtype) in ("category", None):
+            if not getattr(treatment.dtype, "ordered", True):
+                treatment = treatment.astype(object)  # Sorted, and not as they came in the file.
             # The first of ordered categories is the control.
             arms = arms_of(treatment, args.control, "--control ")
             places = treatment.astype(object).map({arm: at for at, arm in enumerate(arms)})

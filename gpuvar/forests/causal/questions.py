@@ -18,6 +18,7 @@ from gpuvar.forests.causal.averages import average_effects
 from gpuvar.forests.causal.effects import Centred, Ratios, share_of_loss_removed
 from gpuvar.forests.causal.heterogeneity import HeterogeneityTest, sequential_test
 from gpuvar.forests.causal.model import Effects
+from gpuvar.forests.causal.priorities import own_priorities
 from gpuvar.forests.causal.treatment import finite, shown
 from gpuvar.inference.grouping import Grouping
 from gpuvar.inference.permutation import by_feature
@@ -90,7 +91,7 @@ class EffectQuestions(InferenceMethods):
         priority : str or array of shape (training rows,), optional
             A numeric feature, or a number for each training row that was not fitted to its
             outcome. The highest come first, and ties are shared out. By default it is the
-            forest's own effect, out of bag.
+            forest's own effect, from splines and trees that never saw the row's fifth of the table.
         level : float, default=0.95
             The nominal coverage, at each share on its own.
 
@@ -104,8 +105,8 @@ class EffectQuestions(InferenceMethods):
         training, effects = model.training, self._effects_out_of_bag()
         folds, noise = np.zeros(training.n_rows), np.zeros(effects.shape[1])
         if priority is None:
-            priorities, noise = effects, self._share_of_noise()
-            folds = getattr(model, "fold_of_row", folds)
+            priorities, folds = own_priorities(model, self._settings())
+            noise = self._share_of_noise()
         else:
             priorities = np.broadcast_to(self._priorities(priority)[:, None], effects.shape)
         units = training.units.of_rows(training.n_rows)

@@ -8,8 +8,8 @@ from gpuvar.variance.estimate import Estimate
 SHARES = pd.Index(np.arange(1, 21) / 20, name="share treated")
 WINDOW = 0.05
 """The effect at a cut is the mean score of the rows within this share of it."""
-SHARED_LUCK = 0.5
-"""What priorities that are all noise add to the variance, if they came from the same rows."""
+SHARED_LUCK = 0.75
+"""What priorities that are all noise add to the variance, as the folds rank one another."""
 
 
 def targeting_curve(

@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 from gpuvar.arrays import Array, namespace
 from gpuvar.data import check_response
 from gpuvar.data.collections import computed_together
-from gpuvar.data.named import split_off_named, split_off_y
+from gpuvar.data.named import in_order_of, split_off_named, split_off_y
 from gpuvar.ensemble.model import Model, Points
 from gpuvar.ensemble.score import predict_out_of_bag
 from gpuvar.estimands import Estimand
@@ -96,7 +96,7 @@ class MeanMethods(InferenceMethods, OnePass, OutOfBagScore):
         return rows, response
 
     def _encode_targets(self, y: Any, n_rows: int) -> Array:
-        values = check_response(y, n_rows).values
+        values = check_response(in_order_of(self.target_names_, y), n_rows).values
         if values.shape[1] != self.n_outputs_:
             raise ValueError(
                 f"y_test has {values.shape[1]} outputs, but the model has {self.n_outputs_}."
@@ -155,7 +155,7 @@ class RegressionMethods(RegressorMixin, MeanMethods):
             One is perfect, and zero is no better than the mean.
         """
         X, named = split_off_named(X, {"y": y, "sample_weight": sample_weight})
-        return super().score(X, **named)
+        return super().score(X, in_order_of(self.target_names_, named["y"]), named["sample_weight"])
 
     def _prepare_intervals(self, level: float, method: str, kind: str) -> None:
         super()._prepare_intervals(level, method, kind)

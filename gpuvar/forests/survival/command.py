@@ -89,6 +89,7 @@ def _times(source: str, time: pd.Series, start: pd.Series | None) -> pd.Series:
             raise ValueError(f"With --start, both it and --time must name dates. {LATE_ENTRY}.")
         time = (time - start).rename(time.name)
         require_rows(source, time >= pd.Timedelta(0), f"it is before {start.name!r}.")
+        time.name = f"{start.name}, {time.name}"
     elif kind == "date":
         raise ValueError(f"{subject} holds dates. Name the date that they count from with --start.")
     elif kind not in ("number", "duration"):

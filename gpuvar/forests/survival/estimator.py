@@ -25,7 +25,7 @@ from gpuvar.forests.survival.concordance import concordance
 from gpuvar.forests.survival.curve_methods import CurveMethods
 from gpuvar.forests.survival.follow_up import FollowUp
 from gpuvar.forests.survival.life_table import Survival
-from gpuvar.forests.survival.response import check_survival, read_survival
+from gpuvar.forests.survival.response import check_test_rows, read_survival
 from gpuvar.forests.survival.step_functions import StepFunction, cumulative_hazards
 from gpuvar.inference.permutation import by_feature
 from gpuvar.intervals import Intervals
@@ -243,7 +243,7 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
         else:
             table, y_test = computed_together(*split_off_y(X_test, y_test))
             rows = self._encode(table)
-            response = check_survival(y_test, len(rows), self._event_value)
+            response = self._test_response(y_test, len(rows))
             estimate = importance.on_held_out_rows(ensemble, rows, response, *options)
         self._warn_if_too_few_trees()
         xp = namespace(ensemble.training.features) if X_test is None else library_of(X_test)
@@ -266,7 +266,12 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
         """
         X, y = computed_together(*split_off_y(X, y))
         risk = to_host(self.predict(X))
-        return self._agreement(check_survival(y, len(risk), self._event_value), risk, None)
+        return self._agreement(self._test_response(y, len(risk)), risk, None)
+
+    def _test_response(self, y: Any, n_rows: int) -> np.ndarray:
+        columns = self._notes["columns"] if self._notes else []
+        flag = next((name for name, role, _ in columns if role == "event"), "")
+        return check_test_rows(y, n_rows, self._event_value, flag)
 
     def _predict_out_of_bag(self, rows: np.ndarray | None) -> tuple[Array, Array]:
         return scoring.risks_out_of_bag(self._fitted().ensemble, rows, self._settings())

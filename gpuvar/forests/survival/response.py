@@ -14,6 +14,7 @@ from gpuvar.data.summary import learn_column, summarize
 from gpuvar.data.tables import InputTable, at_row, first_row, materialize
 from gpuvar.forests.survival import events
 from gpuvar.messages import counted
+from gpuvar.warn import warn
 
 FORMS = (
     "y must hold an event flag and a time for each row: a frame or array of two columns, a pair "
@@ -28,12 +29,21 @@ LATE_ENTRY = (
 SECONDS_A_DAY = 86_400
 
 
-def check_survival(y: Any, n_rows: int, event_value: Any = None) -> np.ndarray:
-    """Host float64 (rows, 2): the event flag, then the time. y may have them in any order."""
-    return read_survival(y, n_rows, event_value)[0]
+def check_test_rows(y: Any, n_rows: int, event_value: Any, fitted_flag: str) -> np.ndarray:
+    """`event_value` was said of the column `fitted_flag`, and may not hold for another."""
+    if any(y.dtype[name].kind == "b" and name != fitted_flag for name in _fields(y) or ()):
+        event_value = None
+    response, (flag, _) = read_survival(y, n_rows, event_value)
+    if events.code_of(event_value) == 0 and flag.name not in ("", fitted_flag):
+        warn(
+            f"{_subject(flag.name)} is read as the fit's flag was: {event_value!r} means that the "
+            "event happened. If it is the other way round here, pass its opposite."
+        )
+    return response
 
 
 def read_survival(y: Any, n_rows: int, event_value: Any) -> tuple[np.ndarray, list[Description]]:
+    """Host float64 (rows, 2): the event flag, then the time. y may have them in any order."""
     if not isinstance(event_value, str | int | float | np.number | np.bool_ | None):
         raise ValueError(f"event_value must be one word or number; got {event_value!r:.80}.")
     given = _columns(y)

@@ -1,0 +1,66 @@
+"""The forest's own priorities: each fold's effects, from splines and trees that saw none of it.
+
+Effects out of bag would not do. A row's luck raises those of the rows like it and not its own, so
+the lucky rows rank last. Where features have few values, that alone would decide the order.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuvar.arrays import move, namespace, to_host
+from gpuvar.debias.trend import FOLDS
+from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.ensemble.grow import Compute, grow
+from gpuvar.ensemble.model import Ensemble, Model
+from gpuvar.ensemble.plan import KINDS_OWN, Plan
+from gpuvar.ensemble.score import predict
+from gpuvar.execution.protocol import RunSettings
+from gpuvar.forests.causal.effects import Effect
+from gpuvar.forests.causal.folds import folds_of
+from gpuvar.forests.causal.model import Effects
+from gpuvar.sampling.generator import substream
+from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
+
+PAIRS, MOST_ROWS = 50, 200_000
+USUAL_LEAF_ROWS = 16
+
+
+def own_priorities(model: Model, settings: RunSettings) -> tuple[np.ndarray, np.ndarray]:
+    """(rows, effects), to be compared only within a fold; and each row's fold."""
+    training, seed = model.training, model.ensemble.plan.seed(KINDS_OWN)
+    if isinstance(model, Effects):
+        folds, trends = model.fold_of_row, model.trends
+    else:  # Version 2 of the format
+        folds, trends = folds_of(training, FOLDS, seed), []
+    shares = np.array([trend.forest_weight for trend in trends] or [1.0])
+    rules, quiet = _rules_like(model.ensemble, settings), settings._replace(verbose=False)
+    rows, found = training.units.sample_of_rows(MOST_ROWS, seed), np.zeros(training.response.shape)
+    sample = training.subset(rows).on_host()
+
+    def splines(points: np.ndarray, fold: int) -> np.ndarray:
+        each = [t.predict(points, quiet.n_threads, np.full(len(points), fold)) for t in trends]
+        return np.stack(each, axis=1) if each else np.zeros((len(points), 1))
+
+    def trees_without(fold: int) -> Ensemble:
+        others = sample.subset(np.flatnonzero(folds[rows] != fold))
+        if (count := others.units.count) < 2:
+            raise ValueError("The forest needs 3 clusters to rank the rows. Give a priority.")
+        plan = Plan.of_pairs(count, model.ensemble.plan.forest.k, PAIRS, substream(seed, fold))
+        left = replace(others, response=others.response - splines(others.features, fold))
+        return grow(left, rules, plan, Effect(), Compute(CpuEngine(), quiet)).without_table()
+
+    forests = {fold: trees_without(fold) for fold in np.unique(folds[folds >= 0]).tolist()}
+    for run, features in training.feature_batches():
+        for fold, trees in forests.items():
+            if (own := folds[run] == fold).any():
+                points = to_host(features[move(np.flatnonzero(own), namespace(features))])
+                found[run][own] = splines(points, fold) + shares * predict(trees, points, quiet)
+    return found, folds
+
+
+def _rules_like(ensemble: Ensemble, settings: RunSettings) -> TreeRules:
+    """A stored forest remembers only the size of its leaves, and whether it is honest."""
+    leaf = max(1, round((ensemble.calibration(settings).leaf_rows or USUAL_LEAF_ROWS) / 1.3))
+    n_columns = len(ensemble.training.n_levels)
+    return TreeRules(n_columns, 2, leaf, UNLIMITED_DEPTH, 256, ensemble.job.rules.honest)
