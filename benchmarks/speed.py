@@ -22,7 +22,7 @@ from gpuvar.engines.select import ENGINES
 
 SMALL_FIT = (
     "import gpuvar, numpy; X = numpy.random.default_rng(0).random((200, 6)); "
-    "gpuvar.MatchedForestRegressor(engine='cpu').fit(X, X[:, 0]).predict_interval(X)"
+    "gpuvar.MatchedForestRegressor(engine='cpu').fit(X, X.sum(axis=1)).predict_interval(X)"
 )
 
 

@@ -6,7 +6,7 @@ from gpuvar.engines.cpu.compile import Pointer, advance, inlined, kernel, pointe
 from gpuvar.engines.cpu.inheritance import divide_sums, sum_node, totals_at
 from gpuvar.engines.cpu.partition import partition
 from gpuvar.engines.cpu.paths import Load, Riders, divide_load, is_reached, store_load
-from gpuvar.engines.cpu.records import codes_of, origin_of
+from gpuvar.engines.cpu.records import origin_of
 from gpuvar.engines.cpu.score import one_tree
 from gpuvar.engines.cpu.split import best_split
 from gpuvar.engines.cpu.subsample import BinnedRows, copy_rows, fix_response, rank_levels
@@ -215,22 +215,10 @@ def _apply_split(
     last_left, missing_left = choice % MISSING_LEFT, choice & MISSING_LEFT != 0
     missing_code = bins.missing_code[column]
     also_left = missing_code if missing_left else MOST_BINS
-    n_left = partition(shape, rows, size, column, last_left, also_left)
-
-    # In a large node, both searches usually end within a few hundred rows.
-    codes, step = advance(codes_of(shape, rows), column), 8 * shape.width
-    first_right = MOST_BINS
-    for i in range(n_left, size):
-        first_right = min(first_right, codes[i * step])
-        if first_right == last_left + 1:
-            break
+    gap = missing_code if bins.has_missing[column] and not missing_left else MOST_BINS
+    n_left, first_right, has_gap = partition(shape, rows, size, column, last_left, also_left, gap)
     # Where no row was missing, missing values will follow the larger child.
-    missing_right = not missing_left and 2 * n_left <= size
-    if bins.has_missing[column] and not missing_left:
-        for i in range(n_left, size):
-            if codes[i * step] == missing_code:
-                missing_right = True
-                break
+    missing_right = has_gap or (not missing_left and 2 * n_left <= size)
 
     if first_right == missing_code:
         nodes.value[node] = ALL_VALUES_GO_LEFT

@@ -121,6 +121,11 @@ def lowest_bit(_: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    return types.int64(types.int64), _emitting(lambda builder, bits: builder.ctpop(bits))
+
+
+@intrinsic
 def add_to_pairs(
     _: Any, pairs: Any, step: Any, indices: Any, count: Any, one: Any, other: Any
 ) -> Any:
