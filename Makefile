@@ -3,7 +3,7 @@ BIN := .venv/bin
 RAPIDS_BIN := .venv-rapids/bin
 RAPIDS_EXTRA ?= cuda12
 # A process for each core. A file stays in one, so that its fixtures are built once.
-QUICK := -q -m "not slow" -n auto --maxprocesses 4 --dist loadfile
+SHARED := -q -n auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test test-slow test-rapids lint docs bench-setup clean
 
@@ -11,7 +11,7 @@ demo: .venv/has-core
 	@$(BIN)/gpuvar demo
 
 test: .venv/has-test
-	$(BIN)/python -m pytest $(QUICK)
+	$(BIN)/python -m pytest $(SHARED) -m "not slow and not emulated"
 
 # Notebooks, sanitizer runs of the CUDA kernels, and installs outside the checkout.
 test-slow: .venv/has-dev
@@ -19,7 +19,7 @@ test-slow: .venv/has-dev
 
 # The suite under the real RAPIDS wheels and their pins (4 GB). It needs no GPU, and uses one if present.
 test-rapids: .venv-rapids/has-$(RAPIDS_EXTRA) .compilers/has-both
-	NUMBA_CACHE_DIR=$(CURDIR)/.venv-rapids/numba-cache $(RAPIDS_BIN)/python -m pytest $(QUICK)
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-rapids/numba-cache $(RAPIDS_BIN)/python -m pytest $(SHARED) -m "not slow"
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -83,6 +83,7 @@ def test_without_a_gpu(monkeypatch, capsys):
     assert "GPU           none: cupy is not installed\n" in text
 
 
+@pytest.mark.emulated
 def test_every_path_that_is_installed_is_tried(small_jobs, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "cuml", None)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
@@ -116,6 +117,7 @@ def test_dask_cuda_takes_the_options_of_a_local_cluster():
     assert "kwargs" in inspect.signature(LocalCUDACluster).parameters
 
 
+@pytest.mark.emulated
 def test_wrong_numbers_and_errors_are_reported(stand_in, monkeypatch, capsys):
     monkeypatch.setattr("gpuvar.engines.cuda.engine.CudaEngine", Biased)
     monkeypatch.setitem(sys.modules, "cudf", fake_cudf.cudf)

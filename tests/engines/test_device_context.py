@@ -29,9 +29,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*too few", "ignore:.*were negat
 X, Y = make_friedman1(60, 5, noise=1.0, random_state=0)
 ONE_RIGHT_TREE = {"max_features": None, "min_samples_leaf": 10, "max_depth": 1, "random_state": 0}
 MIB = 2**20
+CUDA = pytest.param("cuda", marks=[host_cuda.needs_compiler, pytest.mark.emulated])
 
 
-@pytest.fixture(params=[pytest.param("cuda", marks=host_cuda.needs_compiler), CUML_SETTINGS[0]])
+@pytest.fixture(params=[CUDA, CUML_SETTINGS[0]])
 def engine(request):
     """An engine's name, and the stand-in's machine, which has two devices."""
     is_cuda = request.param == "cuda"

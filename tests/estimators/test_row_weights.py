@@ -172,6 +172,7 @@ def check_on_a_device(engine, on_device, store_trees):
 
 @pytest.mark.skipif(not host_cuda.AVAILABLE, reason="needs g++ on Linux")
 @pytest.mark.parametrize(("on_device", "store_trees"), [(True, False), (True, True), (False, True)])
+@pytest.mark.emulated
 def test_the_cuda_engine(on_device, store_trees):
     with host_cuda.installed():
         check_on_a_device("cuda", on_device, store_trees)

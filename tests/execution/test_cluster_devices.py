@@ -48,6 +48,7 @@ def _on_device(frame):
 
 
 @pytest.mark.skipif(not host_cuda.AVAILABLE, reason="needs g++ on Linux")
+@pytest.mark.emulated
 def test_device_partitions_are_encoded_and_binned_where_they_are(monkeypatch):
     monkeypatch.setattr("gpuvar.engines.cuda.check.self_check", lambda: None)
     monkeypatch.setattr("gpuvar.execution.cluster.partitions.SAMPLED_CELLS", 16)
@@ -129,6 +130,7 @@ def test_results_that_dask_cuda_spills_give_the_same_forest(small_jobs):
 
 
 @host_cuda.needs_compiler
+@pytest.mark.emulated
 def test_what_stays_on_a_workers_gpu_needs_no_room_on_its_host(small_jobs, monkeypatch):
     monkeypatch.setattr(runner, "ALWAYS_FITS", 0)
     monkeypatch.setattr(workers, "available_bytes", lambda: 2 * 8 * len(y))  # For y alone.

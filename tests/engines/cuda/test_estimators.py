@@ -38,6 +38,7 @@ def assert_same_intervals(found, expected):
         (ExceedanceForest, {}),
     ],
 )
+@pytest.mark.emulated
 def test_forests_give_the_cpu_engines_results(device, table, kind, options):
     X, y = table
     y = np.digitize(y, [0, 1]) if kind is gpuvar.MatchedForestClassifier else y + 3

@@ -52,6 +52,7 @@ def intervals(forest, points):
 
 
 @pytest.mark.parametrize("kind", ["regressor", "classifier", "survival", "causal"])
+@pytest.mark.emulated
 def test_a_larger_table_takes_no_more_waits_and_none_of_its_cells_cross(host, kind):
     def costs(n_rows, n_columns):
         fit, X = fitted(kind, n_rows, n_columns)
@@ -79,6 +80,7 @@ def test_a_causal_fit_bins_its_table_once_and_grows_one_pilot(host):
 
 
 @pytest.mark.parametrize("kind", ["regressor", "survival", "causal"])
+@pytest.mark.emulated
 def test_no_tile_uploads_or_waits(host, kind, monkeypatch):
     fit, X = fitted(kind)
     forest = fit()
