@@ -43,6 +43,11 @@ def of_feature(column: Column, low: float, high: float, n_gaps: float, mean: flo
     return Description(column.name, "", ", ".join([column.kind, *values, *gaps]))
 
 
+def ends_of(values: np.ndarray, spec: str) -> str:
+    """The least and the greatest, or just one where they look the same."""
+    return " to ".join(dict.fromkeys(format(end, spec) for end in (values.min(), values.max())))
+
+
 def range_of(values: Array) -> str:
     low, high = to_host(namespace(values).stack([values.min(), values.max()])).tolist()
     return f"number, {_shown(low, 'number')} to {_shown(high, 'number')}"

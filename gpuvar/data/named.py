@@ -44,8 +44,9 @@ def split_off_y(X: Any, y: Any) -> tuple[Any, Any]:
 def in_order_of(names: Sequence[str] | None, y: Any) -> Any:
     """Several outputs of test rows are matched to the fit's by name, if they have those names."""
     own = list(getattr(y, "columns", ()))
-    is_shuffled = names is not None and len(own) == len(names) and set(own) == set(names)
-    return y[list(names or ())] if is_shuffled and own[1:] else y
+    if names is None or len(names) < 2 or len(own) != len(names) or set(own) != set(names):
+        return y
+    return y[list(names)]
 
 
 def only_features(X: Any, names: tuple[str, ...] | None, owner: str) -> Any:

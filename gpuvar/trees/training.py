@@ -12,6 +12,8 @@ from gpuvar.memory import require_memory
 from gpuvar.sampling.design import Units
 
 CELLS_PER_FETCH = 1 << 24
+LEAF_OVER_LEAST = 1.3
+"""A typical leaf's rows, over `min_samples_leaf`."""
 LIGHTEST_WEIGHT = 1e-290
 """Of the heaviest. A leaf's mean weight is divided by, so it must not round to zero."""
 
@@ -131,7 +133,9 @@ class TreeRules(NamedTuple):
     def rows_per_leaf(self, rows: float) -> float:
         """In a typical leaf of a tree whose splits are picked by this many rows."""
         deepest = rows / 2 ** min(self.max_depth, 31)
-        return min(max(1.3 * self.min_samples_leaf, self.min_samples_split / 2, deepest), rows)
+        return min(
+            max(LEAF_OVER_LEAST * self.min_samples_leaf, self.min_samples_split / 2, deepest), rows
+        )
 
 
 class SplitTarget(NamedTuple):

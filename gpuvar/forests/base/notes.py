@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from gpuvar.data.descriptions import Description, range_of
+from gpuvar.data.descriptions import Description, ends_of, range_of
 from gpuvar.messages import counted
 from gpuvar.sampling.design import Units
 from gpuvar.storage.records import field, require
@@ -46,8 +46,7 @@ def sampling_described(
         found.append(Description(name_of(sample_weight), "weights", range_of(weights)))
     if clusters is not None:
         sizes = np.ones(1) if units.starts is None else np.diff(units.starts)
-        ends = dict.fromkeys(f"{size:,.0f}" for size in (sizes.min(), sizes.max()))
-        text = f"{counted(units.count, 'cluster')}, of {' to '.join(ends)} row(s)"
+        text = f"{counted(units.count, 'cluster')}, of {ends_of(sizes, ',.0f')} row(s)"
         found.append(Description(name_of(clusters), "clusters", text))
     return found
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from gpuvar.arrays import ratio, to_host
-from gpuvar.data.descriptions import Description, range_of, shares_of
+from gpuvar.data.descriptions import Description, ends_of, range_of, shares_of
 from gpuvar.estimands import WeightedMean
 from gpuvar.forests.base.notes import name_of
 from gpuvar.forests.causal.treatment import Treatment
@@ -45,12 +45,11 @@ class Centred(NamedTuple):
             shares = shares_of(arms, values[sampled].astype(int))
             text = f"{len(arms)} arms, the control first: {shares}"
         expected = self.expected[sampled, -1 if len(arms or ()) <= 2 else slice(None)]
-        ends = " to ".join(dict.fromkeys(f"{end:.3g}" for end in (expected.min(), expected.max())))
         role = "expected dose" if arms is None else "propensity"
         source = "estimated" if propensity is None else "given"
         return [
             Description(name or "", "treatment", text),
-            Description(name_of(propensity), role, f"{source}, {ends}"),
+            Description(name_of(propensity), role, f"{source}, {ends_of(expected, '.3g')}"),
         ]
 
     def residuals(self, effects: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from gpuvar.forests.causal.effects import Effect
 from gpuvar.forests.causal.folds import folds_of
 from gpuvar.forests.causal.model import Effects
 from gpuvar.sampling.generator import substream
-from gpuvar.trees.training import UNLIMITED_DEPTH, TreeRules
+from gpuvar.trees.training import LEAF_OVER_LEAST, UNLIMITED_DEPTH, TreeRules
 
 PAIRS, MOST_ROWS = 50, 200_000
 USUAL_LEAF_ROWS = 16
@@ -61,6 +61,7 @@ def own_priorities(model: Model, settings: RunSettings) -> tuple[np.ndarray, np.
 
 def _rules_like(ensemble: Ensemble, settings: RunSettings) -> TreeRules:
     """A stored forest remembers only the size of its leaves, and whether it is honest."""
-    leaf = max(1, round((ensemble.calibration(settings).leaf_rows or USUAL_LEAF_ROWS) / 1.3))
+    leaf_rows = ensemble.calibration(settings).leaf_rows or USUAL_LEAF_ROWS
+    leaf = max(1, round(leaf_rows / LEAF_OVER_LEAST))
     n_columns = len(ensemble.training.n_levels)
     return TreeRules(n_columns, 2, leaf, UNLIMITED_DEPTH, 256, ensemble.job.rules.honest)

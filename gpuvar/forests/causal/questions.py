@@ -105,7 +105,9 @@ class EffectQuestions(InferenceMethods):
         training, effects = model.training, self._effects_out_of_bag()
         folds, noise = np.zeros(training.n_rows), np.zeros(effects.shape[1])
         if priority is None:
-            priorities, folds = own_priorities(model, self._settings())
+            priorities, folds = model.ensemble.remembered(
+                "own priorities", lambda: own_priorities(model, self._settings())
+            )
             noise = self._share_of_noise()
         else:
             priorities = np.broadcast_to(self._priorities(priority)[:, None], effects.shape)
