@@ -12,8 +12,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from gpuvar.debias import cuda_kernel
 from gpuvar.engines.cuda import kernels
+from gpuvar.first_stage.gam import cuda_kernel
 
 ARCHITECTURES = ("75", "80", "90")
 CUPY_OPTIONS = ("-ftz=true", "--device-as-default-execution-space")

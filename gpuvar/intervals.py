@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass, field, replace
 from html import escape
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpuvar.arrays import Array, is_device_array, move, namespace, to_host
+from gpuvar.messages import printable
 
 FIELDS = ("estimate", "std", "lower", "upper")
 MOST_LINES, LINES_AT_EACH_END = 120, 10
@@ -133,7 +135,7 @@ class Intervals:
             most = max(MOST_LINES, 2 * at_each_end)
             options += ["display.max_rows", most, "display.min_rows", 2 * at_each_end]
         with pd.option_context(*options):
-            return f"{self._title}\n{table!r}"
+            return "\n".join(map(printable, f"{self._title}\n{table!r}".split("\n")))
 
     def _repr_html_(self) -> str:
         table = self.to_frame().to_html(max_rows=20, max_cols=None, notebook=True)
@@ -148,7 +150,15 @@ class Intervals:
         if self.comparison and self.kind == "function":
             covered = "its true value"
         limits = f"Intervals at the {100 * self.level:g}% level, for {covered}"
-        return f"{self.comparison}\n{limits}" if self.comparison else limits
+        return f"{printable(self.comparison)}\n{limits}" if self.comparison else limits
+
+
+def intervals_from(
+    limits: Any, level: float, xp: ModuleType, form: type[Intervals] = Intervals, **about: Any
+) -> Intervals:
+    """From `Limits`, in the array library `xp`."""
+    estimate, std, lower, upper = (move(each, xp) for each in limits)
+    return form(estimate, std, lower, upper, float(level), **about)
 
 
 def flat_frame(intervals: Intervals) -> pd.DataFrame:

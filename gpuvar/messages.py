@@ -1,14 +1,22 @@
 """Words for messages. Everything that the command says goes to standard error."""
 
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """With what would steer a terminal, or break a line, written out as in Python."""
+    return _CONTROLS.sub(lambda found: repr(found[0])[1:-1], text)
+
 
 def say(message: str) -> None:
     line = " ".join(filter(None, map(str.strip, message.splitlines())))
-    print(f"gpuvar: {line}", file=sys.stderr, flush=True)
+    print(f"gpuvar: {printable(line)}", file=sys.stderr, flush=True)
 
 
 def show(report: object) -> None:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from gpuvar.arrays import is_device_array, move, namespace, to_host
-from gpuvar.forests.base.estimator import library_of
+from gpuvar.data.tables import library_of
 from gpuvar.forests.base.parameters import check_level
-from gpuvar.intervals import Intervals
+from gpuvar.intervals import Intervals, intervals_from
 from gpuvar.sampling.matched import batches, matched_design
 from gpuvar.sampling.sizes import FEWEST_DEFAULT_GROUPS, check_integer
 from gpuvar.variance.complete import all_subsamples, complete_variance
@@ -102,9 +102,7 @@ def u_statistic(
     if (variance < 0).any():
         warn("The variance estimate is negative and is clipped to zero. More groups may help.")
     limits = Estimate(np.asarray(mean), variance, None).limits(level)
-    xp = library_of(data)
-    estimate, std, lower, upper = (xp.asarray(array) for array in limits)
-    return Intervals(estimate, std, lower, upper, level)
+    return intervals_from(limits, level, library_of(data))
 
 
 def _require_enumerable(n: int, k: int) -> None:

@@ -7,10 +7,12 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
+from gpuvar.messages import printable
+
 # A pipeline or a search calls us on the user's behalf, through scikit-learn and joblib.
 _NOT_THE_CALLER = frozenset({"gpuvar", "sklearn", "joblib", "contextlib"})
 _reported: ContextVar[set[Hashable]] = ContextVar("reported")
-_record: ContextVar[list[str]] = ContextVar("record")
+_record: ContextVar[tuple[list[str], bool]] = ContextVar("record")
 
 
 @contextmanager
@@ -32,10 +34,10 @@ def is_news(cause: Hashable) -> bool:
 
 
 @contextmanager
-def recorded() -> Iterator[list[str]]:
+def recorded(silently: bool = False) -> Iterator[list[str]]:
     """The messages of the warnings within, each once, whether or not a filter hides them."""
     messages: list[str] = []
-    token = _record.set(messages)
+    token = _record.set((messages, silently))
     try:
         yield messages
     finally:
@@ -43,8 +45,12 @@ def recorded() -> Iterator[list[str]]:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    if message not in (messages := _record.get([])):
+    message = printable(message)
+    messages, is_silent = _record.get(([], False))
+    if message not in messages:
         messages.append(message)
+    if is_silent:
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and _package_of(frame) in _NOT_THE_CALLER:

@@ -70,6 +70,6 @@ def test_only_the_registry_imports_a_kind(needs, kind):
     assert [layer for layer, others in needs.items() if kind in others] == ["forests.registry"]
 
 
-def test_only_the_base_and_the_kinds_import_debias(needs):
-    importers = {layer for layer, others in needs.items() if "debias" in others}
-    assert importers == {"forests.base", "forests.causal"}
+def test_only_the_base_and_the_kinds_import_the_first_stage(needs):
+    importers = {layer for layer, others in needs.items() if "first_stage" in others}
+    assert importers == {"forests.base", "forests.causal", "forests.means"}

@@ -16,6 +16,7 @@ from gpuvar.files.options import ReadOptions
 from gpuvar.files.parquet_source import require_pyarrow
 from gpuvar.files.table import TableFile
 from gpuvar.files.temporary import temporary_beside
+from gpuvar.forests.base.intervals import Request
 from gpuvar.forests.base.lazy import map_intervals
 from gpuvar.messages import show
 
@@ -62,9 +63,8 @@ def run_on_folders(
 
     columns = list(dict.fromkeys(own_names + keep))
     new = dd.read_parquet(args.new.resolve(), columns=columns, index=False)
-    options = args.level, args.method, args.kind, partial(_beside_kept, join, keep)
-    forest._check_options(*options[:3])
-    results = map_intervals(forest, new, *options)
+    request = Request.checked(forest, args.level, args.method, args.kind)
+    results = map_intervals(forest, new, request, partial(_beside_kept, join, keep))
     _write_folder(results, args.output.resolve(), client)
 
 

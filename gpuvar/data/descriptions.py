@@ -53,7 +53,7 @@ def range_of(values: Array) -> str:
     return f"number, {_shown(low, 'number')} to {_shown(high, 'number')}"
 
 
-def shares_of(labels: Sequence[Any], codes: np.ndarray) -> str:
+def proportions_of(labels: Sequence[Any], codes: np.ndarray) -> str:
     shares = np.bincount(codes, minlength=len(labels))[:SHARES_SHOWN] / len(codes)
     shown = (f"{_level(label)} {percent(s)}" for label, s in zip(labels, shares, strict=False))
     return ", ".join(shown) + ", ..." * (len(labels) > SHARES_SHOWN)

@@ -36,11 +36,6 @@ def split_off_named(X: Any, arguments: Mapping[str, Any]) -> tuple[Any, dict[str
     return table[features], found
 
 
-def split_off_y(X: Any, y: Any) -> tuple[Any, Any]:
-    X, named = split_off_named(X, {"y": y})
-    return X, named["y"]
-
-
 def in_order_of(names: Sequence[str] | None, y: Any) -> Any:
     """Several outputs of test rows are matched to the fit's by name, if they have those names."""
     own = list(getattr(y, "columns", ()))

@@ -66,6 +66,13 @@ def kind_of_dtype(dtype: Any) -> Kind | None:
     return "category" if isinstance(dtype, pd.CategoricalDtype) else _KINDS.get(dtype.kind)
 
 
+def on_host(values: Any) -> Any:
+    """A CuPy or cuDF object as a NumPy or pandas one. Anything else is left as it is."""
+    if is_from(values, "cudf", "DataFrame", "Series"):
+        return values.to_pandas()
+    return to_host(values) if is_device_array(values) else values
+
+
 def as_pandas(series: Any) -> pd.Series:
     """A 1-D array or a series of any library on the host, with its own type and values."""
     if is_from(series, "cudf", "Series"):

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -121,6 +122,11 @@ def owned(matrix: Array, X: Any) -> Array:
 def lives_on_device(X: object) -> bool:
     """Whether `X` is a CuPy array or a cuDF object."""
     return is_device_array(X) or is_from(X, "cudf", "DataFrame", "Series", "Index")
+
+
+def library_of(X: Any) -> ModuleType:
+    """The array library that results for `X` are returned in."""
+    return sys.modules["cupy"] if lives_on_device(X) else np
 
 
 def row_labels(X: Any) -> pd.Index | None:

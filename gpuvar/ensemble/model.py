@@ -1,6 +1,5 @@
 """A fitted ensemble, and what every fitted model answers."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, cast
@@ -10,18 +9,20 @@ import numpy as np
 from gpuvar.arrays import Array, move, namespace
 from gpuvar.ensemble.pilot import calibrate
 from gpuvar.ensemble.plan import Plan
-from gpuvar.ensemble.statistics import OutOfBagMoments, PointSummaries, Predictions
+from gpuvar.ensemble.quantity import Quantity
+from gpuvar.ensemble.statistics import OutOfBagMoments, PointSummaries, Predictions, TreeValues
 from gpuvar.estimands import Sample
 from gpuvar.execution.local import LocalForest
 from gpuvar.execution.once import Once
 from gpuvar.execution.protocol import Forest, Functional, Job, Runner, RunSettings, Statistic
+from gpuvar.memory import require_room_for_result
 from gpuvar.sampling.design import Subsamples
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.calibration import Calibration
 from gpuvar.variance.estimate import Bounds, Estimate
 from gpuvar.variance.forest import MatchedVariance, PooledVariance
 from gpuvar.variance.matched import join
-from gpuvar.variance.support import Heaps, Support, supporting_rows
+from gpuvar.variance.support import PointMasses, Support, supporting_rows
 
 POINTS_PER_TASK = 1 << 14
 POINTS_PER_DEVICE_TASK = 1 << 20
@@ -61,27 +62,8 @@ class Foreseen:
         return [self.summary] if is_asked else score(asked)
 
 
-class Quantity(Functional, ABC):
-    """Something that is linear in the predictions, with its own rule for a forest's variance."""
-
-    is_level = True
-    """It lies in the range of the response, as a difference need not."""
-
-    @property
-    def n_points(self) -> Array:
-        """That each item is a mean over: one number, or (items, 1) on the host."""
-        return 1
-
-    @abstractmethod
-    def estimate(self, ensemble: "Ensemble", settings: RunSettings) -> Estimate: ...
-
-    def covariance(self, ensemble: "Ensemble", settings: RunSettings) -> tuple[Estimate, Array]:
-        """With the (items, items, outputs) matrices, from the same pass over the trees."""
-        raise TypeError(f"{type(self).__name__} has no covariance.")
-
-
 class Model(Protocol):
-    """An `Ensemble`, or something that wraps one and changes its answers."""
+    """An `Ensemble`, or a `TwoStage` model that has one."""
 
     @property
     def ensemble(self) -> "Ensemble":
@@ -97,17 +79,31 @@ class Model(Protocol):
     def means(self, asked: Sequence[Points], settings: RunSettings) -> list[Any]:
         """In one pass, a summary of the trees at each, whose `mean` is the model's prediction."""
 
-    def estimate(self, quantity: Quantity, settings: RunSettings) -> Estimate: ...
+    def estimate(
+        self, quantity: Quantity, settings: RunSettings, method: str = "pooled"
+    ) -> Estimate:
+        """`method` estimates the forest's variance."""
 
-    def covariance(self, quantity: Quantity, settings: RunSettings) -> tuple[Estimate, Array]: ...
+    def from_forest(self, quantity: Quantity, forest: Estimate, settings: RunSettings) -> Estimate:
+        """The model's estimate, were this its forest's."""
+
+    def covariance(
+        self, quantity: Quantity, settings: RunSettings, method: str = "pooled"
+    ) -> tuple[Estimate, Array]: ...
 
     def out_of_bag(self, points: Points, settings: RunSettings) -> Estimate: ...
+
+    def tree_values(self, points: Array, settings: RunSettings) -> Array:
+        """(trees, points, outputs): the prediction, plus each tree's influence on it."""
 
     def trees_alone(self, what: str, error: type[Exception] = ValueError) -> "Ensemble":
         """For `what` takes the prediction to be the trees'. Raises `error` if it is not."""
 
     def wrapper(self) -> Callable[["Ensemble"], "Model"]:
         """Makes a model for new points out of a copy of the ensemble. It is small, and pickles."""
+
+    def stored_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The fields and the arrays that a file holds beside the trees and `training`."""
 
 
 @dataclass(eq=False)
@@ -166,11 +162,41 @@ class Ensemble:
 
         return score(asked) if self.foreseen is None else self.foreseen.along_with(asked, score)
 
-    def estimate(self, quantity: Quantity, settings: RunSettings) -> Estimate:
-        return quantity.estimate(self, settings)
+    def estimate(
+        self, quantity: Quantity, settings: RunSettings, method: str = "pooled"
+    ) -> Estimate:
+        return quantity.estimate(self, settings, method)
 
-    def covariance(self, quantity: Quantity, settings: RunSettings) -> tuple[Estimate, Array]:
-        return quantity.covariance(self, settings)
+    def from_forest(self, quantity: Quantity, forest: Estimate, settings: RunSettings) -> Estimate:
+        return forest
+
+    def covariance(
+        self, quantity: Quantity, settings: RunSettings, method: str = "pooled"
+    ) -> tuple[Estimate, Array]:
+        return quantity.covariance(self, settings, method)
+
+    def tree_values(self, points: Array, settings: RunSettings, of_forest: int = 0) -> Array:
+        forest, at_points = self.forests[of_forest], Predictions(points)
+        require_room_for_result(
+            namespace(points),
+            2 * 8 * forest.design.n_trees * len(points) * self.job.n_outputs,
+            f"The predictions of {forest.design.n_trees:,} trees at {len(points):,} points",
+            "Pass fewer points at a time.",
+        )
+        (averages,) = self.averages(forest, [at_points], settings)
+        return forest.reduce([TreeValues(at_points, averages)], settings)[0]
+
+    def averages(
+        self, forest: Forest, functionals: Sequence[Functional], settings: RunSettings
+    ) -> Sequence[Array | None]:
+        """What an estimand needs of the whole forest before it can tell a tree's influence."""
+        if not self.job.estimand.needs_averages:
+            return [None] * len(functionals)
+        summaries = forest.reduce(list(map(PointSummaries, functionals)), settings)
+        return [
+            summary.averages.reshape(functional.n_sets, len(functional.rows), -1)
+            for functional, summary in zip(functionals, summaries, strict=True)
+        ]
 
     def out_of_bag(self, points: Points, settings: RunSettings) -> Estimate:
         return self.pooled_variance(settings).out_of_bag(*self.means([points], settings))
@@ -180,6 +206,9 @@ class Ensemble:
 
     def wrapper(self) -> Callable[["Ensemble"], Model]:
         return _unwrapped
+
+    def stored_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return {}, {}
 
     def calibration(self, settings: RunSettings) -> Calibration:
         def grow_pilot() -> Calibration:
@@ -195,15 +224,17 @@ class Ensemble:
         growth = self.calibration(settings).growth if source == "scaled" else None
         return MatchedVariance(source, growth)
 
-    def outline_of_y(self) -> tuple[Bounds, Heaps] | None:
-        """Its range and heaps, on the host. None unless a prediction is an average of it."""
+    def outline_of_y(self) -> tuple[Bounds, PointMasses] | None:
+        """Its range and point masses, on the host. None unless a prediction is an average of it."""
         if not self.job.averages_outcome:
             return None
-        return self.remembered("y", lambda: (Bounds.of(self.job.outcomes()), heaps_of(self.job)))
+        return self.remembered(
+            "y", lambda: (Bounds.of(self.job.outcomes()), point_masses_of(self.job))
+        )
 
     def pooled_variance(self, settings: RunSettings) -> PooledVariance:
-        design, (bounds, heaps) = self.plan.forest, self.outline_of_y() or (None, None)
-        support = heaps and self.support(heaps, settings)
+        design, (bounds, masses) = self.plan.forest, self.outline_of_y() or (None, None)
+        support = masses and self.support(masses, settings)
         calibration = self.calibration(settings)
         return PooledVariance(
             self.plan.source, design.n_trees, design.group_size, calibration, bounds, support
@@ -212,13 +243,13 @@ class Ensemble:
     def supporting_rows(self, settings: RunSettings) -> float:
         return supporting_rows(self.plan.forest.n_units, self.calibration(settings).leaf_rows)
 
-    def support(self, heaps: Heaps, settings: RunSettings) -> Support | None:
-        if not heaps.step.any():
+    def support(self, masses: PointMasses, settings: RunSettings) -> Support | None:
+        if not masses.step.any():
             return None
-        return Support(heaps, self.plan.forest.n_units, self.supporting_rows(settings))
+        return Support(masses, self.plan.forest.n_units, self.supporting_rows(settings))
 
 
-def heaps_of(job: Job) -> Heaps:
+def point_masses_of(job: Job) -> PointMasses:
     """The rows weigh what they would in a tree that had them all."""
     training, weights = job.training, None
     if job.estimand.needs_averages:
@@ -227,7 +258,7 @@ def heaps_of(job: Job) -> Heaps:
         given = None if given is None else move(training.sampled(given), xp)
         one_tree = Subsamples(xp.arange(count), np.array([0, count]), np.zeros(1, np.uint64))
         weights = job.estimand.sample_weights(Sample(response, given, one_tree))
-    return Heaps.of(job.outcomes(), weights)
+    return PointMasses.of(job.outcomes(), weights)
 
 
 def _unwrapped(ensemble: Ensemble) -> Model:

@@ -17,7 +17,7 @@ from gpuvar.execution.protocol import Job, Request, Runner, RunSettings
 from gpuvar.sampling.design import Design, shuffle
 from gpuvar.sampling.generator import U, substream
 from gpuvar.variance.calibration import Calibration, Pilot, common_ratio, jackknife_error
-from gpuvar.variance.estimate import Shares
+from gpuvar.variance.estimate import Proportions
 from gpuvar.variance.pooled import balance, bounded_mean, variance_ratio
 
 GROUPS_PER_PILOT_GROUP = 8
@@ -94,7 +94,7 @@ def _calibrate(
     matched, job = matched_design(plan), runner.job
     n, n_outputs = matched.n_units, job.n_outputs
     zeros, ones = np.zeros(n_outputs), np.ones(n_outputs)
-    shares = _two_valued(job.outcomes()) if job.averages_outcome else Shares(zeros, zeros)
+    shares = _two_valued(job.outcomes()) if job.averages_outcome else Proportions(zeros, zeros)
     most = matched.k / n
     if n < 3:
         return Calibration(most * ones, zeros, ones, most / (1 - most) * ones, *shares, zeros)
@@ -155,7 +155,7 @@ def refusal(runner: Runner, plan: Plan, k: int) -> Exception | None:
     return None
 
 
-def _without_pilot(plan: Plan, shares: Shares) -> Calibration:
+def _without_pilot(plan: Plan, shares: Proportions) -> Calibration:
     """All that is known then: the correlation is somewhere from 0 to k/n."""
     matched, ones = matched_design(plan), np.ones(len(shares.low))
     most, growth = matched.k / matched.n_units, plan.forest.k / matched.k
@@ -203,7 +203,7 @@ def _pilot(slices: Sequence[Any], n_sets: int) -> Pilot:
     return Pilot.of([each.moments(wholes[at % n_sets]) for at, each in enumerate(slices)], n_sets)
 
 
-def _two_valued(response: Array) -> Shares:
+def _two_valued(response: Array) -> Proportions:
     low, high = response.min(axis=0), response.max(axis=0)
     only_ends = ((response == low) | (response == high)).all(axis=0)
-    return Shares(to_host(low), to_host((high - low) * only_ends))
+    return Proportions(to_host(low), to_host((high - low) * only_ends))

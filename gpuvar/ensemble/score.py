@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuvar.arrays import Array, namespace
 from gpuvar.ensemble.model import Ensemble, Model, Points
-from gpuvar.ensemble.statistics import MatchedMoments, PointSummaries, Predictions, TreeValues
+from gpuvar.ensemble.statistics import MatchedMoments, TreeValues
 from gpuvar.execution.protocol import Forest, Functional, RunSettings
 from gpuvar.memory import require_room_for_result
 from gpuvar.variance.covariance import Covariances
@@ -46,24 +46,11 @@ def functional_moments(
     def of(forest: Forest) -> Moments:
         averages: Sequence[Array | None] = [None] * len(functionals)
         if not of_single_trees:
-            averages = _averages(ensemble, forest, functionals, settings)
+            averages = ensemble.averages(forest, functionals, settings)
         return join(forest.reduce(list(map(MatchedMoments, functionals, averages)), settings))
 
     found = list(map(of, ensemble.forests))
     return ForestMoments(found[0], found[-1])
-
-
-def tree_values(ensemble: Ensemble, forest: Forest, points: Array, settings: RunSettings) -> Array:
-    """(trees, points, outputs)."""
-    n_trees = forest.design.n_trees
-    require_room_for_result(
-        namespace(points),
-        2 * 8 * n_trees * len(points) * ensemble.job.n_outputs,
-        f"The predictions of {n_trees:,} trees at {len(points):,} points",
-        "Pass fewer points at a time.",
-    )
-    (averages,) = _averages(ensemble, forest, [Predictions(points)], settings)
-    return forest.reduce([TreeValues(Predictions(points), averages)], settings)[0]
 
 
 def covariances(
@@ -79,7 +66,7 @@ def covariances(
     )
 
     def of(forest: Forest) -> Covariances:
-        (averages,) = _averages(ensemble, forest, [functional], settings)
+        (averages,) = ensemble.averages(forest, [functional], settings)
         statistic = TreeValues(functional, averages, forest.design.group_size)
         return forest.reduce([statistic], settings)[0]
 
@@ -87,15 +74,3 @@ def covariances(
     own, companion = found[0], found[-1]
     matrices = ForestMoments(own.as_moments(), companion.as_moments())
     return ForestMoments(own.moments, companion.moments), matrices
-
-
-def _averages(
-    ensemble: Ensemble, forest: Forest, functionals: Sequence[Functional], settings: RunSettings
-) -> Sequence[Array | None]:
-    if not ensemble.job.estimand.needs_averages:
-        return [None] * len(functionals)
-    summaries = forest.reduce(list(map(PointSummaries, functionals)), settings)
-    return [
-        summary.averages.reshape(functional.n_sets, len(functional.rows), -1)
-        for functional, summary in zip(functionals, summaries, strict=True)
-    ]

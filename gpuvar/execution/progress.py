@@ -26,7 +26,11 @@ class _Bar(tqdm):
 
 
 def progress_bar(
-    action: str, n_trees: int | None, verbose: bool | str, may_shrink: bool = False
+    action: str,
+    n_trees: int | None,
+    verbose: bool | str,
+    may_shrink: bool = False,
+    unit: str = "trees",
 ) -> tqdm:
     """With verbose="auto" it shows once work has gone on for a while and a person is watching.
 
@@ -36,7 +40,7 @@ def progress_bar(
     bar = _Bar(
         desc=action,
         total=n_trees,
-        unit=" trees",
+        unit=f" {unit}",
         file=sys.stderr,
         disable=not (_watched() if automatic else verbose),
         delay=PATIENCE_SECONDS if automatic else 0,

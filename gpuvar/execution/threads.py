@@ -3,15 +3,46 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
+from threading import Lock
 from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
 from sklearn import get_config, set_config
+from threadpoolctl import threadpool_limits
 
 from gpuvar.engines.streams import Joiner, shared_stream
+
+
+class _BlasLimit:
+    """The limit is the whole process's, so only the last caller to leave may lift it."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers, self._limit = Lock(), 0, ExitStack()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._callers:
+                self._limit.enter_context(threadpool_limits(1, "blas"))
+            self._callers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                if not self._callers:
+                    self._limit.close()
+
+
+_BLAS = _BlasLimit()
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
+    """BLAS adds in another order on more threads, and n_jobs must not change a result."""
+    return _BLAS.held()
 
 
 class Threads:

@@ -5,6 +5,7 @@ from typing import Any
 
 from gpuvar.forests import registry
 from gpuvar.forests.base.forest import FORESTS, BaseForest
+from gpuvar.forests.base.persistence import loaded
 from gpuvar.storage.model import WrongFileError, read_model
 from gpuvar.storage.records import Reader, field
 
@@ -41,4 +42,4 @@ def _forest_of(reader: Reader, manifest: dict[str, Any], parameters: dict[str, A
             f"holds an unknown kind of forest, {task!r:.60}. Upgrade gpuvar or, if the kind is "
             "your own, import it first."
         )
-    return FORESTS[task]._load(reader, manifest, parameters)
+    return loaded(FORESTS[task](**parameters), reader, manifest)

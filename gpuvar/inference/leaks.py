@@ -65,7 +65,7 @@ def _moves_with(columns: Array, outcome: Array) -> Array:
     gaps = running_minimum(signed[:, ::-1])[:, ::-1][:, 1:] + running_minimum(-signed)[:, :-1]
     has_cuts = ((gaps > 0) & steps).sum(axis=1) >= xp.minimum(steps.sum(), FEWEST_CUTS)
     in_order = (has_cuts & ((gaps >= 0) | ~steps).all(axis=1)).reshape(2, -1).any(axis=0)
-    # Only the outcome's distinct values count, as any column may share a heap of zeros with it.
+    # Only the outcome's distinct values count, as any column may share its many zeros.
     n_copied = ((columns[:, 1:] == outcome[1:]) & steps).sum(axis=1)
     is_copy = (n_copied >= LEAST_COPIED * steps.sum()) & (n_copied >= FEWEST_ROWS)
     is_whole = (n_unusual >= FEWEST_UNUSUAL) & ~xp.isnan(columns).any(axis=1)

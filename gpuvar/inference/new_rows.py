@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.data import Schema, row_labels
+from gpuvar.data.alignment import warn_if_reordered
 from gpuvar.data.collections import batches_of, computed_together
 from gpuvar.data.labels import listed
 from gpuvar.data.named import row_as_frame
@@ -78,13 +79,15 @@ class NewRows:
 
 def paired_rows(read: Callable[[Any], NewRows], X_a: Any, X_b: Any) -> tuple[Array, Array, Any]:
     """Both encoded, with a single row repeated; and the labels of the pairs."""
-    tables = list(map(read, computed_together(X_a, X_b)))
+    X_a, X_b = computed_together(X_a, X_b)
+    tables = read(X_a), read(X_b)
     (first,), (second,) = tables
     if len(first) != len(second) and 1 not in (len(first), len(second)):
         raise ValueError(
             "X_a and X_b must have the same number of rows, or one of them a single row; "
             f"got {len(first)} and {len(second)}."
         )
+    warn_if_reordered(tables[0].labels, X_b=X_b)
     labels, count = tables[len(first) < len(second)].labels, max(len(first), len(second))
     first, second = (
         table if len(table) == count else namespace(table).tile(table, (count, 1))

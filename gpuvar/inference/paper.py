@@ -1,42 +1,29 @@
-"""The paper's own estimators, MS and MS-s, which may be negative."""
+"""The paper's smoothed estimator, MS-s. Like MS, it may be negative."""
 
 from gpuvar.arrays import Array, move
 from gpuvar.ensemble import score
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.plan import NEIGHBOURS
-from gpuvar.ensemble.statistics import Predictions
 from gpuvar.execution.protocol import RunSettings
-from gpuvar.inference.quantities import Differences
 from gpuvar.memory import require_room_for_result
 from gpuvar.variance.estimate import Estimate
 from gpuvar.variance.smoothing import N_NEIGHBOURS, neighbourhoods
 from gpuvar.warn import is_news, warn
 
 
-def at_points(ensemble: Ensemble, points: Array, method: str, settings: RunSettings) -> Estimate:
-    if method == "ms-smooth":
-        return _smoothed(ensemble, points, settings)
-    return ensemble.matched_variance(settings).ms(score.point_moments(ensemble, points, settings))
-
-
-def contrast(ensemble: Ensemble, pairs: Differences, settings: RunSettings) -> Estimate:
-    return ensemble.matched_variance(settings).ms(pairs.moments(ensemble, settings)[0])
-
-
-def covariance(ensemble: Ensemble, points: Array, settings: RunSettings) -> Array:
-    _, matrices = score.covariances(ensemble, Predictions(points), len(points), settings)
-    return ensemble.matched_variance(settings).ms_matrix(matrices)
-
-
 def warn_if_negative(estimate: Estimate, method: str) -> None:
-    if (negative := int((estimate.variance < 0).sum())) and is_news("negative variances"):
+    if (
+        method != "pooled"
+        and (negative := int((estimate.variance < 0).sum()))
+        and is_news("negative variances")
+    ):
         warn(
             f"{negative} of {estimate.variance.size} variances from method={method!r} were "
             "negative and are clipped to zero. Use more trees, or method='pooled'."
         )
 
 
-def _smoothed(ensemble: Ensemble, points: Array, settings: RunSettings) -> Estimate:
+def smoothed(ensemble: Ensemble, points: Array, settings: RunSettings) -> Estimate:
     xp, training = ensemble.forest.xp, ensemble.training
     features = training.all_features()
     if features.dtype == object:
@@ -51,7 +38,8 @@ def _smoothed(ensemble: Ensemble, points: Array, settings: RunSettings) -> Estim
         training.n_levels,
         ensemble.plan.seed(NEIGHBOURS),
     )
-    each = at_points(ensemble, around.reshape(-1, points.shape[1]), "ms", settings)
+    moments = score.point_moments(ensemble, around.reshape(-1, points.shape[1]), settings)
+    each = ensemble.matched_variance(settings).ms(moments)
     value, variance, error = (
         array.reshape(len(points), count, -1)
         for array in (each.value, each.variance, each.variance_error)

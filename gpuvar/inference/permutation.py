@@ -1,99 +1,126 @@
 """Permutation importance, on held-out rows or out of bag."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from gpuvar.arrays import Array, move, move_all, namespace, ratio
-from gpuvar.ensemble.model import Ensemble
+from gpuvar.arrays import Array, move, move_all, namespace, ratio, to_host
+from gpuvar.ensemble.model import Ensemble, Model, Points
 from gpuvar.ensemble.score import functional_moments
 from gpuvar.execution.protocol import Functional, RunSettings, Scorer, Statistic, Tiling, Values
-from gpuvar.inference.repeats import are_training_rows
-from gpuvar.intervals import Intervals
+from gpuvar.sampling import budgets
 from gpuvar.sampling.design import shuffle
 from gpuvar.sampling.generator import U, derive
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.clusters import clustered_means
-from gpuvar.variance.estimate import Estimate
+from gpuvar.variance.estimate import Estimate, Limits
 from gpuvar.variance.matched import Moments
 from gpuvar.variance.pooled import unpooled
-from gpuvar.warn import warn
 
-MOST_ROWS = 5000
-
-
-def require_two_rows(rows: Array) -> None:
-    if len(rows) < 2:
-        raise ValueError("X_test needs at least 2 rows to shuffle; got 1.")
+CELLS_AT_ONCE = 1 << 23
 
 
-def warn_if_trained_on(training: TrainingSet, rows: Array, response: Array) -> None:
-    if are_training_rows(training, rows, response):
-        warn(
-            "These are training rows, on which even pure noise looks important. Call "
-            "permutation_importance() with no rows, which tests each tree out of bag."
-        )
+class TestRows(NamedTuple):
+    """What a model is judged on. Training rows are predicted out of bag."""
+
+    points: Points
+    targets: Array
+    weights: np.ndarray
+    ipcw: Array = None
+    """For censored times, a weight for each cell of `targets`."""
+
+    @classmethod
+    def of_training(cls, training: TrainingSet, seed: int) -> "TestRows":
+        rows = training.units.sample_of_rows(budgets.IMPORTANCE, seed)
+        (points,) = Points.of_training(training, rows)
+        weights = np.ones(len(rows)) if training.weights is None else training.weights[rows]
+        return cls(points, training.response_at(rows), weights / weights.max())
 
 
-def by_feature(estimate: Estimate, level: float, schema: Any, xp: ModuleType) -> Intervals:
-    value, std, lower, upper = (move(array[:, 0], xp) for array in estimate.limits(level))
-    index = pd.Index([column.name for column in schema.columns], name="feature")
-    return Intervals(value, std, lower, upper, float(level), index=index)
+class Importances(NamedTuple):
+    rise: Estimate
+    """In the squared error, as (features, 1), over `unit`."""
+    unit: float
+    """About the square of y's range. Without it, the variance of a rise could overflow."""
+    changes: np.ndarray | None = None
+    """The mean squared change in the predictions, over `unit`."""
+
+    def limits(self, level: float) -> Limits:
+        return Limits(*(self.unit * each[:, 0] for each in self.rise.limits(level)))
 
 
-def on_held_out_rows(
-    ensemble: Ensemble,
-    rows: Array,
-    response: Array,
-    n_repeats: int,
-    seed: int,
-    settings: RunSettings,
-    emphasis: Array = None,
-) -> Estimate:
-    losses = _losses(rows, response, emphasis, n_repeats, seed)
-    moments = functional_moments(ensemble, [losses], settings, of_single_trees=True)
-    estimate = ensemble.matched_variance(settings).unpooled(moments)
-    # Outputs were summed, so a growth factor for each has only made copies.
-    return estimate._replace(
-        variance=estimate.variance.mean(axis=1, keepdims=True),
-        variance_error=estimate.variance_error.mean(axis=1, keepdims=True),
-    )
+def of_trees(
+    ensemble: Ensemble, test: TestRows, n_repeats: int, seed: int, settings: RunSettings
+) -> Importances:
+    """The mean rise for single trees, as Breiman defined it.
 
-
-def out_of_bag(
-    ensemble: Ensemble,
-    n_repeats: int,
-    seed: int,
-    settings: RunSettings,
-    targets_at: Callable[[np.ndarray], tuple[Array, Array]] | None = None,
-) -> Estimate:
-    """A tree is judged on the rows of the others in its group, so the matched variance is not
-    enough. It misses the noise of the rows, each of which is both a test case and training data:
-
-        V = (1 + the share of rows that are tested) Var(mean over rows) + the matched variance.
-
-    `targets_at` gives some rows' `response` and `emphasis`, where the trees do not estimate y.
+    Out of bag, a tree is judged on the rows of the others in its group. The matched variance then
+    misses the noise of those rows, which is added.
     """
-    training = ensemble.training
-    rows = training.units.sample_of_rows(MOST_ROWS, seed)
-    units = training.units.of_rows(training.n_rows)[rows]
-    response, emphasis = targets_at(rows) if targets_at else (training.response_at(rows), None)
-    losses = _losses(training.features_at(rows), response, emphasis, n_repeats, seed)
-    (found,) = ensemble.forest.reduce([OutOfBagRises(losses, units)], settings)
-    counts, by_row, by_tree = move_all(found, np)
-    weights = np.ones(len(rows)) if training.weights is None else training.weights[rows]
-    weights = (counts > 0) * weights / weights.max()
-    rises = ratio(by_row, counts[:, None])
-    (value,), (sampling,), degrees = clustered_means(rises, weights, units, 0 * units)
+    (features, rows, units), unit = test.points, _unit(test.targets)
+    shuffles = _shuffles(len(features), n_repeats, seed)
+    losses = PermutationLoss(features, test.targets, shuffles, unit, test.ipcw)
+    if rows is None:
+        moments = functional_moments(ensemble, [losses], settings, of_single_trees=True)
+        found = ensemble.matched_variance(settings).unpooled(moments)
+        # Outputs were summed, so a growth factor for each has only made copies.
+        variance, error = (each.mean(axis=1, keepdims=True) for each in found[1:3])
+        return Importances(found._replace(variance=variance, variance_error=error), unit)
+    (sums,) = ensemble.forest.reduce([OutOfBagRises(losses, units)], settings)
+    counts, by_row, by_tree = move_all(sums, np)
+    rises, weights = ratio(by_row, counts[:, None]), (counts > 0) * test.weights
+    found = _mean_over_rows(rises, weights, units, ensemble.training)
     # Without groups there is only a bound.
-    of_trees = unpooled(by_tree).variance if by_tree.group_size > 1 else by_tree.spread / 2
-    variance = (1 + len(rows) / training.units.n_rows) * sampling + of_trees
-    value, variance = value[:, None], variance[:, None]
-    return Estimate(value, variance, 0 * variance, np.full(value.shape, 1 / max(degrees.item(), 1)))
+    own = unpooled(by_tree).variance if by_tree.group_size > 1 else by_tree.spread / 2
+    return Importances(found._replace(variance=found.variance + own[:, None]), unit)
+
+
+def of_model(
+    model: Model, test: TestRows, n_repeats: int, seed: int, settings: RunSettings
+) -> Importances:
+    """The rise for the model's own predictions, whatever makes them."""
+    points, unit = test.points, _unit(test.targets)
+    n_rows, n_columns = points.features.shape
+    shuffles = move(_shuffles(n_rows, n_repeats, seed), namespace(points.features))
+    sets = PermutationLoss(points.features, None, shuffles, unit)
+    (summary,) = model.means([points], settings)
+    if points.rows is not None:
+        summary.require_two_trees()
+    intact, step = to_host(summary.mean), max(1, CELLS_AT_ONCE // points.features.size)
+    twice_error = 2 * (intact - to_host(test.targets))
+    rises, changes = np.zeros((2, n_rows, n_columns))
+    # Several at once, since trees that are not stored are grown again for each call.
+    for first in range(1, sets.n_sets, step):
+        some = range(first, min(first + step, sets.n_sets))
+        asked = [points._replace(features=sets.points(at, slice(None))) for at in some]
+        for at, each in zip(some, model.means(asked, settings), strict=True):
+            change, column = to_host(each.mean) - intact, (at - 1) // n_repeats
+            rises[:, column] += (change * (change + twice_error)).sum(axis=1) / (n_repeats * unit)
+            changes[:, column] += (change**2).sum(axis=1) / (n_repeats * unit)
+    units = np.arange(n_rows) if points.rows is None else points.units
+    rise = _mean_over_rows(rises, test.weights, units, model.training)
+    return Importances(rise, unit, np.average(changes, axis=0, weights=test.weights))
+
+
+def _mean_over_rows(
+    rises: np.ndarray, weights: np.ndarray, units: np.ndarray, training: TrainingSet
+) -> Estimate:
+    """Each training row adds about as much noise to the mean as a test row does."""
+    (value,), (variance,), degrees = clustered_means(rises, weights, units)
+    variance = (1 + len(rises) / training.units.n_rows) * variance
+    inverse_df = np.full((len(value), 1), 1 / max(degrees.item(), 1))
+    return Estimate(value[:, None], variance[:, None], 0.0, inverse_df)
+
+
+def _unit(targets: Array) -> float:
+    """A power of two, so that no bit changes."""
+    return 4.0 ** int(np.frexp(float((targets.max(axis=0) - targets.min(axis=0)).max()))[1])
+
+
+def _shuffles(n_rows: int, n_repeats: int, seed: int) -> np.ndarray:
+    return shuffle(derive(np.array([seed], U), np.arange(n_repeats, dtype=U)), n_rows, n_rows)
 
 
 @dataclass
@@ -106,7 +133,8 @@ class PermutationLoss(Functional):
     response: Array
     shuffles: Array
     """(repeats, rows): the row that lends its value to each row."""
-    emphasis: Array = None
+    unit: float
+    ipcw: Array = None
     """A weight for each cell of `response`."""
 
     @property
@@ -128,9 +156,9 @@ class PermutationLoss(Functional):
         for first in range(1, self.n_sets, repeats):
             changes = (values(at, part) - intact for at in range(first, first + repeats))
             rises = (change * (change + twice_error) for change in changes)
-            if self.emphasis is not None:
-                rises = (rise * self.emphasis[part] for rise in rises)
-            yield sum(rise.sum(axis=2) for rise in rises) / repeats
+            if self.ipcw is not None:
+                rises = (rise * self.ipcw[part] for rise in rises)
+            yield sum(rise.sum(axis=2) for rise in rises) / (repeats * self.unit)
 
     def tiles(self, values: Values, tiling: Tiling) -> Iterator[Array]:
         total: Array = 0.0
@@ -138,13 +166,6 @@ class PermutationLoss(Functional):
             sums = [rise.sum(axis=1, keepdims=True) for rise in self.rises(values, part)]
             total = total + namespace(self.rows).stack(sums, axis=1)
         yield total / len(self.rows)
-
-
-def _losses(
-    rows: Array, response: Array, emphasis: Array, n_repeats: int, seed: int
-) -> PermutationLoss:
-    keys = derive(np.array([seed], U), np.arange(n_repeats, dtype=U))
-    return PermutationLoss(rows, response, shuffle(keys, len(rows), len(rows)), emphasis)
 
 
 class Rises(NamedTuple):

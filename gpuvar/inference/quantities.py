@@ -1,6 +1,5 @@
 """Linear functions of the predictions, and the rule for the variance of each."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +7,10 @@ from scipy.special import ndtr
 
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.ensemble import score
-from gpuvar.ensemble.model import Ensemble, Quantity
-from gpuvar.execution.protocol import RunSettings, Tiling, Values
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.quantity import Quantity
+from gpuvar.execution.protocol import RunSettings
+from gpuvar.inference import paper
 from gpuvar.variance.covariance import with_diagonal
 from gpuvar.variance.estimate import Estimate
 from gpuvar.variance.forest import ForestMoments
@@ -19,14 +20,31 @@ BAND_DRAWS = 20_000
 
 
 class AtPoints(Quantity):
-    def estimate(self, ensemble: Ensemble, settings: RunSettings) -> Estimate:
-        moments = score.point_moments(ensemble, self.rows, settings)
-        return ensemble.pooled_variance(settings).at_points(moments)
+    set_weights = ((1,),)
 
-    def covariance(self, ensemble: Ensemble, settings: RunSettings) -> tuple[Estimate, Array]:
+    def estimate(self, ensemble: Ensemble, settings: RunSettings, method: str) -> Estimate:
+        if method == "ms-smooth":
+            return paper.smoothed(ensemble, self.rows, settings)
+        return self._of(
+            score.point_moments(ensemble, self.rows, settings), ensemble, settings, method
+        )
+
+    def covariance(
+        self, ensemble: Ensemble, settings: RunSettings, method: str
+    ) -> tuple[Estimate, Array]:
         moments, matrices = score.covariances(ensemble, self, len(self.rows), settings)
-        estimate = ensemble.pooled_variance(settings).at_points(moments)
+        estimate = self._of(moments, ensemble, settings, method)
+        if method == "ms":
+            return estimate, ensemble.matched_variance(settings).ms_matrix(matrices)
         return estimate, with_diagonal(matrices.own.spread, estimate.variance)
+
+    @staticmethod
+    def _of(
+        moments: ForestMoments, ensemble: Ensemble, settings: RunSettings, method: str
+    ) -> Estimate:
+        if method == "ms":
+            return ensemble.matched_variance(settings).ms(moments)
+        return ensemble.pooled_variance(settings).at_points(moments)
 
 
 @dataclass
@@ -35,6 +53,7 @@ class Differences(Quantity):
 
     others: Array
     is_level = False
+    set_weights = ((1, -1), (1, 0), (0, 1))
 
     @property
     def n_sets(self) -> int:
@@ -43,34 +62,26 @@ class Differences(Quantity):
     def points(self, at: int, part: slice) -> Array:
         return (self.others if at else self.rows)[part]
 
-    def tiles(self, values: Values, tiling: Tiling) -> Iterator[Array]:
-        for part in tiling(len(self.rows)):
-            first, second = values(0, part), values(1, part)
-            yield namespace(first).concatenate([first - second, first, second], axis=2)
-
     @staticmethod
     def split(moments: ForestMoments) -> list[ForestMoments]:
         width = moments.own.mean.shape[1] // 3
         return [moments.select(np.s_[:, at * width : (at + 1) * width]) for at in range(3)]
 
-    def moments(self, ensemble: Ensemble, settings: RunSettings) -> list[ForestMoments]:
+    def estimate(self, ensemble: Ensemble, settings: RunSettings, method: str) -> Estimate:
         runs = [
             Differences(self.rows[at], self.others[at]) for at in ensemble.parts(len(self.rows))
         ]
-        return self.split(score.functional_moments(ensemble, runs, settings))
-
-    def estimate(self, ensemble: Ensemble, settings: RunSettings) -> Estimate:
-        variance, (gap, *terms) = (
-            ensemble.pooled_variance(settings),
-            self.moments(ensemble, settings),
-        )
-        estimate = variance.of_difference(gap, *terms)
+        difference, *terms = self.split(score.functional_moments(ensemble, runs, settings))
+        if method == "ms":
+            return ensemble.matched_variance(settings).ms(difference)
+        variance = ensemble.pooled_variance(settings)
+        estimate = variance.of_difference(difference, *terms)
         if variance.support is None:
             return estimate
         first, second = map(variance.at_points, terms)
         differ = move(self.differ(), namespace(estimate.value))
         return estimate._replace(
-            least_reach=variance.support.reach_of_difference(first, second, differ)
+            least_half_widths=variance.support.half_widths_of_difference(first, second, differ)
         )
 
     def differ(self) -> Array:
@@ -89,25 +100,25 @@ class GroupMeans(Quantity):
     ends_group: Array
 
     @property
+    def groups(self) -> tuple[Array, Array]:
+        return self.shares, self.ends_group
+
+    @property
     def n_points(self) -> Array:
         """Kish's effective number."""
         starts = np.append(0, np.flatnonzero(to_host(self.ends_group))[:-1] + 1)
         return 1 / np.add.reduceat(to_host(self.shares) ** 2, starts)[:, None]
 
-    def tiles(self, values: Values, tiling: Tiling) -> Iterator[Array]:
-        xp = namespace(self.rows)
-        unfinished: Array = 0.0
-        for part in tiling(len(self.rows)):
-            sums = unfinished + xp.cumsum(values(0, part) * self.shares[part, None], axis=1)
-            unfinished = sums[:, -1:]
-            if len(ends := xp.flatnonzero(self.ends_group[part])):
-                totals = sums[:, ends]
-                unfinished = unfinished - totals[:, -1:]
-                yield xp.concatenate([totals[:, :1], totals[:, 1:] - totals[:, :-1]], axis=1)
-
-    def estimate(self, ensemble: Ensemble, settings: RunSettings) -> Estimate:
+    def estimate(self, ensemble: Ensemble, settings: RunSettings, method: str) -> Estimate:
         moments = score.functional_moments(ensemble, [self], settings)
         return ensemble.pooled_variance(settings).for_means(self.n_points).of_average(moments)
+
+    def covariance(
+        self, ensemble: Ensemble, settings: RunSettings, method: str
+    ) -> tuple[Estimate, Array]:
+        moments, matrices = score.covariances(ensemble, self, len(n := self.n_points), settings)
+        estimate = ensemble.pooled_variance(settings).for_means(n).of_average(moments)
+        return estimate, with_diagonal(matrices.own.spread, estimate.variance)
 
 
 @dataclass
@@ -121,29 +132,22 @@ class PartialDependence(Quantity):
     def n_sets(self) -> int:
         return len(self.grid)
 
-    @property
-    def n_points(self) -> Array:
-        return len(self.rows)
-
     def points(self, at: int, part: slice) -> Array:
         altered = self.rows[part].copy()
         altered[:, self.column] = self.grid[at]
         return altered
 
-    def tiles(self, values: Values, tiling: Tiling) -> Iterator[Array]:
-        for at in range(self.n_sets):
-            total: Array = 0.0
-            for part in tiling(len(self.rows)):
-                total = total + values(at, part).sum(axis=1, keepdims=True)
-            yield total / len(self.rows)
+    def estimate(self, ensemble: Ensemble, settings: RunSettings, method: str) -> Estimate:
+        return self.covariance(ensemble, settings, method)[0]
 
-    def estimate(self, ensemble: Ensemble, settings: RunSettings) -> Estimate:
-        return self.covariance(ensemble, settings)[0]
-
-    def covariance(self, ensemble: Ensemble, settings: RunSettings) -> tuple[Estimate, Array]:
+    def covariance(
+        self, ensemble: Ensemble, settings: RunSettings, method: str
+    ) -> tuple[Estimate, Array]:
         variance = ensemble.pooled_variance(settings).for_means(self.n_points)
         moments, matrices = score.covariances(ensemble, self, len(self.grid), settings)
-        return variance.as_shares(variance.own.unpooled(moments)), variance.own.ms_matrix(matrices)
+        return variance.as_proportions(variance.own.unpooled(moments)), variance.own.ms_matrix(
+            matrices
+        )
 
 
 def pointwise_level(covariances: Array, level: float) -> float:
@@ -154,5 +158,5 @@ def pointwise_level(covariances: Array, level: float) -> float:
     sizes = np.diagonal(matrices, axis1=1, axis2=2)
     varies = sizes > ROUNDING * sizes.max(axis=1, keepdims=True)
     simulation = Simulation.of(level, matrices.shape[1], np, BAND_DRAWS)
-    reach = simulation.reach(matrices * varies[:, None] * varies[:, :, None]).max()
-    return float(1 - 2 * ndtr(-reach))
+    critical = simulation.critical_values(matrices * varies[:, None] * varies[:, :, None]).max()
+    return float(1 - 2 * ndtr(-critical))

@@ -5,10 +5,10 @@ import pandas as pd
 
 from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.engines import device
+from gpuvar.sampling import budgets
 from gpuvar.sampling.generator import U, derive
 from gpuvar.trees.training import RemoteFeatures, TrainingSet
 
-MOST_ROWS = 20_000
 CELLS_AT_ONCE = 1 << 17
 FEWEST_DISTINCT = 30
 REPEATED_SHARE = 0.25
@@ -63,14 +63,14 @@ def copied_share(training: TrainingSet) -> float:
 def _rows_that_may_repeat(training: TrainingSet) -> np.ndarray:
     """A sample, or none at all if y alone shows that few rows are copies."""
     is_remote = isinstance(training.features, RemoteFeatures)
-    responses = fingerprints(training.response[: MOST_ROWS if is_remote else None])
+    responses = fingerprints(training.response[: budgets.REPEATED_ROWS if is_remote else None])
     responses = namespace(responses).sort(responses)
     if float((responses[1:] == responses[:-1]).mean()) < REPEATED_SHARE / 2:
         return np.arange(0)
     rows = np.arange(len(responses))
     if not is_remote:
         # Chosen by their contents, so that copies stay together.
-        limit = U((2**64 - 1) // max(1, len(rows) // MOST_ROWS))
+        limit = U((2**64 - 1) // max(1, len(rows) // budgets.REPEATED_ROWS))
         keys = fingerprints(training.features)
         rows = to_host(namespace(keys).flatnonzero(derive(keys, keys) <= limit))
     return rows if training.units.rows is None else rows[np.isin(rows, training.units.rows)]
@@ -85,7 +85,7 @@ def are_training_rows(training: TrainingSet, features: Array, response: Array) -
     # Only rows with one of these responses can match, and a few will do to tell.
     theirs, ours = (to_host(fingerprints(y)) for y in (response, training.response))
     rows = np.flatnonzero(np.isin(ours, theirs))
-    rows = rows[: max(10 * MOST_ROWS, len(asked))]
+    rows = rows[: max(10 * budgets.REPEATED_ROWS, len(asked))]
     if not len(rows):
         return False
     own = training.response_at(rows)

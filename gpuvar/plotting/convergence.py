@@ -6,11 +6,11 @@ import numpy as np
 
 from gpuvar.arrays import Array, to_host
 from gpuvar.data import row_labels
-from gpuvar.ensemble.model import Ensemble
-from gpuvar.ensemble.score import tree_values
+from gpuvar.ensemble.model import Model
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.forests.base.estimator import MatchedEstimator
 from gpuvar.forests.base.parameters import check_choice
+from gpuvar.inference.quantities import AtPoints
 from gpuvar.plotting.drawing import axes_or_new, draw_band, finish_axes
 from gpuvar.plotting.inputs import choose_outputs, label_text
 from gpuvar.variance.forest import ForestMoments
@@ -28,7 +28,8 @@ def plot_convergence(
 ) -> "Axes":
     """How the prediction at each row of `X`, and its standard error, settle as groups are added.
 
-    Each curve ends at what `predict_interval` gives.
+    Each curve ends at what `predict_interval` gives. The first stage of `debias` or of a causal
+    forest stays as it was fitted. A survival forest's outputs are its periods, counted from 0.
 
     Parameters
     ----------
@@ -52,8 +53,8 @@ def plot_convergence(
     if not isinstance(forest, MatchedEstimator):
         raise TypeError(f"forest must be a gpuvar estimator; got {type(forest).__name__}.")
     check_choice("method", method, ("pooled", "ms"))
-    ensemble, points = forest._fitted().trees_alone("Looking at single trees"), forest._encode(X)
-    names = forest._output_names() or tuple(range(forest.n_outputs_))
+    model, family, points = forest._fitted(), forest._family, forest._encode(X)
+    names = family.labels or tuple(range(forest.n_outputs_))
     n_points, of_classes = len(points), hasattr(forest, "classes_")
     chosen = choose_outputs(names, output, of_classes)
     if n_points * len(chosen) > MOST_CURVES:
@@ -61,10 +62,10 @@ def plot_convergence(
             f"{n_points:,} row(s) of X and {len(chosen)} output(s) make more than "
             f"{MOST_CURVES} curves. Pass fewer rows, or choose one output=."
         )
-    n_trees, values, variances = _running(ensemble, points, method, forest._settings())
+    n_trees, values, variances = _running(model, points, method, forest._settings())
     shape = (len(n_trees), n_points, len(names))
-    values = forest._public_outputs(values, "level").reshape(shape)
-    errors = np.sqrt(forest._public_outputs(variances, "variance").clip(0)).reshape(shape)
+    values = family.public(values, "level").reshape(shape)
+    errors = np.sqrt(family.public(variances, "variance").clip(0)).reshape(shape)
     ax, labels = axes_or_new(ax), row_labels(X)
     for row, label in enumerate(range(n_points) if labels is None else labels):
         for at in chosen:
@@ -75,17 +76,18 @@ def plot_convergence(
             draw_band(ax, n_trees, value, value - error, value + error, label=name)
     ax.set(xscale="log", xlabel="Trees")
     ax.xaxis.set_major_formatter("{x:,.0f}")
-    quantity = "Probability" if of_classes else "Prediction"
-    return finish_axes(ax, f"{quantity} \N{PLUS-MINUS SIGN} one standard error")
+    return finish_axes(
+        ax, f"{label_text(family.axis_label)} \N{PLUS-MINUS SIGN} one standard error"
+    )
 
 
 def _running(
-    ensemble: Ensemble, points: Array, method: str, settings: RunSettings
+    model: Model, points: Array, method: str, settings: RunSettings
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The estimates from the first few groups, for more and more of them."""
-    grouped = []
-    for forest in ensemble.forests:
-        values = to_host(tree_values(ensemble, forest, points, settings))
+    ensemble, at_points, grouped = model.ensemble, AtPoints(to_host(points)), []
+    for at, forest in enumerate(ensemble.forests):
+        values = to_host(ensemble.tree_values(points, settings, of_forest=at))
         grouped.append(values.reshape(forest.design.n_groups, -1, *values.shape[1:]))
     own, companion = grouped[0], grouped[-1]
     steps = np.geomspace(min(4, len(own)), len(own), STEPS)
@@ -97,6 +99,6 @@ def _running(
         # A companion forest grows in step.
         in_step = -(-count * len(companion) // len(own))
         moments = ForestMoments(Moments.of(own[:count]), Moments.of(companion[:in_step]))
-        estimates.append(estimator(moments))
+        estimates.append(model.from_forest(at_points, estimator(moments), settings))
     values, variances = np.stack([(each.value, each.variance) for each in estimates], axis=1)
     return counts * own.shape[1], values, variances

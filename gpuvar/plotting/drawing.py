@@ -79,9 +79,9 @@ def draw_bars(
         look |= {"markersize": max(1.5, 3 * density**-0.2), "markeredgewidth": 0}
     look = {"fmt": "o", "label": output.label, **look, **style}
     if horizontal:
-        drawn = ax.errorbar(output.estimate, at, xerr=reach_of(output), **look)
+        drawn = ax.errorbar(output.estimate, at, xerr=half_widths_of(output), **look)
     else:
-        drawn = ax.errorbar(at, output.estimate, yerr=reach_of(output), **look)
+        drawn = ax.errorbar(at, output.estimate, yerr=half_widths_of(output), **look)
     if fades:
         opacity = np.full(len(at), max(0.01, 0.7 * density**-0.85))
         ranks = np.linspace(0, len(at) - 1, max(2, round(CLEAR_BARS * room))).astype(int)
@@ -98,7 +98,7 @@ def draw_band(ax: "Axes", x: Any, estimate: Any, lower: Any, upper: Any, **style
     ax.fill_between(x, lower, upper, color=line.get_color(), alpha=BAND_OPACITY, linewidth=0)
 
 
-def reach_of(output: Output) -> np.ndarray:
+def half_widths_of(output: Output) -> np.ndarray:
     # Rounding can leave a limit a hair on the wrong side, which matplotlib refuses.
     return np.abs([output.estimate - output.lower, output.upper - output.estimate])
 

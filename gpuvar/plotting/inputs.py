@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from gpuvar.arrays import to_host
+from gpuvar.data.alignment import warn_if_reordered
 from gpuvar.data.series import is_from
 from gpuvar.data.tables import materialize
 from gpuvar.intervals import DIFFERENCE, Intervals
+from gpuvar.messages import printable
 
 
 class Output(NamedTuple):
@@ -70,8 +72,9 @@ def choose_outputs(names: Sequence[Any], output: Any, of_classes: bool) -> list[
     return list(range(len(names))) if output is None else [names.index(output)]
 
 
-def as_table(values: Any, argument: str, count: int) -> pd.DataFrame:
-    source = materialize(values, argument)
+def as_table(values: Any, argument: str, intervals: Intervals) -> pd.DataFrame:
+    source, count = materialize(values, argument), len(intervals)
+    warn_if_reordered(intervals.index, **{argument: source})
     if len(source.shape) not in (1, 2) or len(source) != count:
         raise ValueError(f"{argument} must have {count} rows, but has shape {source.shape}.")
     if is_from(source, "cudf", "DataFrame", "Series"):
@@ -102,4 +105,4 @@ def holds_dates(values: pd.Index) -> bool:
 def label_text(label: Any) -> str:
     parts = label if isinstance(label, tuple) else () if label is None else (label,)
     # Two dollar signs would start a formula.
-    return ", ".join(map(str, parts)).replace("$", r"\$")
+    return printable(", ".join(map(str, parts))).replace("$", r"\$")

@@ -13,8 +13,8 @@ from gpuvar.plotting.drawing import (
     draw_band,
     draw_bars,
     finish_axes,
+    half_widths_of,
     label_rows,
-    reach_of,
     with_interval,
 )
 from gpuvar.plotting.inputs import (
@@ -68,7 +68,7 @@ def plot_intervals(
         The axes drawn on.
     """
     outputs = outputs_of(intervals, output)
-    seen = None if observed is None else as_table(observed, "observed", len(intervals))
+    seen = None if observed is None else as_table(observed, "observed", intervals)
     rows, label = index_of(intervals), with_interval(quantity_of(intervals, outputs), intervals)
     if seen is None and rows.inferred_type in ("string", "categorical", "mixed"):
         slots = Slots(rows)
@@ -119,9 +119,7 @@ def plot_band(
         The axes drawn on.
     """
     outputs = outputs_of(intervals, output)
-    values = (
-        index_of(intervals) if x is None else single_column(as_table(x, "x", len(intervals)), "x")
-    )
+    values = index_of(intervals) if x is None else single_column(as_table(x, "x", intervals), "x")
     label = with_interval(quantity_of(intervals, outputs), intervals)
     if values.dtype.kind in "iufm" or holds_dates(values):
         ax, order = axes_or_new(ax), np.flatnonzero(~values.isna())
@@ -171,7 +169,9 @@ def plot_importance(
     ax = axes_for_rows(ax, names)
     ax.axvline(0, color="0.6", linewidth=0.8)
     style = {"fmt": "o", "markersize": 5, "capsize": 3, **style}
-    ax.errorbar(only.estimate[order], range(len(order)), xerr=reach_of(only)[:, order], **style)
+    ax.errorbar(
+        only.estimate[order], range(len(order)), xerr=half_widths_of(only)[:, order], **style
+    )
     label_rows(ax, names)
     label = with_interval(
         label_text(intervals.comparison or "Rise in squared error when shuffled"), intervals

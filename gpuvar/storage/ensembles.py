@@ -1,5 +1,6 @@
 """An ensemble in a file or a pickle. What version 1 lacks is written only if needed."""
 
+from collections.abc import Callable
 from dataclasses import asdict, fields
 from types import NoneType
 from typing import Any
@@ -53,10 +54,15 @@ def write_ensemble(writer: Writer, state: EnsembleState) -> dict[str, Any]:
 
 
 def read_ensemble(
-    reader: Reader, record: dict[str, Any], schema: Schema, n_outputs: int, honest: bool
+    reader: Reader,
+    record: dict[str, Any],
+    schema: Schema,
+    n_responses_of: Callable[[int | None], int],
+    honest: bool,
 ) -> EnsembleState:
     """`honest` is the estimator's parameter, which is all that an earlier file says of it."""
-    estimand, n_responses = _read_estimand(record, n_outputs)
+    estimand, recorded = _read_estimand(record)
+    n_outputs = estimand.n_outputs(n_responses := n_responses_of(recorded))
     training = read_training(reader, field(record, "training", dict), schema, n_responses)
     if "max_categories" in record:
         training = training.with_categories_up_to(integer(record, "max_categories", 0, MOST_BINS))
@@ -122,17 +128,16 @@ def _read_design(record: Any, n_units: int) -> Design:
     )
 
 
-def _read_estimand(manifest: dict[str, Any], n_outputs: int) -> tuple[Estimand, int]:
+def _read_estimand(manifest: dict[str, Any]) -> tuple[Estimand, int | None]:
+    """With the columns of the response, which a plain mean does not record."""
     if "estimand" not in manifest:
-        return Mean(), n_outputs
+        return Mean(), None
     record = field(manifest, "estimand", dict)
     name = field(record, "name", str)
     require(name in ESTIMANDS, f"the estimand {name!r:.60} is unknown")
     kind = ESTIMANDS[name]
     estimand = kind(**{each.name: label_json.from_json(record[each.name]) for each in fields(kind)})
-    n_responses = integer(record, "n_responses", 1, MAX_UNITS)
-    require(estimand.n_outputs(n_responses) == n_outputs, "the estimand has the wrong outputs")
-    return estimand, n_responses
+    return estimand, integer(record, "n_responses", 1, MAX_UNITS)
 
 
 def _read_rules(record: dict[str, Any], n_columns: int) -> TreeRules:

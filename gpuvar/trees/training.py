@@ -1,9 +1,9 @@
 """The inputs of every engine: an encoded table and the rules for growing a tree on it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,16 @@ class RemoteFeatures(ABC):
 
     @abstractmethod
     def take(self, rows: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def map(self, work: Callable[..., Any], columns: Sequence[Any]) -> Iterator[tuple[slice, Any]]:
+        """`work(features, *columns)` of each partition, done there, with the rows that it has."""
+
+    @abstractmethod
+    def reduce(
+        self, work: Callable[..., Any], columns: Sequence[Any], merge: Callable[[Any, Any], Any]
+    ) -> Any:
+        """The same, merged there too."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,7 +28,7 @@ class Calibration(NamedTuple):
     """The variance of an infinite forest over the spread of its trees."""
     low: np.ndarray
     span: np.ndarray
-    """Those of `Shares`."""
+    """Those of `Proportions`."""
     balance: np.ndarray
     """For shares, the anchors' mean of `pooled.balance`. Otherwise zero."""
     leaf_rows: float | None = None

@@ -2,23 +2,18 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from gpuvar.arrays import Array, move, namespace, ratio, to_host
+from gpuvar.variance import constants
 
 FEWEST_DEGREES = 3
-MOST_SKEWNESS = 1.5
-BEND = 0.47
-"""Of the limits, for each unit of skewness."""
-MOST_BEND = 2.5
-SKEWNESS_NOISE = 0.1
-"""Times the squared skewness, it adds to 1/df: a long tail makes the variance less certain too."""
 FEWEST_SHARING, LEAST_SHARE = 5, 0.01
 
-Reach = Callable[[float], tuple[Array, Array]]
+HalfWidths = Callable[[float], tuple[Array, Array]]
 """From a level to the distances of the limits below and above an estimate."""
 
 
@@ -62,7 +57,7 @@ class Limits(NamedTuple):
         )
 
 
-class Shares(NamedTuple):
+class Proportions(NamedTuple):
     """Outputs that take only the values `low` and `low + span`, so that a prediction is a share.
 
     `span` is zero for the other outputs.
@@ -82,20 +77,22 @@ class Estimate(NamedTuple):
     """The Monte Carlo standard error of `variance`."""
     inverse_df: Array | None = None
     """One over the degrees of freedom of `variance`. None asks for a normal quantile."""
-    shares: Shares | None = None
+    shares: Proportions | None = None
     n_trees: int = 1
     skewness: Array | None = None
     """Of `value`, over training sets. None asks for symmetric limits."""
     bounds: Bounds | None = None
-    least_reach: Reach | None = None
+    least_half_widths: HalfWidths | None = None
     """What the rows allow: see `support`."""
+    detail: Any = None
+    """For a kind that makes its own limits, what they need."""
 
     def limits(self, level: float) -> Limits:
         xp = namespace(self.value)
         std = xp.sqrt(xp.maximum(self.variance, 0.0))
         below = above = quantile = two_sided_quantile(level, self.inverse_df)
         if self.skewness is not None:
-            below, above = _skewed_reach(level, self.inverse_df, self.skewness)
+            below, above = _skewed_half_widths(level, self.inverse_df, self.skewness)
         lower, upper = self.value - below * std, self.value + above * std
         if self.shares is not None:
             low, span = self.shares
@@ -104,25 +101,31 @@ class Estimate(NamedTuple):
             )
             lower = xp.where(span > 0, xp.minimum(low + span * least, self.value), lower)
             upper = xp.where(span > 0, xp.maximum(low + span * most, self.value), upper)
-        if self.least_reach is not None:
-            below, above = self.least_reach(level)
+        if self.least_half_widths is not None:
+            below, above = self.least_half_widths(level)
             lower = xp.minimum(lower, self.value - below)
             upper = xp.maximum(upper, self.value + above)
         limits = Limits(self.value, std, lower, upper)
         return limits if self.bounds is None else limits.within(self.bounds)
 
 
-def _skewed_reach(level: float, inverse_df: Array, skewness: Array) -> tuple[Array, Array]:
+def _skewed_half_widths(level: float, inverse_df: Array, skewness: Array) -> tuple[Array, Array]:
     """Standard errors below and above: |exp(-+ a t) - 1| / |a|, where a is the bend.
 
     Under a long right tail a low estimate comes with a low variance, so the truth is more often
     far above it than far below.
     """
     xp = namespace(skewness)
-    skewness = xp.clip(skewness, -MOST_SKEWNESS, MOST_SKEWNESS)
-    quantile = two_sided_quantile(level, inverse_df + SKEWNESS_NOISE * skewness * skewness)
+    skewness = xp.clip(skewness, -constants.MOST_SKEWNESS, constants.MOST_SKEWNESS)
+    quantile = two_sided_quantile(
+        level, inverse_df + constants.SKEWNESS_NOISE * skewness * skewness
+    )
     # Far in the tails the exponential would outrun anything that three moments can support.
-    bend = xp.clip(BEND * skewness * quantile, -MOST_BEND, MOST_BEND)
+    bend = xp.clip(
+        constants.SKEWNESS_CORRECTION * skewness * quantile,
+        -constants.MOST_SKEWNESS_CORRECTION,
+        constants.MOST_SKEWNESS_CORRECTION,
+    )
     size = xp.abs(bend)
     below, above = (quantile * ratio(xp.abs(xp.expm1(each)), size, 1.0) for each in (-bend, bend))
     return below, above

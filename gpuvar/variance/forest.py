@@ -9,7 +9,7 @@ import numpy as np
 from gpuvar.arrays import Array, move, move_all, namespace, ratio
 from gpuvar.variance import pooled
 from gpuvar.variance.calibration import Calibration
-from gpuvar.variance.estimate import Bounds, Estimate, Shares
+from gpuvar.variance.estimate import Bounds, Estimate, Proportions
 from gpuvar.variance.matched import Moments, skewness
 from gpuvar.variance.out_of_bag import PartialMoments
 from gpuvar.variance.support import Support
@@ -90,16 +90,18 @@ class PooledVariance(NamedTuple):
 
     def at_points(self, moments: ForestMoments) -> Estimate:
         """The pooled variance of predictions."""
-        return self.as_shares(self._pooled(moments, self._share_factor(moments.own.mean)))
+        return self.as_proportions(self._pooled(moments, self._proportion_factor(moments.own.mean)))
 
     def of_average(self, moments: ForestMoments) -> Estimate:
         """The variance of a mean of predictions."""
         if self.source == "bootstrap":
-            return self.as_shares(self.own.unpooled(moments))
+            return self.as_proportions(self.own.unpooled(moments))
         correlation = move(self.calibration.correlation, namespace(moments.own.mean))
         # The growth from n/2 to k is a point's. A mean over all points would have none.
         slower = MatchedVariance(self.source, np.sqrt(self.calibration.growth))
-        return self.as_shares(slower.apply(lambda m: pooled.of_average(m, correlation), moments))
+        return self.as_proportions(
+            slower.apply(lambda m: pooled.of_average(m, correlation), moments)
+        )
 
     def of_difference(
         self, difference: ForestMoments, first: ForestMoments, second: ForestMoments
@@ -120,7 +122,7 @@ class PooledVariance(NamedTuple):
         moments.require_two_trees()
         xp = namespace(moments.mean)
         fitted = move_all(self.calibration, xp)
-        factor = self._share_factor(moments.mean)
+        factor = self._proportion_factor(moments.mean)
         infinite_ratio = fitted.spread_ratio * factor
         r = infinite_ratio + 1 / moments.n_trees
         pilot_error = ratio(fitted.correlation_error, fitted.correlation) * infinite_ratio
@@ -130,12 +132,14 @@ class PooledVariance(NamedTuple):
         variance = r * moments.spread
         error = variance * xp.sqrt(monte_carlo)
         inverse_df, skew = (monte_carlo + sampling) / 2, skewness(moments) * xp.sqrt(r)
-        return self.as_shares(Estimate(moments.mean, variance, error, inverse_df, skewness=skew))
+        return self.as_proportions(
+            Estimate(moments.mean, variance, error, inverse_df, skewness=skew)
+        )
 
-    def as_shares(self, estimate: Estimate) -> Estimate:
+    def as_proportions(self, estimate: Estimate) -> Estimate:
         """For a prediction: mark its bounds and support, and the outputs that are shares."""
-        least_reach = None if self.support is None else self.support.reach(estimate)
-        estimate = estimate._replace(bounds=self.bounds, least_reach=least_reach)
+        least_half_widths = None if self.support is None else self.support.half_widths(estimate)
+        estimate = estimate._replace(bounds=self.bounds, least_half_widths=least_half_widths)
         if not self.calibration.span.any():
             return estimate
         return estimate._replace(shares=self._shares(estimate.value), n_trees=self.n_trees)
@@ -157,9 +161,9 @@ class PooledVariance(NamedTuple):
         """Wilson's limits have no bend, so for shares the quantile pays for all the noise."""
         return None if self.calibration.span.all() else self.calibration.leaf_rows
 
-    def _shares(self, like: Array) -> Shares:
-        return move_all(Shares(self.calibration.low, self.calibration.span), namespace(like))
+    def _shares(self, like: Array) -> Proportions:
+        return move_all(Proportions(self.calibration.low, self.calibration.span), namespace(like))
 
-    def _share_factor(self, mean: Array) -> np.ndarray:
+    def _proportion_factor(self, mean: Array) -> np.ndarray:
         typical = move(self.calibration.balance, namespace(mean))
         return ratio(pooled.balance(self._shares(mean).of(mean)), typical, 1.0)

@@ -8,18 +8,10 @@ which lies between 1/T and 1/M, is not; but it changes slowly, so it is pooled o
 import numpy as np
 
 from gpuvar.arrays import Array, namespace, ratio
+from gpuvar.variance import constants
 from gpuvar.variance.estimate import Estimate
 from gpuvar.variance.matched import Moments, skewness
 
-MOST_STANDARD_ERRORS = 2.0
-"""How far below a point's own ratio the blend may stay. It guards points unlike any anchor."""
-AVERAGE_SAMPLING_SHARE = 0.5
-"""An average over many points rests on more rows than a prediction, so its Vh is steadier."""
-AVERAGE_CORRELATION, AVERAGE_CORRELATION_SPREAD = 1.4, 0.65
-"""The trees' correlation for an average over that at a point: its median, and its log's sd."""
-UNSKEWED_NOISE_SHARE = 0.25
-"""Of `sampling_noise`. The rest goes with the trees' skewness, which the limits allow for."""
-FEW_ROWS_NOISE = 2.7
 QUADRATURE_NODES = 48
 QUADRATURE_REACH = 6.0
 
@@ -42,7 +34,7 @@ def pooled(
     local = prior * prior * sampling_noise(prior, moments.group_size)
     weight = ratio(local + prior_noise, 2 * local + prior_noise + own_noise)
     blend = prior + weight * (own - prior)
-    blend = xp.maximum(blend, own - MOST_STANDARD_ERRORS * xp.sqrt(own_noise + local))
+    blend = xp.maximum(blend, own - constants.MOST_STANDARD_ERRORS * xp.sqrt(own_noise + local))
     blend = xp.maximum(blend, 1 / moments.n_trees)
     noise = (1 - weight) ** 2 * prior_noise + weight**2 * own_noise
     sampling = noise_for_quantile(xp.maximum(blend, prior), moments.group_size, leaf_rows)
@@ -55,7 +47,7 @@ def unpooled(moments: Moments) -> Estimate:
     own, low = _own_ratio(moments), 1 / moments.n_trees
     error = xp.sqrt(_own_noise(moments, xp.maximum(own, low)))
     mean, noise = bounded_mean(own, error, low, 1 / moments.group_size)
-    sampling = AVERAGE_SAMPLING_SHARE * sampling_noise(mean, moments.group_size)
+    sampling = constants.AVERAGE_SAMPLING_SHARE * sampling_noise(mean, moments.group_size)
     # Its degrees of freedom are often few, and a bend would magnify that large quantile.
     return _from_ratio(moments, mean, noise, sampling)._replace(skewness=None)
 
@@ -64,7 +56,7 @@ def of_average(moments: Moments, correlation: Array) -> Estimate:
     """For a mean of predictions: its own ratio, with a log-normal prior about that of a point."""
     xp, low, high = namespace(moments.mean), 1 / moments.n_trees, 1 / moments.group_size
     typical = variance_ratio(
-        AVERAGE_CORRELATION * correlation, moments.n_groups, moments.group_size
+        constants.AVERAGE_CORRELATION * correlation, moments.n_groups, moments.group_size
     )
     own = _own_ratio(moments)
     nearest = xp.clip(own, low, high)
@@ -75,11 +67,13 @@ def of_average(moments: Moments, correlation: Array) -> Estimate:
     for node in range(QUADRATURE_NODES):
         r = start * xp.exp(span * ((node + 0.5) / QUADRATURE_NODES))
         misfit = ratio((r - nearest) * (r + nearest - 2 * own), error * error)
-        density = xp.exp(-(misfit + (xp.log(r / typical) / AVERAGE_CORRELATION_SPREAD) ** 2) / 2)
+        density = xp.exp(
+            -(misfit + (xp.log(r / typical) / constants.AVERAGE_CORRELATION_SPREAD) ** 2) / 2
+        )
         mass, first, second = mass + density, first + density * r, second + density * r * r
     mean = ratio(first, mass, nearest)
     noise = xp.maximum(ratio(second, mass) - mean * mean, 0.0)
-    sampling = AVERAGE_SAMPLING_SHARE * sampling_noise(mean, moments.group_size)
+    sampling = constants.AVERAGE_SAMPLING_SHARE * sampling_noise(mean, moments.group_size)
     return _from_ratio(moments, mean, noise, sampling)
 
 
@@ -106,7 +100,10 @@ def noise_for_quantile(r: Array, group_size: int, leaf_rows: float | None) -> Ar
     if leaf_rows is None:
         return sampling_noise(r, group_size)
     few_rows = namespace(r).minimum(group_size * r, 1.0) ** 2 * 2 * r / leaf_rows
-    return UNSKEWED_NOISE_SHARE * sampling_noise(r, group_size) + FEW_ROWS_NOISE * few_rows
+    return (
+        constants.UNSKEWED_NOISE_SHARE * sampling_noise(r, group_size)
+        + constants.FEW_ROWS_NOISE * few_rows
+    )
 
 
 def bounded_mean(value: Array, error: Array, low: float, high: float) -> tuple[Array, Array]:

@@ -10,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvar.arrays import Array, namespace, ratio
+from gpuvar.variance import constants
 from gpuvar.variance.matched import Moments, as_columns
 from gpuvar.variance.out_of_bag import PartialMoments
-
-WEIGHT_PULL = 2.0
-"""The second-order expansion gives 1. Weights that depend on y needed more, in simulation."""
 
 
 class RatioSums(NamedTuple):
@@ -96,9 +94,9 @@ class RatioSums(NamedTuple):
         offset = (self.mean - whole.mean) * ratio(self.weight, whole.weight)
         scale, size = whole.unit * whole.unit, self.group_size
         total = (size - 1) * sums[1] + size * sums[0]
-        moment_ratio = ratio(cubes[..., 0], total[..., 0]) + WEIGHT_PULL * total[..., 1] / (
-            self.n_groups * size
-        )
+        moment_ratio = ratio(cubes[..., 0], total[..., 0]) + constants.WEIGHT_SKEWNESS * total[
+            ..., 1
+        ] / (self.n_groups * size)
         return Moments(
             self.n_groups,
             self.group_size,

@@ -1,4 +1,4 @@
-"""How far a band must reach to cover a whole curve at once, by simulation."""
+"""The critical value at which a band covers a whole curve at once, by simulation."""
 
 from functools import lru_cache
 from types import ModuleType
@@ -11,7 +11,7 @@ from gpuvar.arrays import Array, move, namespace, ratio
 
 DRAWS = 4096
 FEWEST_MISSES = 16
-"""With fewer of the draws outside the band, Bonferroni's bound stands in for them."""
+"""With fewer of the draws outside the band, Bonferroni's bound is used instead."""
 CELLS_AT_ONCE, DEVICE_CELLS_AT_ONCE = 1 << 17, 1 << 24
 ROUNDING = 1e-12
 
@@ -29,7 +29,7 @@ class Simulation(NamedTuple):
         ends = -ndtri((1 - level) / 2 / np.array([1, count]))
         return cls(level, float(ends[0]), float(ends[1]), move(_normals(count, draws), xp))
 
-    def reach(self, covariances: Array) -> Array:
+    def critical_values(self, covariances: Array) -> Array:
         """For each of (curves, items, items) matrices, the `level` quantile of the largest
         standardised error."""
         xp, draws = namespace(covariances), self.normals.shape[1]

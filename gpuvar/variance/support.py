@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvar.arrays import Array, move_all, namespace, ratio, to_host
+from gpuvar.variance import constants
 from gpuvar.variance.estimate import (
     FEWEST_SHARING,
     LEAST_SHARE,
     Estimate,
-    Reach,
+    HalfWidths,
     two_sided_quantile,
     wilson_limits,
 )
 
-ENOUGH_EVENTS = 10
 USUAL_LEAF_ROWS = 3.0
 """Those of the default rules. They stand in where a stored model does not tell its own."""
 MEDIAN_SAMPLE = 1000
@@ -32,54 +32,56 @@ def supporting_rows(n_units: int, leaf_rows: float | None) -> float:
 
 def thinness(events: Array) -> Array:
     """1 with no events, falling to 0 where there are enough for the trees' variance to hold."""
-    return 1 - (events.clip(0.0, ENOUGH_EVENTS) / ENOUGH_EVENTS) ** 2
+    return 1 - (events.clip(0.0, constants.ENOUGH_EVENTS) / constants.ENOUGH_EVENTS) ** 2
 
 
-class Heaps(NamedTuple):
-    """Values that many rows share, such as the zero of an amount. An event is a row off its heap.
+class PointMasses(NamedTuple):
+    """Values that many rows share, such as the zero of an amount. An event is a row off it.
 
-    The arrays are (2, outputs): first for events below a heap, and then for those above one.
+    The arrays are (2, outputs): first for events below a point mass, and then for those above one.
     """
 
     value: Array
     step: Array
-    """How far off an event lies, each counted by that distance. Zero where there is no heap."""
+    """How far off an event lies, each counted by that distance. Zero with no point mass."""
     doubt: Array
     """The supporting rows are divided by it. It is 1 for a rare event of ordinary weight, and less
     where events are common, as a sample then seldom lacks them."""
 
     @classmethod
-    def of(cls, values: Array, weights: Array | None) -> "Heaps":
-        """A heap is an end of the (rows, outputs) values, or a value that most of them have."""
+    def of(cls, values: Array, weights: Array | None) -> "PointMasses":
+        """A point mass is an end of the (rows, outputs) values, or what most of them are."""
         xp, n_rows = namespace(values), len(values)
         some = xp.sort(values[:: max(1, n_rows // MEDIAN_SAMPLE)], axis=0)
         median, sides = some[len(some) // 2], []
         is_usual = 2 * (values == median).sum(axis=0) > n_rows
         low, high = values.min(axis=0), values.max(axis=0)
         for sign, end, other_end in ((-1, high, low), (1, low, high)):
-            heap = xp.where(is_usual & (median != other_end), median, end)
-            on_heap, off = values == heap, xp.maximum(sign * (values - heap), 0.0)
-            count, total = on_heap.sum(axis=0), off.sum(axis=0)
-            is_heap = count >= max(FEWEST_SHARING, LEAST_SHARE * n_rows)
-            step, doubt = ratio((off * off).sum(axis=0), total) * is_heap, (count / n_rows) ** 2
+            mass = xp.where(is_usual & (median != other_end), median, end)
+            on_mass, off = values == mass, xp.maximum(sign * (values - mass), 0.0)
+            count, total = on_mass.sum(axis=0), off.sum(axis=0)
+            is_point_mass = count >= max(FEWEST_SHARING, LEAST_SHARE * n_rows)
+            step = ratio((off * off).sum(axis=0), total) * is_point_mass
+            doubt = (count / n_rows) ** 2
             if weights is not None:
                 # A heavier event would have moved the prediction further.
-                of_heap = (on_heap * weights[:, None]).sum(axis=0) / count
+                of_mass = (on_mass * weights[:, None]).sum(axis=0) / count
                 seen, n_events = (
                     ratio((off * weights[:, None]).sum(axis=0), total),
                     (off > 0).sum(0),
                 )
                 # A few light events do not show that the next would be light.
                 heavy = (weights * weights).sum() / weights.sum()
-                of_events = seen + (heavy - seen) * ENOUGH_EVENTS / (n_events + ENOUGH_EVENTS)
+                enough = constants.ENOUGH_EVENTS
+                of_events = seen + (heavy - seen) * enough / (n_events + enough)
                 of_events = xp.maximum(of_events, seen)
-                doubt = doubt * xp.sqrt(ratio(of_events, of_heap, 1.0))
-            sides.append(xp.stack([heap, step, doubt]))
+                doubt = doubt * xp.sqrt(ratio(of_events, of_mass, 1.0))
+            sides.append(xp.stack([mass, step, doubt]))
         return cls(*to_host(xp.stack(sides, axis=1)))
 
 
 class Support(NamedTuple):
-    heaps: Heaps
+    masses: PointMasses
     n_units: int
     rows: Array
     """`supporting_rows`: one number, or (items, 1)."""
@@ -88,7 +90,7 @@ class Support(NamedTuple):
         """For means over this many points. They share rows, so the support grows more slowly."""
         return self._replace(rows=self.rows * np.sqrt(n_points))
 
-    def reach(self, estimate: Estimate) -> Reach:
+    def half_widths(self, estimate: Estimate) -> HalfWidths:
         def at(level: float) -> tuple[Array, Array]:
             share, inverse_size, step = self._shares(estimate)
             _, most = wilson_limits(share, inverse_size, two_sided_quantile(level, None))
@@ -97,8 +99,10 @@ class Support(NamedTuple):
 
         return at
 
-    def reach_of_difference(self, first: Estimate, second: Estimate, differ: Array) -> Reach:
-        """Either point may lie as far off its heap as one with no events could. `differ` is
+    def half_widths_of_difference(
+        self, first: Estimate, second: Estimate, differ: Array
+    ) -> HalfWidths:
+        """Either point may lie as far off its point mass as one with no events could. `differ` is
         (points, 1), and false where the two are the same point."""
 
         def unseen(estimate: Estimate, level: float) -> Array:
@@ -115,9 +119,9 @@ class Support(NamedTuple):
     def _shares(self, estimate: Estimate) -> tuple[Array, Array, Array]:
         """The share of events, one over its sample size, and their step: (2, items, outputs)."""
         xp = namespace(estimate.value)
-        heaps, _, rows = move_all(self, xp)
-        heap, step, doubt = (each[:, None] for each in heaps)
-        off = xp.stack([heap[0] - estimate.value, estimate.value - heap[1]])
+        masses, _, rows = move_all(self, xp)
+        mass, step, doubt = (each[:, None] for each in masses)
+        off = xp.stack([mass[0] - estimate.value, estimate.value - mass[1]])
         share, noise = ratio(off, step), ratio(ratio(estimate.variance, step), step)
         # A Poisson count is its squared mean over its variance. The table bounds it, which also
         # keeps a rounding error with no variance from passing for evidence.

@@ -15,5 +15,5 @@ def of_arms():
 
 @pytest.fixture
 def few_centring_trees(monkeypatch):
-    monkeypatch.setattr("gpuvar.forests.causal.folds.CENTRING_TREES", 16)
+    monkeypatch.setattr("gpuvar.first_stage.cross_fit.NUISANCE_PAIRS", 8)
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)

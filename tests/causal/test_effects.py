@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import expit
 
+from tests.support.patches import limit_rows
 from tests.support.tables import fields
 from tests.support.treatments import ARM, CHANCE, EFFECT, X, forest, holds, w, y
 
@@ -101,7 +102,7 @@ def test_grouping_by_the_treatment_gives_the_effect_on_each_arm():
 
 
 def test_a_group_with_one_arm_gets_no_interval(model):
-    with pytest.warns(UserWarning, match="No interval for 'alone'.*nobody to compare"):
+    with pytest.warns(UserWarning, match="No interval for .* 'alone'.*nothing can be compared"):
         found = model.average_effect(by=np.where(w & (X["age"] > 0.9), "alone", "mixed"))
     assert_array_equal(np.isnan(found.lower), [True, False])
 
@@ -144,7 +145,7 @@ def test_results_scale_and_shift_with_y_on_any_number_of_threads():
 
 
 def test_a_sample_of_a_large_table_keeps_a_small_arm_whole(monkeypatch):
-    monkeypatch.setattr("gpuvar.debias.first_stage.MOST_ROWS", 200)
+    limit_rows(monkeypatch, GAM_SEARCH=200)
     treated = np.arange(1500) % 15 == 0
     fitted = forest().fit(X, y + (1.0 * treated - w) * EFFECT, treated, 1 / 15)
     assert np.abs(fitted.predict(X) - EFFECT).mean() < 0.35
@@ -175,4 +176,4 @@ def test_every_stage_shows_progress(capsys):
     forest(verbose=True, debias=True).fit(X[:200], y[:200], w[:200])
     shown = capsys.readouterr().err
     assert "12/12" in shown
-    assert "Growing" in shown[shown.rindex("Centring") :]
+    assert "Growing" in shown[shown.rindex("Cross-fitting") :]

@@ -28,7 +28,7 @@ def test_a_dose_of_uneven_spread_gives_each_groups_own_slope():
 
 def test_a_group_that_nobody_dosed_gets_no_interval():
     dose = np.abs(DOSE) * IS_HIGH
-    with pytest.warns(UserWarning, match="False: the dose does not vary"):
+    with pytest.warns(UserWarning, match="False: the treatment does not vary"):
         found = fitted(2 * dose + NOISE, dose).average_effect(by=IS_HIGH)
     assert np.isnan(found.lower).tolist() == [True, False]
 
@@ -50,5 +50,5 @@ def test_a_small_arm_with_no_claims_may_yet_cost_more():
 def test_a_column_in_another_order_than_x_draws_a_warning():
     table = pd.DataFrame(X).assign(y=NOISE, pill=DOSE > 0)
     shuffled = table.sample(frac=1, random_state=0)
-    with pytest.warns(UserWarning, match="'pill' has the index of X in another order"):
+    with pytest.warns(UserWarning, match="treatment has the rows' index in another order"):
         MatchedCausalForest(20).fit(shuffled[[0, 1]], shuffled["y"], table["pill"], 0.5)

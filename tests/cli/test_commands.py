@@ -141,7 +141,6 @@ def test_quantiles_are_written_beside_the_mean(tables, gpuvar_command):
     [
         ("--target size", "not for classes"),
         ("--target price,rent", "one target at a time"),
-        ("--target price --debias", "does not work with --debias"),
         ("--target price --quantiles 5,95", "expected fractions"),
     ],
 )

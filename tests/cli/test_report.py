@@ -91,8 +91,8 @@ def test_the_model_is_saved_without_a_full_score(fit):
 
 @pytest.mark.parametrize("flags", ["", "--no-store-trees", "--debias"])
 def test_a_large_fit_is_scored_on_a_sample(fit, flags, monkeypatch):
-    monkeypatch.setattr("gpuvar.forests.base.diagnostics.MOST_PREDICTIONS", 20)
-    monkeypatch.setattr("gpuvar.forests.base.diagnostics.FEWEST_ROWS", 12)
+    monkeypatch.setattr("gpuvar.forests.base.scored.MOST_PREDICTIONS", 20)
+    monkeypatch.setattr("gpuvar.forests.base.scored.FEWEST_ROWS", 12)
     y, weights = ROWS + ROWS % 7, ROWS % 4
     report = fit({"x": ROWS, "w": weights, "y": y}, f"--weights w --n-estimators 60 {flags}")
     forest = gpuvar.load("m")

@@ -65,7 +65,7 @@ CLASSIFIER_CALLS = {"probabilities": lambda f, X, y: f.predict_proba(X)}
 def gpu(request, monkeypatch):
     # Fewer auxiliary trees, for speed.
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)
-    monkeypatch.setattr("gpuvar.inference.prediction_intervals.SIZE_GROUPS", 10)
+    monkeypatch.setattr("gpuvar.forests.means.prediction.limits.SIZE_GROUPS", 10)
     with setting(request.param) as gpu:
         yield gpu
 

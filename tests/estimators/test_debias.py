@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuvar
-from gpuvar.debias import first_stage
+from tests.support.patches import force_trends, limit_rows
 from tests.support.tables import fields, forest, mixed_table
 
 
@@ -101,9 +101,7 @@ def test_trees_take_over_where_splines_fail(with_trees):
 
 @pytest.mark.parametrize("on_residuals", [False, True])
 def test_storing_regrowing_and_threads_change_nothing(tmp_path, monkeypatch, on_residuals):
-    choose = first_stage._trend
-    forced = {"on_residuals": on_residuals, "forest_weight": 0.5}
-    monkeypatch.setattr(first_stage, "_trend", lambda *found: choose(*found)._replace(**forced))
+    force_trends(monkeypatch, on_residuals=on_residuals, forest_weight=0.5)
     frame, target = mixed_table(150)
     stored = debiased(20, n_jobs=1).fit(frame, target)
     regrown = debiased(20, n_jobs=2, store_trees=False).fit(frame, target)
@@ -168,8 +166,7 @@ def test_counts_are_not_predicted_below_zero():
 
 
 def test_a_large_forest_is_weighed_on_rows_that_the_splines_never_saw(monkeypatch):
-    monkeypatch.setattr(first_stage, "MOST_ROWS", 60)
-    monkeypatch.setattr(first_stage, "FEWEST_FRESH_ROWS", 500)
+    limit_rows(monkeypatch, GAM_SEARCH=60)
     large = table(3000)
     ours, plain = debiased().fit(*large), forest(100).fit(*large)
     assert rmse(ours.predict(NEW), truth(NEW)) < 1.2 * rmse(plain.predict(NEW), truth(NEW))
@@ -177,13 +174,7 @@ def test_a_large_forest_is_weighed_on_rows_that_the_splines_never_saw(monkeypatc
 
 def test_what_cannot_work_says_so(model):
     for call in (
-        lambda: model.predict_interval(NEW, method="ms"),
-        lambda: model.predict_variance(NEW, "ms-smooth"),
-        lambda: model.contrast(NEW, NEW, method="ms"),
-        lambda: model.predict_covariance(NEW[:3], "ms"),
-        lambda: model.predict_trees(NEW),
-        lambda: gpuvar.plot_convergence(model, NEW[:2]),
-        model.permutation_importance,
+        lambda: model.row_weights(NEW),
         model.to_treelite,
         model.to_shap,
     ):

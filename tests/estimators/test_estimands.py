@@ -43,7 +43,7 @@ def test_it_survives_files_pickles_and_one_pass(options, tmp_path):
 
 def test_a_new_kind_has_only_the_methods_that_it_chooses():
     model = ExceedanceForest(6, random_state=0).fit(X, y)
-    assert not {"permutation_importance", "oob_score_", "contrast", "score"} & set(dir(type(model)))
+    assert not {"permutation_importance", "oob_score_", "to_shap", "score"} & set(dir(type(model)))
     assert "debias" not in model.get_params()
     with pytest.raises(ValueError, match="does not predict y"):
         model.predict_interval(X, kind="prediction")

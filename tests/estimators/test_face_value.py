@@ -10,7 +10,6 @@ from scipy.stats import norm
 from sklearn.dummy import DummyRegressor
 
 from gpuvar import MatchedBaggingRegressor
-from gpuvar.inference import repeats
 from tests.support.tables import forest, mixed_table, smooth_table
 
 RNG = np.random.default_rng(0)
@@ -60,7 +59,7 @@ def test_a_new_observation_may_pass_an_extreme_that_one_row_holds():
 @pytest.mark.parametrize("target", [y, y > 4])
 @pytest.mark.parametrize("copies", [3, RNG.integers(1, 4, 400)])
 def test_copied_rows_draw_a_warning_unless_they_are_clustered(target, copies, monkeypatch):
-    monkeypatch.setattr(repeats, "MOST_ROWS", 300)
+    monkeypatch.setattr("gpuvar.sampling.budgets.REPEATED_ROWS", 300)
     rows = RNG.permutation(np.repeat(np.arange(400), copies))
     with pytest.warns(UserWarning, match="copies of other rows.*clusters="):
         forest(2).fit(X[rows], target[rows])

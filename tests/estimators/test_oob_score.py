@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 from sklearn.metrics import accuracy_score, r2_score
 
 import gpuvar
-from gpuvar.forests.means import methods
+from gpuvar.forests.means import families
 from tests.support.tables import forest, smooth_table, subsamples
 
 X, Y = smooth_table(90)
@@ -69,7 +69,7 @@ def test_it_is_computed_once_for_each_fit_and_only_when_asked_for(tmp_path):
     with pytest.raises(NotFittedError):
         _ = model.oob_score_
     with mock.patch.object(
-        methods, "predict_out_of_bag", wraps=methods.predict_out_of_bag
+        families, "predict_out_of_bag", wraps=families.predict_out_of_bag
     ) as passes:
         inspect.getmembers(model.fit(X, Y))
         model._repr_html_()

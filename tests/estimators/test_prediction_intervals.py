@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import gpuvar
-from gpuvar.inference import prediction_intervals
-from gpuvar.inference.calibration_rows import CalibrationRows
+from gpuvar.forests.means.prediction.calibration_rows import CalibrationRows
+from tests.support.patches import limit_rows
 from tests.support.tables import fields, forest, smooth_table
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*too few")
@@ -67,7 +67,7 @@ def test_a_small_noisy_group_gets_its_own_width():
 
 @pytest.mark.parametrize("most_rows", [30_000, 900])
 def test_a_huge_cluster_counts_as_one(most_rows, monkeypatch):
-    monkeypatch.setattr(prediction_intervals, "MOST_ROWS", most_rows)
+    limit_rows(monkeypatch, PREDICTION_INTERVALS=most_rows)
     rng = np.random.default_rng(0)
     site = np.repeat(np.arange(2201), [3000] + [4] * 200 + [1] * 2000)
     X = rng.random((len(site), 2))
@@ -108,7 +108,7 @@ def test_rows_that_repeat_their_cluster_reach_no_higher_than_the_clusters():
 
 @pytest.mark.parametrize("most_rows", [30_000, 600])
 def test_out_of_bag_intervals_are_like_those_of_new_rows(most_rows, monkeypatch):
-    monkeypatch.setattr(prediction_intervals, "MOST_ROWS", most_rows)
+    limit_rows(monkeypatch, PREDICTION_INTERVALS=most_rows)
     X, y = smooth_table(3000)
     y[5] += 12
     model = forest(200).fit(X[:1500], y[:1500])

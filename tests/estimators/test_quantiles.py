@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import gpuvar
-from gpuvar.inference import distributions
+from gpuvar.forests.means.quantiles import distributions
 from tests.support.tables import fields, forest, mixed_table, smooth_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
@@ -151,8 +151,6 @@ def test_bad_quantiles_are_named(quantiles):
 def test_forests_that_have_no_quantiles_say_why():
     with pytest.raises(ValueError, match="one output"):
         forest(4).fit(X, np.c_[y, y]).predict_quantiles(NEW)
-    with pytest.raises(ValueError, match=r"debias=True.*splines"):
-        forest(4, debias=True).fit(X, y).predict_quantiles(NEW)
 
 
 def test_a_tail_that_the_rows_cannot_show_is_not_said_to_be_known():

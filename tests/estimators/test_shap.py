@@ -105,7 +105,7 @@ def test_files_of_the_first_version(name):
     model = gpuvar.load(VERSION_1 / f"{name}.gpuvar")
     points = model._model.training.features[:20]
     expected = gpuvar.ensemble.score.predict(model._model, points, model._settings())
-    assert_allclose(total(model, points), model._public_outputs(expected, "level"), atol=1e-9)
+    assert_allclose(total(model, points), model._family.public(expected, "level"), atol=1e-9)
 
 
 def test_many_categories_warn_and_too_many_are_refused(monkeypatch):

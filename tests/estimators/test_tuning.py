@@ -14,6 +14,7 @@ from sklearn.base import clone
 import gpuvar
 from gpuvar.cli import main
 from gpuvar.execution.grower import Grower
+from gpuvar.execution.protocol import RunSettings
 from gpuvar.forests.survival.brier import brier_loss
 from gpuvar.forests.survival.life_table import Survival
 from gpuvar.sampling.design import Units
@@ -21,6 +22,7 @@ from gpuvar.trees.training import TrainingSet
 from tests.support import host_cuda
 from tests.support.cluster import local_client
 from tests.support.fake_cupy_engines import setting
+from tests.support.patches import limit_rows
 from tests.support.tables import fields, forest
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
@@ -161,7 +163,7 @@ def test_a_constant_effect_is_found_to_be_constant():
     plain, tuned = (
         gpuvar.MatchedCausalForest(60, tune=tune, random_state=0)
         .fit(X, NOISY + treated, treated, propensity=0.5)
-        .predict_trees(NEW)
+        ._model.ensemble.tree_values(NEW, RunSettings(1, False))
         for tune in (False, True)
     )
     assert tuned.std() < 0.6 * plain.std()
@@ -176,7 +178,7 @@ def test_stored_regrown_and_one_pass_models_agree_and_tune_once(options, tmp_pat
     assert_allclose(fields(other.fit_predict_interval(table, y, table[:5])), expected)
     assert other.tuned_params_ == chosen
     other.fit(table, y)
-    monkeypatch.setattr("gpuvar.forests.base.forest.Trials", None)
+    monkeypatch.setattr("gpuvar.forests.base.learner.Trials", None)
     for each in (model, other):
         each.save(tmp_path / "model")
         assert json.loads(np.load(tmp_path / "model")["model.json"])["version"] == 3
@@ -186,7 +188,7 @@ def test_stored_regrown_and_one_pass_models_agree_and_tune_once(options, tmp_pat
 
 
 def test_trials_are_bounded_and_leaves_grow_with_the_table(monkeypatch):
-    monkeypatch.setattr("gpuvar.tuning.trials.MOST_ROWS", 500)
+    limit_rows(monkeypatch, TUNING=500)
     sizes, grow = set(), Grower.grow
     monkeypatch.setattr(
         Grower, "grow", lambda self, design, *rest: sizes.add(design.k) or grow(self, design, *rest)

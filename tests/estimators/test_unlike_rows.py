@@ -14,6 +14,7 @@ from sklearn.linear_model import LinearRegression
 import gpuvar
 from gpuvar import MatchedBaggingRegressor, MatchedForestRegressor
 from gpuvar.cli import main
+from gpuvar.inference.extent import extent_of
 from tests.support.cluster import local_client
 from tests.support.fake_cupy_engines import setting
 
@@ -121,7 +122,8 @@ def test_a_table_on_a_cluster_is_measured_there(forest, options, monkeypatch):
     with local_client() as client:
         remote = small(**options).fit(dd.from_pandas(TABLE, 3), Y, client=client)
         assert said(remote.predict, dd.from_pandas(ODD, 3)) == [FAR, GAP]
-    for ours, theirs in zip(remote._extent(), forest._extent(), strict=True):
+    extents = (extent_of(each._model.ensemble, each._settings()) for each in (remote, forest))
+    for ours, theirs in zip(*extents, strict=True):
         np.testing.assert_array_equal(ours[:3], theirs[:3])
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from gpuvar.arrays import namespace
 from gpuvar.estimands import Estimand
 from gpuvar.forests.base.forest import BaseForest
-from gpuvar.forests.base.one_pass import OnePass
+from gpuvar.forests.base.inference import InferenceMethods
+from gpuvar.forests.means.methods import MeanMethods
 from gpuvar.trees.leaves import Leaves
 from gpuvar.trees.training import SplitTarget
 
@@ -32,12 +33,9 @@ class Exceedance(Estimand):
         return leaves.mean(namespace(sample.response).stack(passed, axis=1))
 
 
-class ExceedanceForest(OnePass, BaseForest):
+class ExceedanceForest(InferenceMethods, BaseForest):
     _task = "exceedance"
+    fit_predict_interval = MeanMethods.fit_predict_interval
 
     def _estimand(self, training):
         return Exceedance(LIMITS)
-
-    def _learn_targets(self, y, weights, n_rows):
-        targets = super()._learn_targets(y, weights, n_rows)
-        return targets._replace(attributes={"target_names_": None, "n_outputs_": len(LIMITS)})

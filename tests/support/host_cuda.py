@@ -20,8 +20,8 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from gpuvar.debias import cuda_kernel
 from gpuvar.engines.cuda import geometry, kernels
+from gpuvar.first_stage.gam import cuda_kernel
 from tests.support import fake_cupy
 from tests.support.fake_cupy_runtime import GPU
 

@@ -55,4 +55,4 @@ def own_estimates(model, X):
     """Each tree's leaf means, which `predict_trees` of a weighted forest does not give."""
     statistic = TreeValues(Predictions(model._encode(X)))
     values = model._model.forest.reduce([statistic], model._settings())[0]
-    return model._public_outputs(to_host(values), "level")
+    return model._family.public(to_host(values), "level")

@@ -191,7 +191,7 @@ def test_limits_are_wilsons():
 
 def test_the_simultaneous_level_lies_between_one_test_and_sidaks():
     def simultaneous_tails(matrices, level):
-        return ndtr(-Simulation.of(level, 8, np).reach(matrices))
+        return ndtr(-Simulation.of(level, 8, np).critical_values(matrices))
 
     tails = simultaneous_tails(np.stack([np.ones((8, 8)), np.diag(np.arange(1.0, 9))]), 0.9)
     assert_allclose(2 * tails, [0.1, 1 - 0.9 ** (1 / 8)], rtol=0.1)

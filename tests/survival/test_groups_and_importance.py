@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from gpuvar import MatchedSurvivalForest
-from gpuvar.inference.permutation import _losses
+from gpuvar.inference.permutation import _shuffles
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
 
@@ -68,7 +68,7 @@ def test_without_censoring_importance_is_the_rise_in_the_plain_brier_score():
     arm = np.arange(200) % 2
     forest = MatchedSurvivalForest(10, random_state=0).fit(arm[:, None], (np.ones(200), 1 + arm))
     test = 1.0 * (np.arange(50) % 3 == 0)
-    (shuffled,) = test[_losses(test[:, None], None, None, 1, 5).shuffles]
+    (shuffled,) = test[_shuffles(50, 1, 5)]
     # The arms differ at only the first of the two times.
     found = forest.permutation_importance(test[:, None], (np.ones(50), 1 + test), 1, 0.9, 5)
     assert_allclose(found.estimate, np.mean(shuffled != test) / 2)

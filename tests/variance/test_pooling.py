@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from gpuvar.variance.calibration import Pilot, jackknife_error
-from gpuvar.variance.estimate import Estimate, Shares, two_sided_quantile
+from gpuvar.variance.estimate import Estimate, Proportions, two_sided_quantile
 from gpuvar.variance.matched import Moments
 from gpuvar.variance.pooled import bounded_mean, pooled, unpooled
 
@@ -63,7 +63,7 @@ def test_the_tabulated_quantile_is_students(level):
 @pytest.mark.parametrize("successes", [0, 3, 20, 40])
 def test_shares_get_wilsons_interval(successes):
     share = np.array([successes / 40])
-    shares = Shares(np.array([2.0]), np.array([10.0]))
+    shares = Proportions(np.array([2.0]), np.array([10.0]))
     estimate = Estimate(2 + 10 * share, 100 * share * (1 - share) / 40, None, None, shares, 40)
     expected = stats.binomtest(successes, 40).proportion_ci(0.9, "wilson")
     np.testing.assert_allclose(np.ravel(estimate.limits(0.9)[2:]), 2 + 10 * np.array(expected))

@@ -1,5 +1,6 @@
 """What runs on a worker to read, encode and bin the partitions of a Dask table."""
 
+import pickle
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpuvar.arrays import Array, is_device_array, move, namespace, to_host
+from gpuvar.arrays import Array, is_device_array, move, move_all, namespace, to_host
 from gpuvar.data import Schema, lives_on_device, row_labels
 from gpuvar.data.series import Cells, Coded, is_from
 from gpuvar.data.summary import Summary, summarize
@@ -101,6 +102,13 @@ def encode(
 
 def encode_for_client(*arguments: Any) -> np.ndarray:
     return to_host(encode(*arguments)).T
+
+
+def work_on_rows(partition: Partition, origin: Origin, schema: Schema, parcel: Any) -> Any:
+    """The `parcel` has the work, and this partition's part of the columns that it takes."""
+    work, columns = pickle.loads(b"".join(parcel))
+    features = encode(partition, origin, schema, range(len(schema.columns)))
+    return move_all(work(namespace(features).ascontiguousarray(features.T), *columns), np)
 
 
 def bin_columns(

@@ -17,6 +17,17 @@ def new_key(name: str) -> str:
     return f"gpuvar_{name}-{uuid4().hex}"
 
 
+def through_the_scheduler(client: Client, value: Any, name: str) -> Future:
+    """The scheduler keeps it, and so can rebuild all that follows from it without the client. It
+    arrives as `Parked` runs of its pickle."""
+    parcel = cloudpickle.dumps(value)
+    chunks = [
+        client.submit(bytes, parcel[at : at + CHUNK_BYTES], key=new_key("chunk"))
+        for at in range(0, len(parcel), CHUNK_BYTES)
+    ]
+    return client.submit(Parked, chunks, key=new_key(name))
+
+
 class Shipment:
     """The client uploads the value once, and workers copy it from one another.
 
@@ -67,7 +78,8 @@ class Shipment:
 
     def _uploaded(self, worker: str) -> Future:
         if self._parts and self._upload is None:
-            self._upload = self._through_the_scheduler()
+            # Beside `parts` the upload is small.
+            self._upload = through_the_scheduler(self._client, self._contents(), self._name)
         elif not self._parts and (self._upload is None or self._upload.status != "finished"):
             key = new_key(self._name)
             parcel = {key: cloudpickle.dumps(self._contents())}
@@ -76,13 +88,3 @@ class Shipment:
             self._upload = sent[key]
         assert self._upload is not None
         return self._upload
-
-    def _through_the_scheduler(self) -> Future:
-        """Beside `parts` the upload is small. The scheduler keeps it, and so can rebuild all that
-        follows from it without the client. It arrives as `Parked` runs of bytes."""
-        parcel, submit = cloudpickle.dumps(self._contents()), self._client.submit
-        chunks = [
-            submit(bytes, parcel[at : at + CHUNK_BYTES], key=new_key("chunk"))
-            for at in range(0, len(parcel), CHUNK_BYTES)
-        ]
-        return submit(Parked, chunks, key=new_key(self._name))

@@ -5,7 +5,7 @@ recomputes any that are lost.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 from uuid import uuid4
 
@@ -14,14 +14,16 @@ import numpy as np
 import pandas as pd
 from distributed import Client, Future, wait
 
+from gpuvar.arrays import move_all
 from gpuvar.data import Schema
 from gpuvar.data.collections import computed_together, is_lazy, is_partitioned, partitions_of
 from gpuvar.data.schema import schema_of_partitions
 from gpuvar.data.tables import joined_labels
 from gpuvar.execution.cluster import partitions
 from gpuvar.execution.cluster.partitions import Origin, Outline, Partition
-from gpuvar.execution.cluster.shipment import new_key
+from gpuvar.execution.cluster.shipment import new_key, through_the_scheduler
 from gpuvar.execution.cluster.workers import Roster
+from gpuvar.execution.protocol import PairwiseMerge
 from gpuvar.sampling.design import Units
 from gpuvar.trees.training import RemoteFeatures
 
@@ -63,6 +65,17 @@ class ClusterTable(RemoteFeatures):
             found[homes == at] = future.result()
         return found
 
+    def map(self, work: Callable[..., Any], columns: Sequence[Any]) -> Iterator[tuple[slice, Any]]:
+        return ((rows, future.result()) for rows, future in self._worked(work, columns))
+
+    def reduce(
+        self, work: Callable[..., Any], columns: Sequence[Any], merge: Callable[[Any, Any], Any]
+    ) -> Any:
+        total = PairwiseMerge(lambda *pair: self._client.submit(merge, *pair, key=new_key("merge")))
+        for _, future in self._worked(work, columns):
+            total.add(future)
+        return total.pop_total().result()
+
     def binned(
         self, units: Units, n_levels: np.ndarray, max_bins: int
     ) -> tuple[list[Future], list[int]]:
@@ -87,9 +100,23 @@ class ClusterTable(RemoteFeatures):
         _finish(results)
         return results, list(map(len, bundles))
 
-    def _on(self, at: int, function: Any, *arguments: Any) -> Future:
+    def _worked(
+        self, work: Callable[..., Any], columns: Sequence[Any]
+    ) -> Iterator[tuple[slice, Future]]:
+        """A few partitions ahead, so that neither their columns nor their results pile up."""
+        ahead = 2 * sum(self._client.nthreads().values())
+        running: deque[tuple[slice, Future]] = deque()
+        for at, rows in enumerate(map(slice, self._starts.tolist(), self._starts[1:].tolist())):
+            own = move_all([None if each is None else each[rows] for each in columns], np)
+            parcel = through_the_scheduler(self._client, (work, own), "rows")
+            running.append((rows, self._on(at, partitions.work_on_rows, needs=[parcel])))
+            while running and (len(running) > ahead or at == len(self._parts) - 1):
+                _finish([running[0][1]])
+                yield running.popleft()
+
+    def _on(self, at: int, function: Any, *arguments: Any, needs: Sequence[Future] = ()) -> Future:
         task = _Bound(function, self._origins[at], self.schema, *arguments)
-        return self._client.submit(task, self._parts[at], key=_unstealable_key())
+        return self._client.submit(task, self._parts[at], *needs, key=_unstealable_key())
 
 
 class _Bound:
@@ -98,8 +125,8 @@ class _Bound:
     def __init__(self, function: Any, *arguments: Any) -> None:
         self._function, self._arguments = function, arguments
 
-    def __call__(self, partition: Partition) -> Any:
-        return self._function(partition, *self._arguments)
+    def __call__(self, partition: Partition, *needs: Any) -> Any:
+        return self._function(partition, *self._arguments, *needs)
 
 
 def read_on_workers(

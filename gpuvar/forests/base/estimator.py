@@ -1,87 +1,40 @@
-"""Fitting, and the state that every fitted estimator shares."""
+"""What every estimator is: a thin shell over a `Model`, which its family and its learner fit."""
 
-import sys
-from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
-from functools import partial, wraps
-from inspect import isfunction
-from types import ModuleType
-from typing import Any, Literal, NamedTuple, Self
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from gpuvar.arrays import Array, move, namespace
+from gpuvar.arrays import Array
 from gpuvar.data.collections import computed_together
-from gpuvar.data.descriptions import Description
-from gpuvar.data.named import split_off_named
-from gpuvar.data.tables import lives_on_device, owned
-from gpuvar.data.targets import check_clusters, check_response, check_weights
 from gpuvar.engines.pools import device_memory
-from gpuvar.engines.protocol import Engine
-from gpuvar.ensemble.grow import Compute, grow
 from gpuvar.ensemble.model import Model
-from gpuvar.ensemble.plan import AUTO, Plan, plan_ensemble
+from gpuvar.ensemble.plan import AUTO
 from gpuvar.ensemble.sizing import shortfall
-from gpuvar.estimands import Estimand, Mean
+from gpuvar.estimands import Estimand, mean_of
 from gpuvar.execution.protocol import RunSettings
-from gpuvar.forests.base import table_checks
-from gpuvar.forests.base.notes import Notes, notes_on, noting_warnings, sampling_described
-from gpuvar.forests.base.parameters import check_parameters, resolve_settings
-from gpuvar.forests.base.persistence import Storable
-from gpuvar.inference.extent import Extent, extent_of
+from gpuvar.forests.base import persistence
+from gpuvar.forests.base.family import Attributes, Family
+from gpuvar.forests.base.fitting import check_fit
+from gpuvar.forests.base.learner import Learner, Trees
+from gpuvar.forests.base.notes import Notes
+from gpuvar.forests.base.parameters import resolve_settings
+from gpuvar.forests.base.summary import summary_of
+from gpuvar.inference.extent import extent_of
 from gpuvar.inference.new_rows import NewRows
-from gpuvar.sampling.design import Units
+from gpuvar.reports import Summary
 from gpuvar.sampling.sizes import check_integer
-from gpuvar.trees.training import RemoteFeatures, TrainingSet, TreeRules
-from gpuvar.warn import warn
+from gpuvar.trees.training import TrainingSet
+from gpuvar.warn import recorded, warn
 
 ON_FIRST_USE = ("feature_importances_", "oob_score_")
-Measure = Literal["level", "change", "variance"]
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-class Targets(NamedTuple):
-    response: Array
-    """(rows, responses)."""
-    weights: np.ndarray | None
-    attributes: dict[str, Any]
-    """The fitted attributes that describe them."""
-    described: Sequence[Description] = ()
-
-
-class Table(NamedTuple):
-    schema: Any
-    features: Array
-    labels: Any
-    others: list[Any]
-    """The other arguments, in this process."""
-
-
-class Fit(NamedTuple):
-    """A fit that is checked and planned, but has grown nothing and changed no estimator yet."""
-
-    training: TrainingSet
-    plan: Plan
-    rules: TreeRules
-    attributes: dict[str, Any]
-    extras: Sequence[Any] = ()
-    """Other arguments with a value for each row, as given but in this process."""
-
-
-def library_of(X: Any) -> ModuleType:
-    """The array library that results for `X` are returned in."""
-    return sys.modules["cupy"] if lives_on_device(X) else np
-
-
-def computing_on(client: Any) -> AbstractContextManager[Any]:
-    """Dask collections may have been persisted on a client that is not the default one."""
-    is_open = getattr(client, "status", None) == "running" and hasattr(client, "as_current")
-    return client.as_current() if is_open else nullcontext()
-
-
-def in_one_pool(method: Callable[..., Any]) -> Callable[..., Any]:
+def in_one_pool(method: Method) -> Method:
     """On a GPU, all the steps of a call share their memory. Under RMM each free would wait."""
 
     @wraps(method)
@@ -90,40 +43,32 @@ def in_one_pool(method: Callable[..., Any]) -> Callable[..., Any]:
         with device_memory(np if model is None else model.ensemble.forest.xp):
             return method(self, *arguments, **options)
 
-    return call
+    return cast(Method, call)
 
 
-class MatchedEstimator(Storable, metaclass=ABCMeta):
+class MatchedEstimator(BaseEstimator):
+    """A public estimator sets `__module__` to "gpuvar". Its pickles then name nothing else of ours,
+    so all the rest is free to move."""
+
+    _family_type: ClassVar[type[Family]] = Family
+    _learner_type: ClassVar[type[Learner]] = Trees
+
     n_estimators: int | str
-    max_samples: float
-    group_size: int | None
-    large_subsample: str
     n_jobs: int | None
     random_state: Any
     verbose: bool | str
     store_trees = True
 
-    target_names_: tuple[str, ...] | None
-    n_groups_: int
+    schema_: Any
+    n_outputs_: int
+    _model: Model | None
     _training_index: Any
     _notes: Notes | None = None
     """None in a model that was stored without them."""
-    _leak_advice = (
-        "y can be read off {} among the features, so the model will look far better than it is. "
-        "Keep only what is known when you predict."
-    )
 
-    def __init_subclass__(cls, **settings: Any) -> None:
-        super().__init_subclass__(**settings)
-        for name, member in list(vars(cls).items()):
-            if isfunction(member) and not name.startswith(("_", "fit", "save")):
-                setattr(cls, name, in_one_pool(member))
+    def _estimand(self, training: TrainingSet) -> Estimand:
+        return mean_of(training)
 
-    def _take_parameters(self, arguments: dict[str, Any]) -> None:
-        """A constructor's `locals()`. scikit-learn needs each signature to spell them all out."""
-        self.__dict__.update({k: v for k, v in arguments.items() if k not in ("self", "__class__")})
-
-    @noting_warnings
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, clusters: Any = None, client: Any = None
     ) -> Self:
@@ -150,17 +95,21 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         self
             The fitted estimator.
         """
-        fit = self._check_fit(X, y, sample_weight, clusters, client)
-        return self._finish_fit(fit, X, self._compute(fit, client, self.store_trees))
+        return self._fit(X, {"y": y, "sample_weight": sample_weight, "clusters": clusters}, client)
 
-    def _finish_fit(self, fit: Fit, X: Any, compute: Compute) -> Self:
-        if not isinstance(fit.training.features, RemoteFeatures):
-            # The model keeps its training table, and the caller may go on to change theirs.
-            features = owned(fit.training.features, X)
-            fit = fit._replace(training=replace(fit.training, features=features))
-        self._adopt(self._fit_model(fit, compute), fit.attributes)
-        return self
+    @in_one_pool
+    def summary(self) -> Summary:
+        """How each column was read, the rows and trees, the out-of-bag score, what was tuned, what
+        the intervals cover, and any warnings from the fit.
 
+        Returns
+        -------
+        Summary
+            It prints as text, and shows as a table in a notebook.
+        """
+        return summary_of(self)
+
+    @in_one_pool
     def group_indices(self, b: int) -> Any:
         """The training rows that each tree of a group was given.
 
@@ -184,92 +133,23 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         members = np.split(rows, offsets[1:-1])
         return np.stack(members) if units.starts is None else members
 
-    @abstractmethod
-    def _resolve_rules(self, n_columns: int, k: int, units: Units) -> TreeRules: ...
+    def _take_parameters(self, arguments: dict[str, Any]) -> None:
+        """A constructor's `locals()`. scikit-learn needs each signature to spell them all out."""
+        self.__dict__.update({k: v for k, v in arguments.items() if k not in ("self", "__class__")})
 
-    @abstractmethod
-    def _select_engine(self, fit: Fit, client: Any) -> Engine: ...
+    def _fit(self, X: Any, by_row: dict[str, Any], client: Any, **options: Any) -> Self:
+        with recorded() as messages:
+            fit = check_fit(self, X, by_row, client, self.store_trees, **options).with_own_table(X)
+            model = fit.model()
+        fit.attributes["_notes"]["warnings"] += messages
+        self._adopt(model, fit.attributes)
+        return self
 
-    def _estimand(self, training: TrainingSet) -> Estimand:
-        return Mean()
-
-    def _learn_targets(self, y: Any, weights: np.ndarray | None, n_rows: int) -> Targets:
-        response = check_response(y, n_rows)
-        attributes = {"target_names_": response.names, "n_outputs_": response.values.shape[1]}
-        return Targets(response.values, weights, attributes, response.described())
-
-    @abstractmethod
-    def _read(self, X: Any, others: list[Any], client: Any) -> Table: ...
-
-    def _outcomes(self, response: Array) -> Array:
-        """What no feature should give away, as (rows, outcomes)."""
-        return response
-
-    def _check_fit(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any,
-        clusters: Any,
-        client: Any,
-        learn_targets: Callable[..., Targets] | None = None,
-        **extras: Any,
-    ) -> Fit:
-        check_parameters(vars(self))
-        arguments = {"y": y, "sample_weight": sample_weight, "clusters": clusters, **extras}
-        X, arguments = split_off_named(X, arguments)
-        table_checks.warn_if_reordered(X, arguments.values())
-        with computing_on(client):
-            schema, features, labels, others = self._read(X, list(arguments.values()), client)
-        (n_rows, n_columns), (y, sample_weight, clusters, *others) = features.shape, others
-        given_weights = check_weights(sample_weight, n_rows)
-        response, weights, attributes, described = (learn_targets or self._learn_targets)(
-            y, given_weights, n_rows
-        )
-        units = Units.of(n_rows, weights, check_clusters(clusters, n_rows))
-        if weights is not None and weights[weights > 0].min() == weights.max():
-            weights = None
-        plan = self._plan(units, self.n_estimators, self.random_state)
-        response = move(response, namespace(features))
-        training = TrainingSet(features, response, schema.n_levels, weights, units)
-        table_checks.require_squarable(training.sampled(response))
-        rules = self._resolve_rules(n_columns, plan.forest.k, units)
-        if clusters is None:
-            table_checks.warn_of_copies(training)
-        table_checks.warn_of_leaks(training, schema, self._outcomes, self._leak_advice)
-        described = [*described, *sampling_described(sample_weight, given_weights, clusters, units)]
-        own = {"schema_": schema, "_training_index": labels, "_notes": notes_on(described)}
-        return Fit(training, plan, rules, own | attributes, others)
-
-    def _compute(self, fit: Fit, client: Any, keep: bool) -> Compute:
-        return Compute(self._select_engine(fit, client), self._settings(), client, keep)
-
-    def _fit_model(self, fit: Fit, compute: Compute) -> Model:
-        model = self._grow(fit, compute)
-        # Plain predictions need no pilot, so it can wait, unless that ties up a cluster or a GPU.
-        if self.n_estimators == AUTO or compute.client or compute.engine.xp is not np:
-            model.ensemble.calibration(compute.settings)
-        if not isinstance(fit.training.features, np.ndarray):
-            # Predicting must not go back to a GPU's table, nor to partitions that may be lost.
-            extent_of(model.ensemble, compute.settings)
-            model.ensemble.outline_of_y()
-        return model
-
-    def _grow(self, fit: Fit, compute: Compute) -> Model:
-        training, seed = fit.training, fit.plan.forest.seed
-        resized = partial(self._plan, training.units, random_state=seed)
-        estimand, is_auto = self._estimand(training), self.n_estimators == AUTO
-        return grow(training, fit.rules, fit.plan, estimand, compute, resized if is_auto else None)
-
-    def _plan(self, units: Units, n_estimators: Any, random_state: Any) -> Plan:
-        sizes = n_estimators, self.max_samples, self.group_size
-        return plan_ensemble(units, *sizes, self.large_subsample, random_state)
-
-    def _adopt(self, model: Model, attributes: dict[str, Any]) -> None:
+    def _adopt(self, model: Model, attributes: Attributes) -> None:
         """Become fitted, all at once: a fit that fails leaves the previous model whole."""
         for stale in ("feature_names_in_", "tuned_params_", "_left_on_cluster", "_after_one_pass"):
             self.__dict__.pop(stale, None)
-        self.__dict__.update(attributes)
+        self.__dict__.update(attributes | self._family_type.of(attributes).derived(model))
         if self.schema_.names is not None:
             self.feature_names_in_ = np.array(self.schema_.names, dtype=object)
         design = model.ensemble.plan.forest
@@ -280,6 +160,10 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
         self.subsample_size_ = design.k
         self.engine_ = model.ensemble.grown_by
         self._model = model
+
+    @property
+    def _family(self) -> Any:
+        return self._family_type.of(vars(self))
 
     def _fitted(self) -> Model:
         one_pass = "fit_predict_interval keeps no trees. Call fit before using this %(name)s again."
@@ -307,23 +191,20 @@ class MatchedEstimator(Storable, metaclass=ABCMeta):
                 f'n_estimators="auto", or about n_estimators={short.enough}.'
             )
 
-    def _extent(self) -> Extent | None:
-        return extent_of(self._fitted().ensemble, self._settings())
-
     def _encode(self, X: Any) -> Array:
         (points,) = self._batches(*computed_together(X))
         return points
 
     def _batches(self, X: Any) -> NewRows:
-        client = self._fitted().ensemble.forest.client
-        return NewRows(X, self.schema_, type(self).__name__, client).watched(self._extent())
+        ensemble = self._fitted().ensemble
+        new = NewRows(X, self.schema_, type(self).__name__, ensemble.forest.client)
+        return new.watched(extent_of(ensemble, self._settings()))
 
-    def _public_outputs(self, values: Array, measure: Measure) -> Array:
-        """From the engine's trailing axis of outputs to the one users see, if any."""
-        return values[..., 0] if self.n_outputs_ == 1 else values
+    def __getstate__(self) -> dict[str, Any]:
+        return persistence.pickled(self)
 
-    def _output_names(self) -> tuple[Any, ...] | None:
-        return self.target_names_ if self.n_outputs_ > 1 else None
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(persistence.unpickled(type(self), state))
 
     def __dir__(self) -> list[str]:
         # A notebook that shows an estimator reads all that is listed here, as does scikit-learn's

@@ -13,6 +13,9 @@ from gpuvar.data.tables import InputTable
 from gpuvar.ensemble.grow import EnsembleState, restore, state_of
 from gpuvar.ensemble.model import Ensemble, Model
 from gpuvar.execution.protocol import Blocks
+from gpuvar.forests.base import intervals
+from gpuvar.forests.base.persistence import BY_ROW
+from gpuvar.inference.extent import extent_of
 from gpuvar.intervals import FIELDS, flat_frame
 
 Finish = Callable[[Any, pd.DataFrame], pd.DataFrame]
@@ -28,7 +31,7 @@ class _PartitionScorer:
     wrap: Callable[[Ensemble], Model]
     memo: dict[str, Any]
     groups_per_block: list[int]
-    options: tuple[float, str, str]
+    request: intervals.Request
     columns: list[str]
     finish: Finish | None
 
@@ -41,17 +44,14 @@ class _PartitionScorer:
             blocks = ([block for shard in each for block in shard.value] for each in forests)
             state = self.state._replace(forests=list(map(Blocks, blocks, self.groups_per_block)))
             forest = _copy_of(self.shell, _model=self.wrap(replace(restore(state), memo=self.memo)))
-            frame = flat_frame(forest._intervals_at(part, forest._batches(part), *self.options))
+            frame = flat_frame(
+                intervals.at_new_rows(forest, part, forest._batches(part), self.request)
+            )
         return frame if self.finish is None else self.finish(part, frame)
 
 
 def map_intervals(
-    estimator: Any,
-    collection: Any,
-    level: float,
-    method: str,
-    kind: str,
-    finish: Finish | None = None,
+    estimator: Any, collection: Any, request: intervals.Request, finish: Finish | None = None
 ) -> Any:
     if not is_partitioned(collection) or collection.ndim != 2:
         raise TypeError(
@@ -69,23 +69,23 @@ def map_intervals(
         estimator.schema_.names, estimator.n_features_in_, type(estimator).__name__
     )
     ensemble.calibration(settings)
-    estimator._prepare_intervals(level, method, kind)
-    estimator._extent()  # Kept in the memo, as the workers get no table.
+    intervals.prepare(estimator, request)
+    extent_of(ensemble, settings)  # Kept in the memo, as the workers get no table.
     lent = (forest.lend(settings) for forest in ensemble.forests)
     shards, groups_per_block = zip(*lent, strict=True)
-    names = estimator._output_names()
+    names = estimator._family.labels
     if names is None and estimator.n_outputs_ > 1:
         names = range(estimator.n_outputs_)
     columns = [f"{name}_{field}" for name in names for field in FIELDS] if names else list(FIELDS)
     # Dask runs a partition on each of its threads, so each gets one thread and no bar.
-    unused = dict.fromkeys([*estimator._stored, "_training_index", "random_state"])
+    unused = dict.fromkeys([*BY_ROW, "_training_index", "random_state"])
     scorer = _PartitionScorer(
         _copy_of(estimator, **unused, n_jobs=1, verbose=False),
         state_of(ensemble, with_data=False),
         estimator._fitted().wrapper(),
         dict(ensemble.memo),
         list(groups_per_block),
-        (level, method, kind),
+        request,
         columns,
         finish,
     )

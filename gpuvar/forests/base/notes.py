@@ -1,7 +1,5 @@
 """What a fit tells `summary`, beyond what the model holds. It is plain data, to be stored."""
 
-from collections.abc import Callable
-from functools import wraps
 from typing import Any, TypedDict
 
 import numpy as np
@@ -10,7 +8,6 @@ from gpuvar.data.descriptions import Description, ends_of, range_of
 from gpuvar.messages import counted
 from gpuvar.sampling.design import Units
 from gpuvar.storage.records import field, require
-from gpuvar.warn import recorded
 
 
 class Notes(TypedDict):
@@ -21,17 +18,6 @@ class Notes(TypedDict):
 
 def notes_on(described: list[Description]) -> Notes:
     return Notes(columns=list(map(list, described)), warnings=[])
-
-
-def noting_warnings(fit: Callable[..., Any]) -> Any:
-    @wraps(fit)
-    def call(self: Any, *arguments: Any, **options: Any) -> Any:
-        with recorded() as messages:
-            result = fit(self, *arguments, **options)
-        self._notes["warnings"] += messages
-        return result
-
-    return call
 
 
 def name_of(argument: Any) -> str:

@@ -9,7 +9,8 @@ import numpy as np
 from gpuvar.data import RawSchema
 from gpuvar.data.descriptions import Description, conventions, of_feature
 from gpuvar.data.labels import listed
-from gpuvar.forests.base.estimator import MatchedEstimator
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.execution.protocol import RunSettings
 from gpuvar.forests.base.notes import notes_on
 from gpuvar.inference.spans import spans_of
 from gpuvar.messages import counted, quoted
@@ -18,68 +19,46 @@ from gpuvar.reports import Lines, Summary
 COLUMNS_IN_FULL = 40
 
 
-class SummaryMethod(MatchedEstimator):
-    _estimate_name = "estimate"
-    _after_one_pass: tuple[Lines, Sequence[Sequence[str]]] | None = None
-    """The facts and the features, taken before the model was let go."""
+def summary_of(estimator: Any) -> Summary:
+    facts, features = vars(estimator).get("_after_one_pass") or contents(
+        estimator, estimator._family.results(estimator._fitted(), estimator._settings())
+    )
+    notes = estimator._notes or notes_on([])
+    others = [
+        (f"{_short(name)} ({role})" if name else f"({role})", text)
+        for name, role, text in notes["columns"]
+    ]
+    columns = others + _feature_lines(features, estimator.schema_.columns)
+    return Summary(type(estimator).__name__, facts, columns, tuple(notes["warnings"]))
 
-    def summary(self) -> Summary:
-        """How each column was read, the rows and trees, the out-of-bag score, what was tuned, what
-        the intervals cover, and any warnings from the fit.
 
-        Returns
-        -------
-        Summary
-            It prints as text, and shows as a table in a notebook.
-        """
-        facts, features = self._after_one_pass or (self._facts(self._results()), self._features())
-        notes = self._notes or notes_on([])
-        others = [
-            (f"{_short(name)} ({role})" if name else f"({role})", text)
-            for name, role, text in notes["columns"]
-        ]
-        columns = others + _feature_lines(features, self.schema_.columns)
-        return Summary(type(self).__name__, facts, columns, tuple(notes["warnings"]))
+def contents(estimator: Any, results: Lines) -> tuple[Lines, list[tuple[str, ...]]]:
+    """The facts and the features: all that takes the model."""
+    model = estimator._fitted()
+    units, n_rows = model.training.units, model.training.n_rows
+    left_out = f", and {n_rows - units.n_rows:,} more of weight zero" * (units.n_rows < n_rows)
+    subsample = counted(estimator.subsample_size_, "row" if units.starts is None else "cluster")
+    facts = [
+        ("Rows", f"{units.n_rows:,} with {counted(estimator.n_features_in_, 'feature')}{left_out}"),
+        estimator._learner_type(estimator).described(model.ensemble, subsample),
+    ]
+    if tuned := getattr(estimator, "tuned_params_", None):
+        facts.append(("Tuned", ", ".join(f"{k}={value}" for k, value in tuned.items() if value)))
+    name = estimator._family.estimate_name
+    covers = f"cover the expected {name} over training sets, and leave out the model's bias"
+    if model.covers == "function":
+        covers = f"aim at the true value, as they allow for the bias of the {name}"
+    features = _features(estimator.schema_, model.ensemble, estimator._settings())
+    return [*facts, *results, ("Intervals", covers)], features
 
-    def _results(self) -> Lines:
-        """A kind's own lines, such as its score."""
-        return []
 
-    def _foresee_results(self) -> None:
-        """Lets the next pass over the trees also score the rows that `_results` will ask for."""
-
-    def _facts(self, results: Lines) -> Lines:
-        model = self._fitted()
-        units, n_rows = model.training.units, model.training.n_rows
-        left_out = f", and {n_rows - units.n_rows:,} more of weight zero" * (units.n_rows < n_rows)
-        facts = [
-            ("Rows", f"{units.n_rows:,} with {counted(self.n_features_in_, 'feature')}{left_out}"),
-            self._members(
-                counted(self.subsample_size_, "row" if units.starts is None else "cluster")
-            ),
-        ]
-        if tuned := getattr(self, "tuned_params_", None):
-            chosen = (f"{name}={value}" for name, value in tuned.items() if value)
-            facts.append(("Tuned", ", ".join(chosen)))
-        name = self._estimate_name
-        covers = f"cover the expected {name} over training sets, and leave out the model's bias"
-        if model.covers == "function":
-            covers = f"aim at the true value, as they allow for the bias of the {name}"
-        return [*facts, *results, ("Intervals", covers)]
-
-    def _members(self, subsample: str) -> tuple[str, str]:
-        honest = " honest" * self._fitted().ensemble.job.rules.honest
-        grown = f"each on {subsample}, grown by the {self.engine_} engine"
-        return "Trees", f"{self.n_estimators_:,}{honest}, {grown}"
-
-    def _features(self) -> list[tuple[str, ...]]:
-        if isinstance(self.schema_, RawSchema):
-            pairs = zip(self.schema_.labels, self.schema_.dtypes, strict=True)
-            return [(str(label), "", f"{dtype}, passed on as it is") for label, dtype in pairs]
-        ensemble = self._fitted().ensemble
-        low, high, n_gaps, total = spans_of(ensemble, self._settings())
-        mean = total / np.maximum(ensemble.training.units.n_rows - n_gaps, 1)
-        return [*map(tuple, map(of_feature, self.schema_.columns, low, high, n_gaps, mean))]
+def _features(schema: Any, ensemble: Ensemble, settings: RunSettings) -> list[tuple[str, ...]]:
+    if isinstance(schema, RawSchema):
+        pairs = zip(schema.labels, schema.dtypes, strict=True)
+        return [(str(label), "", f"{dtype}, passed on as it is") for label, dtype in pairs]
+    low, high, n_gaps, total = spans_of(ensemble, settings)
+    mean = total / np.maximum(ensemble.training.units.n_rows - n_gaps, 1)
+    return [*map(tuple, map(of_feature, schema.columns, low, high, n_gaps, mean))]
 
 
 def _feature_lines(features: Sequence[Sequence[str]], columns: Sequence[Any]) -> list[Any]:

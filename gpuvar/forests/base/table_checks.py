@@ -1,9 +1,7 @@
 """What may be wrong with a training table that was read without error."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
-
-import pandas as pd
 
 from gpuvar.arrays import Array
 from gpuvar.data.labels import listed
@@ -33,20 +31,6 @@ def warn_of_leaks(
     outcomes = outcomes_of(training.response_at(rows))
     if columns := leaks.leaking_columns(training.features_at(rows), outcomes, schema):
         warn(message.format(listed(columns)))
-
-
-def warn_if_reordered(X: Any, others: Iterable[Any]) -> None:
-    index: Any = X.index if isinstance(X, pd.DataFrame) else None
-    for other in others if index is not None and index.nlevels == 1 else ():
-        own = other.index if isinstance(other, pd.Series | pd.DataFrame) else index
-        is_comparable = len(own) == len(index) and own.nlevels == 1
-        if is_comparable and not own.equals(index) and own.is_unique and own.isin(index).all():
-            name = getattr(other, "name", None)
-            warn(
-                f"{'An argument' if name is None else repr(name)} has the index of X in another "
-                "order. Rows are matched by position, not by label. If the labels are right, pass "
-                "it as values.loc[X.index]."
-            )
 
 
 def require_squarable(response: Array) -> None:

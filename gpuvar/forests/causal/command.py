@@ -46,7 +46,7 @@ class CausalTask(Task):
     def results(self, forest: Any, new: pd.DataFrame, args: Namespace) -> pd.DataFrame:
         frame = super().results(forest, new, args)
         if is_news("what is compared"):
-            say(f"{forest._comparison}:")
+            say(f"{forest._family.axis_label}:")
         return frame
 
 

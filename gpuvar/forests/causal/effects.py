@@ -1,85 +1,76 @@
-"""Conditional treatment effects, and each training row's doubly robust score."""
+"""The conditional average treatment effect (CATE): its estimand, its model and its R-loss."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from gpuvar.arrays import ratio, to_host
-from gpuvar.data.descriptions import Description, ends_of, range_of, shares_of
+from gpuvar.arrays import move, namespace, ratio, to_host
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.plan import KINDS_OWN
+from gpuvar.ensemble.score import predict_out_of_bag
 from gpuvar.estimands import WeightedMean
-from gpuvar.forests.base.notes import name_of
-from gpuvar.forests.causal.treatment import Treatment
+from gpuvar.execution.protocol import RunSettings
+from gpuvar.first_stage.gam.evaluation import Splines
+from gpuvar.first_stage.gam.spline import Spline
+from gpuvar.first_stage.model import TwoStage, VarianceRule
+from gpuvar.first_stage.stacking import DOUBTFUL, TRUSTING, Line
+from gpuvar.first_stage.trend import Trend
+from gpuvar.forests.causal.nuisance import CrossFitted
+from gpuvar.sampling import budgets
 from gpuvar.trees.training import TrainingSet
 
 
 @dataclass(frozen=True)
 class Effect(WeightedMean):
-    """The slope of y on the treatment w, both less their predictions from X.
+    """The R-learner: the slope of y on the treatment w, both as Robinson's residuals.
 
-    The response is their ratio, with weight w^2. So the forest's weighted mean is its mean of leaf
-    mean(w y) over its mean of leaf mean(w^2), and splits reduce the squares of y - effect * w.
-    With several arms, the response is the doubly robust scores.
+    The pseudo-outcome is their ratio, with weight w^2. So the forest's weighted mean is its mean of
+    leaf mean(w y) over its mean of leaf mean(w^2), and splits reduce the R-loss, the squares of
+    y - effect * w. With several arms, the pseudo-outcomes are the AIPW scores.
     """
 
     name: ClassVar[str] = "effect"
     averages_response: ClassVar[bool] = False
 
 
-class Centred(NamedTuple):
-    """What is kept of each training row, on the host."""
+def fit_effects(
+    stage: CrossFitted,
+    rule: VarianceRule,
+    grow_on: Callable[[TrainingSet], Ensemble],
+    settings: RunSettings,
+) -> TwoStage:
+    """A GAM, and a forest on what it leaves. Rows that they never saw give their weights."""
+    table, observed = stage.table, to_host(stage.table.response)
+    weights, units = np.asarray(table.weights), table.units.of_rows(table.n_rows)
+    pairs = zip(stage.effects.T, observed.T, strict=True)
+    lines = [Line.through(*pair, weights, units, TRUSTING) for pair in pairs]
+    kept = np.stack(list(map(Line.at, lines, stage.effects.T)), axis=1)
+    left = (observed - kept) * (units >= 0)[:, None]
+    ensemble = grow_on(replace(table, response=move(left, namespace(table.response))))
 
-    sample_weight: np.ndarray
-    outcome: np.ndarray
-    """y less its expectation given X alone."""
-    treatment: Treatment
-    expected: np.ndarray
-    """(rows, arms) chances, or one column of doses."""
-    dose_variance: np.ndarray | None
-
-    def described(self, propensity: Any) -> list[Description]:
-        """`propensity` is the argument of `fit`."""
-        (values, arms, name), sampled = self.treatment, self.sample_weight > 0
-        text = f"a dose, {range_of(values[sampled])}"
-        if arms is not None:
-            shares = shares_of(arms, values[sampled].astype(int))
-            text = f"{len(arms)} arms, the control first: {shares}"
-        expected = self.expected[sampled, -1 if len(arms or ()) <= 2 else slice(None)]
-        role = "expected dose" if arms is None else "propensity"
-        source = "estimated" if propensity is None else "given"
-        return [
-            Description(name or "", "treatment", text),
-            Description(name_of(propensity), role, f"{source}, {ends_of(expected, '.3g')}"),
-        ]
-
-    def residuals(self, effects: np.ndarray) -> np.ndarray:
-        """y less its expectation given X and the treatment, under these (rows, effects)."""
-        excess = (self.treatment.columns - self.expected)[:, self.treatment.effects]
-        return self.outcome - (excess * effects).sum(axis=1)
-
-    def scores(self, training: TrainingSet, effects: np.ndarray) -> np.ndarray:
-        """(rows, effects). Their mean is right if either the effects or the propensities are."""
-        columns = self.treatment.columns
-        if self.dose_variance is not None:
-            pull = (columns - self.expected) / self.dose_variance[:, None]
-        else:
-            pull = (inverse := columns / self.expected)[:, 1:] - inverse[:, :1]
-        return effects + pull * self.residuals(effects)[:, None]
+    rows = table.units.sample_of_rows(budgets.STACKING_OF_EFFECTS, ensemble.plan.seed(KINDS_OWN))
+    unseen = predict_out_of_bag(ensemble, settings, rows)
+    judged = np.where(to_host(unseen.n_trees)[:, 0] > 0, units[rows], -1)
+    trends = []
+    for at, (splines, line) in enumerate(zip(stage.splines, lines, strict=True)):
+        pair = to_host(unseen.mean)[:, at], left[rows, at]
+        # A GAM seldom leaves much, so the forest has to show that it did.
+        trees = Line.through(*pair, weights[rows], judged, DOUBTFUL)
+        trends.append(Trend(Splines(_along(line, each) for each in splines), True, trees.slope))
+    return TwoStage.of(trends, stage.folds, table.response, ensemble, rule)
 
 
-class Ratios(NamedTuple):
-    """What version 2 of the format keeps instead, beside the forest's own table."""
-
-    sample_weight: np.ndarray
-    standardised_square: np.ndarray
-    """(w - e)^2 / Var(w | x), for a treatment w with expectation e."""
-
-    def scores(self, training: TrainingSet, effects: np.ndarray) -> np.ndarray:
-        return effects + self.standardised_square[:, None] * (to_host(training.response) - effects)
+def _along(line: Line, spline: Spline) -> Spline:
+    """Its error stays whole: an effect that was shrunk away is not thereby known to be absent."""
+    coefficients = line.slope * spline.coefficients
+    coefficients[0] += line.intercept
+    return spline._replace(coefficients=coefficients)
 
 
 def share_of_loss_removed(table: TrainingSet, effects: np.ndarray) -> float:
-    """Of the R-loss of the best constant effect. The response is each row's own estimate."""
+    """Of the R-loss of the best constant effect. The response is the pseudo-outcome."""
     observed, weights = to_host(table.response), np.asarray(table.weights)
     constant = np.average(observed, axis=0, weights=weights)
     loss, least = (

@@ -1,41 +1,31 @@
 """The causal forest."""
 
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gpuvar.arrays import to_host
 from gpuvar.data.collections import computed_together
-from gpuvar.data.descriptions import percent
 from gpuvar.data.named import only_features, split_off_named
-from gpuvar.ensemble.grow import Compute, EnsembleState
-from gpuvar.ensemble.model import Ensemble, Model
-from gpuvar.execution.once import Once
-from gpuvar.forests.base.debias import DebiasOption
-from gpuvar.forests.base.estimator import Fit, Targets
+from gpuvar.forests.base.estimator import in_one_pool
+from gpuvar.forests.base.fitting import check_fit
 from gpuvar.forests.base.forest import BaseForest
-from gpuvar.forests.base.notes import noting_warnings
-from gpuvar.forests.causal import stored
-from gpuvar.forests.causal.centring import FirstStage, first_stage
-from gpuvar.forests.causal.effects import Centred, Effect, share_of_loss_removed
-from gpuvar.forests.causal.model import Effects, Terms
-from gpuvar.forests.causal.outcome import event_size, largest_effect, read_outcome
+from gpuvar.forests.causal.effects import Effect, share_of_loss_removed
+from gpuvar.forests.causal.family import TreatmentEffects, with_one_binning
+from gpuvar.forests.causal.nuisance import cross_fitted
 from gpuvar.forests.causal.questions import EffectQuestions
-from gpuvar.forests.causal.treatment import Treatment
-from gpuvar.forests.causal.trees import TreeMethods
-from gpuvar.intervals import Intervals
-from gpuvar.storage.records import Reader, Writer
 from gpuvar.trees.training import TrainingSet
 
 
-class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
-    """How the effect of a treatment varies with the features, with confidence intervals.
+class MatchedCausalForest(EffectQuestions, BaseForest):
+    """The conditional average treatment effect (CATE), with confidence intervals.
 
-    The features must include everything that sways both the treatment and the outcome, and nothing
-    that the treatment causes. An effect is that of splines, plus a forest's correction. The
-    intervals cover its expected estimate over training sets or, with `debias=True`, aim at the true
-    effect.
+    It assumes unconfoundedness: the features include everything that sways both the treatment and
+    the outcome, and nothing that the treatment causes. It is an R-learner with cross-fitted
+    nuisance models, and its effect is that of a generalised additive model (GAM), plus a forest's
+    correction. The intervals cover its expected estimate over training sets or, with
+    `debias=True`, aim at the true effect.
 
     Parameters
     ----------
@@ -59,7 +49,7 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
     Attributes
     ----------
     arms_ : tuple or None
-        The values of the treatment, with the control first. None for a dose.
+        The values of the treatment, with the control first. None if it is continuous.
 
     Examples
     --------
@@ -73,16 +63,7 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
 
     __module__ = "gpuvar"
     _task = "causal"
-    _stored = ("_model", "_row_values")
-    _instead_of_prediction_intervals = (
-        "No row's own effect is ever observed, so only the average effect for rows like it has an "
-        "interval."
-    )
-    _estimate_name = "estimate of a row's effect"
-    _leak_advice = (
-        "The outcome can be read off {} among the features, which leaves the treatment nothing to "
-        "explain. Keep only what is known before it is given."
-    )
+    _family_type = TreatmentEffects
     # What scikit-learn's searches pass on, once their metadata routing is enabled.
     __metadata_request__fit: ClassVar = dict.fromkeys(["treatment", "propensity", "control"], True)
     __metadata_request__score: ClassVar = dict.fromkeys(["treatment", "propensity"], True)
@@ -112,7 +93,6 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
     ) -> None:
         self._take_parameters(locals())
 
-    @noting_warnings
     def fit(  # type: ignore[override]
         self,
         X: Any,
@@ -134,10 +114,10 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
             The outcome: numbers, or yes and no.
         treatment : array of shape (rows,)
             Words, categories or two numbers are arms, each compared with `control`. More than two
-            numbers are a dose, whose effect is that of one more unit, unless `control` is given.
-            It may name a column of X, as may `propensity`.
+            numbers are a continuous treatment, whose effect is that of one more unit, unless
+            `control` is given. It may name a column of X, as may `propensity`.
         propensity : float, array of shape (rows,), dict or data frame, optional
-            Where a design fixed it, each row's chance of being treated, or its expected dose. For
+            Where a design fixed it, each row's chance of being treated, or its expected amount. For
             several arms, give each arm's chance under its label. By default it is estimated.
         control : label, optional
             The arm that the others are compared with. By default the first of ordered categories,
@@ -148,21 +128,11 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
         self
             The fitted estimator.
         """
-        fit = self._check_fit(
-            X, y, sample_weight, clusters, client, treatment=treatment, propensity=propensity
-        )
-        given = Treatment.of(fit.extras[0], control, _sampled(fit.training))
-        compute = self._compute(fit, client, self.store_trees)._replace(binned=Once())
-        stage = first_stage(fit, given, fit.extras[1], compute)
-        attributes = fit.attributes | _described(stage.rows)
-        described = stage.rows.described(propensity=fit.extras[1])
-        attributes["_notes"]["columns"][1:1] = map(list, described)
-        if (n_effects := stage.effects.shape[1]) > 1:
-            attributes |= {"n_outputs_": n_effects, "target_names_": None}
-        extras = stage, self._terms(fit.training, given)
-        fit = fit._replace(training=stage.table, attributes=attributes, extras=extras)
-        return self._finish_fit(fit, X, compute)
+        by_row = {"y": y, "sample_weight": sample_weight, "clusters": clusters}
+        by_row |= {"treatment": treatment, "propensity": propensity}
+        return self._fit(X, by_row, client, control=control)
 
+    @in_one_pool
     def predict(self, X: Any) -> Any:
         """The effect of the treatment on rows like these.
 
@@ -174,10 +144,11 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
         Returns
         -------
         array of shape (points,) or (points, effects)
-            The conditional average effect, of each arm but the control.
+            The CATE of each arm but the control.
         """
         return self._mean(X)
 
+    @in_one_pool
     def score(
         self,
         X: Any,
@@ -190,7 +161,7 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
         """How well the effects fit rows that the forest has not seen. Higher is better.
 
         It is the share of Nie and Wager's R-loss that they remove, against the best constant
-        effect. Most of that loss is noise, so good scores are small. The rows are centred by
+        effect. Most of that loss is noise, so good scores are small. The rows get nuisance
         models of their own, so the scores of different forests can be compared.
 
         Parameters
@@ -209,95 +180,46 @@ class MatchedCausalForest(EffectQuestions, TreeMethods, DebiasOption):
                 "score needs the treatment. In a search, call sklearn.set_config("
                 "enable_metadata_routing=True), and then search.fit(X, y, treatment=w)."
             )
-        X, named = split_off_named(
-            X,
-            {"y": y, "sample_weight": sample_weight, "clusters": clusters}
-            | {"treatment": treatment, "propensity": propensity},
-        )
-        X, *others = computed_together(X, *named.values())
+        by_row = {"y": y, "sample_weight": sample_weight, "clusters": clusters}
+        X, by_row = split_off_named(X, by_row | {"treatment": treatment, "propensity": propensity})
+        X, *values = computed_together(X, *by_row.values())
+        by_row = dict(zip(by_row, values, strict=True))
         X = only_features(X, self.schema_.names, type(self).__name__)
         effects = to_host(self.predict(X))
+        # Only its nuisance models are fitted. These rules draw no warning on a small table.
         judge = MatchedCausalForest(
-            min_samples_leaf=1, engine=self.engine, n_jobs=self.n_jobs, random_state=0
-        ).set_params(verbose=self.verbose)
-        fit = judge._check_fit(X, *others[:3], None, treatment=others[3], propensity=others[4])
-        given, sampled = fit.extras[0], _sampled(fit.training)
-        if hasattr(self, "arms_"):
-            given = Treatment.like(given, self.arms_, sampled)
-        else:
-            given = Treatment.of(given, None, sampled)
-        compute = judge._compute(fit, None, keep=False)._replace(binned=Once())
-        table = first_stage(fit, given, fit.extras[1], compute).table
-        return share_of_loss_removed(table, effects)
+            min_samples_split=2, min_samples_leaf=1, honest=False, random_state=0
+        )
+        judge.set_params(engine=self.engine, n_jobs=self.n_jobs, verbose=self.verbose)
+        fit = with_one_binning(check_fit(judge, X, by_row, None, keep=False))
+        sampled = fit.training.units.of_rows(fit.training.n_rows) >= 0
+        given = self._row_values.treatment_of(by_row["treatment"], sampled)
+        return share_of_loss_removed(cross_fitted(fit, given).table, effects)
+
+    @in_one_pool
+    def row_weights(self, X: Any) -> csr_array:
+        """How much each training row counts in the forest's correction to the GAM's effect.
+
+        They show which rows are alike in their effects. No weights give the effect itself.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (points, features)
+            The points.
+
+        Returns
+        -------
+        scipy.sparse.csr_array of shape (points, training rows)
+            Each point's weights sum to one. It is on the host, whatever X is.
+        """
+        return self._row_weights(self._fitted().ensemble, X)
 
     @property
     def propensity_(self) -> np.ndarray:
-        """Each training row's chance of being treated, or its expected dose, as given or as
+        """Each training row's chance of being treated, or its expected amount, as given or as
         estimated without that row. Several arms have a column each, in the order of `arms_`."""
         self._fitted()
-        if not isinstance(self._row_values, Centred):
-            raise AttributeError("This model was saved without its propensity_. Fit it again.")
-        expected = self._row_values.expected.copy()
-        expected[~_sampled(self._fitted().training)] = np.nan
-        return expected if self.n_outputs_ > 1 else expected[:, -1]
-
-    def _learn_targets(self, y: Any, weights: np.ndarray | None, n_rows: int) -> Targets:
-        outcome = read_outcome(y, n_rows)
-        attributes = {"target_names_": outcome.names, "n_outputs_": 1}
-        (described,) = outcome.described("outcome")
-        if described.text == "number, 0 to 1" and not (outcome.values * (1 - outcome.values)).any():
-            share = percent(float(outcome.values.mean()))
-            described = described._replace(text=f"yes or no, with yes as 1, in {share} of the rows")
-        return Targets(outcome.values, weights, attributes, [described])
-
-    def _terms(self, training: TrainingSet, treatment: Treatment) -> Terms:
-        units = training.sampled(training.units.of_rows(training.n_rows))
-        members = training.sampled(treatment.columns).T > 0 if treatment.arms else [units >= 0]
-        fewest = min(len(np.unique(units[each])) for each in members)
-        y = training.sampled(to_host(training.response))
-        largest = largest_effect(y, treatment)
-        event = largest if np.isfinite(largest) else event_size(y)
-        return Terms(
-            "function" if self.debias else "confidence", largest, max(fewest - 1, 1), event
-        )
-
-    def _grow(self, fit: Fit, compute: Compute) -> Model:
-        def grow_on(table: TrainingSet) -> Ensemble:
-            return BaseForest._grow(self, fit._replace(training=table), compute).ensemble
-
-        stage: FirstStage = fit.extras[0]._replace(table=fit.training)
-        return Effects.fit(stage, fit.extras[1], grow_on, compute.settings)
+        return self._row_values.propensities()
 
     def _estimand(self, training: TrainingSet) -> Effect:
         return Effect()
-
-    def _output_names(self) -> tuple[Any, ...] | None:
-        return self.arms_[1:] if self.n_outputs_ > 1 and self.arms_ else None
-
-    def _intervals(self, *arguments: Any, **named: Any) -> Intervals:
-        found = super()._intervals(*arguments, **named)
-        is_change = arguments[2] == "change"
-        return replace(found, comparison=self._comparison + ": difference" * is_change)
-
-    def _write_state(self, writer: Writer, model: Model) -> dict[str, Any]:
-        if not isinstance(rows := self._row_values, Centred):
-            return stored.write_ratios(writer, rows) | super()._write_state(writer, model)
-        assert isinstance(model, Effects)
-        return stored.write_effects(writer, model, rows)
-
-    def _read_state(self, reader: Reader, record: dict[str, Any], state: EnsembleState) -> Model:
-        if "treatment" not in record:
-            self._row_values = stored.read_ratios(reader, state.training.n_rows)
-            return super()._read_state(reader, record, state)
-        model, rows = stored.read_effects(reader, record, state)
-        self.__dict__.update(_described(rows))
-        return model
-
-
-def _sampled(training: TrainingSet) -> np.ndarray:
-    return training.units.of_rows(training.n_rows) >= 0
-
-
-def _described(rows: Centred) -> dict[str, Any]:
-    treatment = rows.treatment
-    return {"_row_values": rows, "arms_": treatment.arms, "_compared": treatment.comparison}

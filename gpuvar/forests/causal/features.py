@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from gpuvar.arrays import ratio, to_host
-from gpuvar.forests.base.estimator import Fit
+from gpuvar.forests.base.fitting import Fit
 from gpuvar.forests.causal.treatment import Treatment, shown
 
 ROWS_LOOKED_AT = 5000
 FEWEST_ROWS = 10
-"""On each side. With fewer, a feature may match the treatment by luck."""
+"""On each side. With fewer, a feature may match the treatment by chance."""
 FEWEST_PAIRS = 10
 """Of rows from one cluster."""
 
@@ -34,14 +34,14 @@ def refuse_treatment_among(
             )
 
 
-def _in_line(values: np.ndarray, doses: np.ndarray) -> bool:
-    varies = len(doses) >= FEWEST_ROWS and np.ptp(values) > 0 and np.ptp(doses) > 0
-    scaled = (each / np.abs(each).max() for each in (values, doses))
+def _in_line(values: np.ndarray, amounts: np.ndarray) -> bool:
+    varies = len(amounts) >= FEWEST_ROWS and np.ptp(values) > 0 and np.ptp(amounts) > 0
+    scaled = (each / np.abs(each).max() for each in (values, amounts))
     return bool(varies and abs(np.corrcoef(*scaled)[0, 1]) > 1 - 1e-9)
 
 
 def _marks(values: np.ndarray, in_arm: np.ndarray) -> bool:
-    """One value, or a gap, is in all of the arm's rows and in no other."""
+    """One value, or a missing one, is in all of the arm's rows and in no other."""
     if min(in_arm.sum(), (~in_arm).sum()) < FEWEST_ROWS:
         return False
     mark = values[in_arm.argmax()]

@@ -1,7 +1,7 @@
-"""The forest's own priorities: each fold's effects, from splines and trees that saw none of it.
+"""The forest's own priorities: each fold's effects, from a GAM and trees that saw none of it.
 
-Effects out of bag would not do. A row's luck raises those of the rows like it and not its own, so
-the lucky rows rank last. Where features have few values, that alone would decide the order.
+Effects out of bag would not do. A row's noise raises those of the rows like it and not its own, so
+the rows with high noise rank last. Where features have few values, that alone would set the order.
 """
 
 from dataclasses import replace
@@ -9,33 +9,35 @@ from dataclasses import replace
 import numpy as np
 
 from gpuvar.arrays import move, namespace, to_host
-from gpuvar.debias.trend import FOLDS
-from gpuvar.engines.cpu.engine import CpuEngine
-from gpuvar.ensemble.grow import Compute, grow
+from gpuvar.ensemble.auxiliary import auxiliary_forest, in_this_process
 from gpuvar.ensemble.model import Ensemble, Model
-from gpuvar.ensemble.plan import KINDS_OWN, Plan
+from gpuvar.ensemble.plan import KINDS_OWN
 from gpuvar.ensemble.score import predict
 from gpuvar.execution.protocol import RunSettings
+from gpuvar.first_stage.sample import folds_of
+from gpuvar.first_stage.trend import Trend
 from gpuvar.forests.causal.effects import Effect
-from gpuvar.forests.causal.folds import folds_of
-from gpuvar.forests.causal.model import Effects
+from gpuvar.sampling import budgets
 from gpuvar.sampling.generator import substream
 from gpuvar.trees.training import LEAF_OVER_LEAST, UNLIMITED_DEPTH, TreeRules
 
-PAIRS, MOST_ROWS = 50, 200_000
+PAIRS = 50
 USUAL_LEAF_ROWS = 16
 
 
-def own_priorities(model: Model, settings: RunSettings) -> tuple[np.ndarray, np.ndarray]:
-    """(rows, effects), to be compared only within a fold; and each row's fold."""
+def own_priorities(
+    model: Model, trends: list[Trend], given: np.ndarray | None, settings: RunSettings
+) -> tuple[np.ndarray, np.ndarray]:
+    """(rows, effects), to be compared only within a fold; and each row's fold, as `given` by the
+    cross-fitting of the `trends`."""
     training, seed = model.training, model.ensemble.plan.seed(KINDS_OWN)
-    if isinstance(model, Effects):
-        folds, trends = model.fold_of_row, model.trends
-    else:  # Version 2 of the format
-        folds, trends = folds_of(training, FOLDS, seed), []
+    folds = folds_of(training, seed) if given is None else given
     shares = np.array([trend.forest_weight for trend in trends] or [1.0])
     rules, quiet = _rules_like(model.ensemble, settings), settings._replace(verbose=False)
-    rows, found = training.units.sample_of_rows(MOST_ROWS, seed), np.zeros(training.response.shape)
+    rows, found = (
+        training.units.sample_of_rows(budgets.HETEROGENEITY, seed),
+        np.zeros(training.response.shape),
+    )
     sample = training.subset(rows).on_host()
 
     def splines(points: np.ndarray, fold: int) -> np.ndarray:
@@ -44,11 +46,11 @@ def own_priorities(model: Model, settings: RunSettings) -> tuple[np.ndarray, np.
 
     def trees_without(fold: int) -> Ensemble:
         others = sample.subset(np.flatnonzero(folds[rows] != fold))
-        if (count := others.units.count) < 2:
+        if others.units.count < 2:
             raise ValueError("The forest needs 3 clusters to rank the rows. Give a priority.")
-        plan = Plan.of_pairs(count, model.ensemble.plan.forest.k, PAIRS, substream(seed, fold))
         left = replace(others, response=others.response - splines(others.features, fold))
-        return grow(left, rules, plan, Effect(), Compute(CpuEngine(), quiet)).without_table()
+        options = in_this_process(settings), Effect(), model.ensemble.plan.forest.k
+        return auxiliary_forest(left, rules, PAIRS, substream(seed, fold), *options).without_table()
 
     forests = {fold: trees_without(fold) for fold in np.unique(folds[folds >= 0]).tolist()}
     for run, features in training.feature_batches():

@@ -1,20 +1,23 @@
 """The expected treatment of each row, given or estimated, and whether the arms overlap.
 
-It is a (rows, arms) matrix of chances, or one column of expected doses.
+It is a (rows, arms) matrix of propensities or, for a continuous treatment, one column.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize, nnls
-from scipy.special import expit, logit
 
-from gpuvar.arrays import ratio
+from gpuvar.arrays import ratio, to_host
 from gpuvar.data.labels import listed
 from gpuvar.data.tables import at_row, first_row
-from gpuvar.forests.causal.folds import CrossFit, HostRows
+from gpuvar.first_stage.cross_fit import CrossFit
+from gpuvar.first_stage.gam.evaluation import Splines
+from gpuvar.first_stage.sample import Sample, rows_for_search
+from gpuvar.first_stage.stacking import stacked_mean, stacked_probability
 from gpuvar.forests.causal.splines import spline_of
 from gpuvar.forests.causal.treatment import Treatment, finite, shown
+from gpuvar.variance.clusters import cluster_variance
 from gpuvar.warn import warn
 
 LEAST_CHANCE, LEAST_OF_SHARE = 0.01, 0.2
@@ -22,7 +25,7 @@ LEAST_CHANCE, LEAST_OF_SHARE = 0.01, 0.2
 POOR_OVERLAP, POOR_SHARE = 0.05, 0.01
 """Of two arms, a warning comes if this share of the propensities lie this near to 0 or 1."""
 LEAST_VARIANCE = 0.05
-"""Of a dose given X, over its variance on the whole."""
+"""Of a continuous treatment given X, over its variance on the whole."""
 UNLIKELY, IMPOSSIBLE = 3.0, 5.0
 """Standard errors between an arm's share of the rows and its mean propensity."""
 
@@ -37,8 +40,7 @@ def as_given(
 
     def misfit(chance: np.ndarray, arm: int = 1) -> float:
         excess = (weights * (columns[:, arm] - chance))[sampled]
-        sums = np.bincount(units[sampled], excess)
-        return float(ratio(abs(sums.sum()), np.sqrt(sums @ sums)))
+        return float(ratio(abs(excess.sum()), np.sqrt(cluster_variance(excess, units[sampled]))))
 
     def impossible(chance: np.ndarray) -> int | None:
         return first_row(sampled & ((chance <= 0) | (chance >= 1)))
@@ -48,11 +50,11 @@ def as_given(
     else:
         chance = finite(given, n_rows, "propensity")
         if all(isinstance(arm, int | float) for arm in arms):
-            # Of two doses, the expected dose says as much as the chance of the second.
-            from_dose = (chance - arms[0]) / (arms[1] - arms[0])
+            # Of two amounts, the expected amount says as much as the chance of the second.
+            from_mean = (chance - arms[0]) / (arms[1] - arms[0])
             is_no_chance = impossible(chance) is not None or misfit(chance) > UNLIKELY
-            if is_no_chance and impossible(from_dose) is None and misfit(from_dose) < UNLIKELY:
-                chance = from_dose
+            if is_no_chance and impossible(from_mean) is None and misfit(from_mean) < UNLIKELY:
+                chance = from_mean
         chances = np.c_[1 - chance, chance]
     for arm in reversed(range(len(arms))):
         if (row := impossible(chances[:, arm])) is not None:
@@ -86,17 +88,19 @@ def _of_each_arm(given: Any, arms: tuple[Any, ...], sampled: np.ndarray) -> np.n
     return ratio(chances, totals[:, None])
 
 
-def estimated(treatment: Treatment, cross: CrossFit) -> np.ndarray:
-    """From splines and a forest, each by as much as it predicts of rows that it never saw."""
+def estimated(treatment: Treatment, cross: CrossFit, seeds: Iterator[int]) -> np.ndarray:
+    """From a GAM and a forest, each by as much as it predicts of rows that it never saw."""
     columns, is_single = treatment.columns, len(treatment.arms or ()) <= 2
     columns, n_levels = columns[:, -1:] if is_single else columns, cross.training.n_levels
 
-    def fit(part: HostRows) -> list[Any]:
+    def fit(part: Sample) -> list[Any]:
         return [spline_of(part, column[part.rows], n_levels) for column in columns.T]
 
-    smooth = cross.values(cross.by_fold("splines of the treatment", cross.sample(), fit))
-    rough = cross.out_of_bag("forest of the treatment", columns, steady_leaf(cross))
-    mix = _mixed_dose if treatment.arms is None else _mixed_chance
+    sample = Sample.of(cross.training, rows_for_search(cross.training), next(seeds))
+    gams = zip(*cross.by_fold("GAMs of the treatment", sample, fit), strict=True)
+    smooth = to_host(cross.values(list(map(Splines, gams))))
+    rough = cross.out_of_bag("forest of the treatment", columns, steady_leaf(cross), next(seeds))
+    mix = stacked_mean if treatment.arms is None else stacked_probability
     each = zip(columns.T, smooth.T, rough.T, strict=True)
     found = np.stack([mix(*parts, cross.weights) for parts in each], axis=1)
     if treatment.arms is None:
@@ -115,42 +119,11 @@ def _least(share: Any) -> Any:
     return np.minimum(LEAST_CHANCE, LEAST_OF_SHARE * share)
 
 
-def _mixed_dose(
-    dose: np.ndarray, smooth: np.ndarray, rough: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """No slope is negative: with no signal, a prediction that leaves its row out slopes so."""
-    parts, mean = np.c_[smooth, rough], np.average(dose, weights=weights)
-    parts, root = parts - np.average(parts, axis=0, weights=weights), np.sqrt(weights)
-    return mean + parts @ nnls(root[:, None] * parts, root * (dose - mean))[0]
-
-
-def _mixed_chance(
-    flags: np.ndarray, smooth: np.ndarray, rough: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """The same in log odds, which straight splines may follow as they are, or as chances."""
-    share = np.average(flags, weights=weights)
-    low, high = share / 10, 1 - (1 - share) / 10
-    odds = [logit(np.clip(each, low, high)) for each in (smooth, rough)]
-    parts = np.c_[4 * smooth, *odds]
-    parts = np.c_[np.ones(len(flags)), parts - np.average(parts, axis=0, weights=weights)]
-    shares, penalty = weights / weights.sum(), np.array([0, 1, 1, 1]) / np.count_nonzero(weights)
-
-    def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
-        line = parts @ slopes
-        value = shares @ (np.logaddexp(0, line) - flags * line) + penalty @ slopes**2 / 2
-        return value, (shares * (expit(line) - flags)) @ parts + penalty * slopes
-
-    start, bounds = np.array([logit(share), 0, 0, 0]), [(None, None), *[(0, None)] * 3]
-    options = {"ftol": 0, "gtol": 1e-11}
-    best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return expit(parts @ best.x)
-
-
 def check_overlap(treatment: Treatment, expected: np.ndarray, sampled: np.ndarray) -> None:
     expected = expected[sampled]
     if treatment.arms is None:
-        dose, mean = treatment.values[sampled], expected[:, 0]
-        if (share := np.mean((dose - mean) ** 2) / dose.var()) < LEAST_VARIANCE:
+        given, mean = treatment.values[sampled], expected[:, 0]
+        if (share := np.mean((given - mean) ** 2) / given.var()) < LEAST_VARIANCE:
             warn(
                 f"Poor overlap: the features predict {1 - share:.0%} of the treatment's variance, "
                 f"with propensities from {mean.min():.3g} to {mean.max():.3g}. Effects rest on "

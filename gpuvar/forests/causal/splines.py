@@ -1,4 +1,4 @@
-"""Splines for the outcome and for the effects, whose terms are chosen apart and fitted together.
+"""GAMs for the outcome and for the effects, whose terms are chosen apart and fitted together.
 
 A model for each arm would give the effect the errors of both. Here the arms share all but the
 terms that the data show to differ, so a simple effect stays simple under a complex outcome.
@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from gpuvar.debias.basis import Term, n_functions, products
-from gpuvar.debias.ridge import PENALTIES, Ridge
-from gpuvar.debias.search import choose_terms
-from gpuvar.debias.spline import Spline, standardise
-from gpuvar.forests.causal.folds import HostRows
+from gpuvar.first_stage.gam.basis import Term, n_functions, products
+from gpuvar.first_stage.gam.ridge import PENALTIES, Ridge
+from gpuvar.first_stage.gam.search import choose_terms
+from gpuvar.first_stage.gam.spline import Spline, standardise
+from gpuvar.first_stage.sample import Sample
 
 FEWEST_UNITS = 16
 """With fewer, no term is looked for."""
@@ -34,12 +34,12 @@ class _Found(NamedTuple):
     spline: Spline
 
 
-def spline_of(sample: HostRows, response: np.ndarray, n_levels: np.ndarray) -> Spline:
+def spline_of(sample: Sample, response: np.ndarray, n_levels: np.ndarray) -> Spline:
     return _search(sample, response, n_levels).spline
 
 
 def of_arms(
-    sample: HostRows, y: np.ndarray, arm: np.ndarray, n_arms: int, n_levels: np.ndarray
+    sample: Sample, y: np.ndarray, arm: np.ndarray, n_arms: int, n_levels: np.ndarray
 ) -> list[Spline]:
     """The mean outcome in arm 0, and then each other arm's effect."""
     members = [arm == at for at in range(n_arms)]
@@ -53,10 +53,10 @@ def of_arms(
     return [joint.spline(each) for each in (means[0], *(means[1:] - means[0]))]
 
 
-def of_dose(
-    sample: HostRows, y: np.ndarray, excess: np.ndarray, n_levels: np.ndarray
+def of_continuous(
+    sample: Sample, y: np.ndarray, excess: np.ndarray, n_levels: np.ndarray
 ) -> list[Spline]:
-    """The mean outcome, and the effect. `excess` is the dose less its expectation, and not 0."""
+    """The mean outcome, and the effect. `excess` is the treatment's residual, and is not 0."""
     shared, size = _search(sample, y, n_levels), np.sqrt(np.mean(excess**2))
     weighted = sample._replace(weights=sample.weights * (excess / size) ** 2)
     own = _search(weighted, (y - _values(shared.spline, sample)) / excess, n_levels)
@@ -64,7 +64,7 @@ def of_dose(
     return [joint.spline(np.array(each)) for each in ([1, 0], [0, 1 / size])]
 
 
-def _search(sample: HostRows, response: np.ndarray, n_levels: np.ndarray) -> _Found:
+def _search(sample: Sample, response: np.ndarray, n_levels: np.ndarray) -> _Found:
     if len(np.unique(sample.units)) < FEWEST_UNITS:
         mean = np.average(response, weights=sample.weights) if len(response) else 0.0
         return _Found([], Spline([], np.array([mean]), NO_ERROR))
@@ -78,13 +78,13 @@ def _search(sample: HostRows, response: np.ndarray, n_levels: np.ndarray) -> _Fo
     return _Found(blocks, Spline(terms, coefficients, NO_ERROR))
 
 
-def _functions(terms: list[Term], sample: HostRows) -> np.ndarray:
+def _functions(terms: list[Term], sample: Sample) -> np.ndarray:
     """(functions, rows)."""
     found = [products([c.at(sample.features[:, c.column]) for c in term]) for term in terms]
     return np.vstack([np.empty((0, len(sample.rows))), *found])
 
 
-def _values(spline: Spline, sample: HostRows) -> np.ndarray:
+def _values(spline: Spline, sample: Sample) -> np.ndarray:
     return spline.coefficients[0] + spline.coefficients[1:] @ _functions(spline.terms, sample)
 
 
@@ -93,7 +93,7 @@ class _Joint(Ridge):
 
     def __init__(
         self,
-        sample: HostRows,
+        sample: Sample,
         y: np.ndarray,
         shared: list[_Block],
         multipliers: list[np.ndarray],

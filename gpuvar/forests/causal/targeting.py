@@ -1,15 +1,16 @@
-"""The gain from treating first the rows of highest priority. Host arrays of the sampled rows."""
+"""The targeting operator characteristic (TOC) curve: the gain from treating first the rows of
+highest priority. Host arrays of the sampled rows."""
 
 import numpy as np
 import pandas as pd
 
+from gpuvar.variance import constants
+from gpuvar.variance.clusters import cluster_variance
 from gpuvar.variance.estimate import Estimate
 
 SHARES = pd.Index(np.arange(1, 21) / 20, name="share treated")
 WINDOW = 0.05
 """The effect at a cut is the mean score of the rows within this share of it."""
-SHARED_LUCK = 0.75
-"""What priorities that are all noise add to the variance, as the folds rank one another."""
 
 
 def targeting_curve(
@@ -20,10 +21,10 @@ def targeting_curve(
     folds: np.ndarray,
     noise: np.ndarray,
 ) -> Estimate:
-    """The mean of (rows, effects) `scores` in each top share, less their mean in all.
+    """The mean of (rows, effects) AIPW `scores` in each top share, less their mean in all.
 
     Rows are ranked within their fold, since each fold's priorities may come from its own model.
-    `noise` is the share of the priorities' variance that is the luck of these rows.
+    `noise` is the share of the priorities' variance that is the noise of these rows.
     """
     weights, n_units = weights / weights.sum(), len(np.unique(units))
     value, variance = np.zeros((2, len(SHARES), scores.shape[1]))
@@ -38,12 +39,12 @@ def targeting_curve(
             at_cut = np.average(score, weights=weights * (high - low))
             terms = (top / share - 1) * (score - at_cut)
             value[at, effect] = weights @ terms
-            influence = np.bincount(units, weights * (terms - value[at, effect]))
-            variance[at, effect] = influence @ influence * n_units / (n_units - 1)
+            influence = weights * (terms - value[at, effect])
+            variance[at, effect] = cluster_variance(influence, units) * n_units / (n_units - 1)
             leverage = np.bincount(units, weights * np.abs(top / share - 1)) ** 2
             own = leverage @ leverage / max(leverage.sum() ** 2, 1e-300)
             inverse_df[at] = max(inverse_df[at, 0], own, 1 / (n_units - 1))
-    return Estimate(value, variance * (1 + SHARED_LUCK * noise), 0.0, inverse_df)
+    return Estimate(value, variance * (1 + constants.SHARED_NOISE * noise), 0.0, inverse_df)
 
 
 def _ranks(

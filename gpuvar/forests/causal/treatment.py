@@ -1,4 +1,4 @@
-"""Reading a treatment: its arms and their control, or a dose."""
+"""Reading a treatment: its arms and their control, or a continuous one."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from gpuvar.data.numbers import parse_plain_number
 from gpuvar.data.series import as_pandas
 from gpuvar.data.tables import InputTable, at_row, first_row, materialize
 from gpuvar.data.targets import check_labels, check_numbers
+from gpuvar.messages import printable
 from gpuvar.warn import warn
 
 CONTROL_WORDS = frozenset(
@@ -23,9 +24,9 @@ RARE_SHARE, MOST_STRAY_CODES, STRAY_GAP = 0.05, 3, 2.0
 
 class Treatment(NamedTuple):
     values: np.ndarray
-    """Each row's place in `arms`, or its dose. It is 0 in a row of no weight."""
+    """Each row's place in `arms`, or its amount. It is 0 in a row of no weight."""
     arms: tuple[Any, ...] | None
-    """The control comes first. None for a dose."""
+    """The control comes first. None for a continuous treatment."""
     name: str | None = None
 
     @classmethod
@@ -54,7 +55,7 @@ class Treatment(NamedTuple):
 
     @property
     def columns(self) -> np.ndarray:
-        """(rows, arms) indicators; or the dose, as one column."""
+        """(rows, arms) indicators; or a continuous treatment, as one column."""
         if self.arms is None:
             return self.values[:, None]
         return 1.0 * (self.values[:, None] == np.arange(len(self.arms)))
@@ -68,11 +69,11 @@ class Treatment(NamedTuple):
     def comparison(self) -> str:
         """What an effect is of, as results and plots say it."""
         if self.arms is None:
-            return f"Effect per unit of {self.name or 'the treatment'}"
+            return f"Effect per unit of {shown(self.name or 'the treatment')}"
         control, *others = map(shown, self.arms)
         if others[1:]:
-            return f"Effect of each {self.name or 'arm'} against {control}"
-        return f"Effect of {self.name or 'treatment'} {others[0]} against {control}"
+            return f"Effect of each {shown(self.name or 'arm')} against {control}"
+        return f"Effect of {shown(self.name or 'treatment')} {others[0]} against {control}"
 
 
 def arms_of(column: pd.Series, control: Any, argument: str = "control=") -> tuple[Any, ...]:
@@ -88,7 +89,7 @@ def arms_of(column: pd.Series, control: Any, argument: str = "control=") -> tupl
     if len(arms) > MOST_ARMS:
         raise ValueError(
             f"treatment has {len(arms):,} arms, and the limit is {MOST_ARMS}. Merge some or, for "
-            f"a dose, give plain numbers and no {argument.rstrip('=')}."
+            f"a continuous treatment, give plain numbers and no {argument.rstrip('=')}."
         )
     if control is not None:
         if (first := _find(control, arms)) is None:
@@ -102,7 +103,7 @@ def arms_of(column: pd.Series, control: Any, argument: str = "control=") -> tupl
 
 
 def shown(arm: Any) -> str:
-    return f"{arm:.15g}" if isinstance(arm, float) else str(arm)
+    return f"{arm:.15g}" if isinstance(arm, float) else printable(str(arm))
 
 
 def finite(data: Any, n_rows: int, subject: str) -> np.ndarray:
@@ -175,20 +176,20 @@ def _places(column: pd.Series, arms: tuple[Any, ...], sampled: np.ndarray) -> np
     return places
 
 
-def _warn_of_stray_codes(doses: np.ndarray) -> None:
+def _warn_of_stray_codes(amounts: np.ndarray) -> None:
     """Such as 9 or -99 for "not known"."""
-    values, counts = np.unique(doses, return_counts=True)
+    values, counts = np.unique(amounts, return_counts=True)
     for order in (slice(None), slice(None, None, -1)):
         ranked, rows = values[order], counts[order]
         for n in range(1, min(MOST_STRAY_CODES, len(values) - 2) + 1):
             is_far = abs(ranked[n] - ranked[n - 1]) >= STRAY_GAP * abs(ranked[-1] - ranked[n])
             is_code = len(values) <= MOST_ARMS or rows[n - 1] > 1
-            if is_far and is_code and rows[:n].sum() < RARE_SHARE * len(doses):
+            if is_far and is_code and rows[:n].sum() < RARE_SHARE * len(amounts):
                 low, high = sorted(ranked[[n, -1]])
                 warn(
                     f"treatment is {' or '.join(f'{each:g}' for each in ranked[:n])} in "
                     f"{rows[:n].sum():,} row(s), and from {low:g} to {high:g} in the rest. It is "
-                    "read as a dose, so those rows sway the effect. If that is a code for a "
+                    "read as continuous, so those rows sway the effect. If that is a code for a "
                     "missing value, leave them out."
                 )
                 return

@@ -11,14 +11,60 @@ from gpuvar.data.collections import computed_together
 from gpuvar.data.raw import learn_raw_schema
 from gpuvar.engines.bagging import BaggingEngine, weight_parameter
 from gpuvar.engines.protocol import Engine
-from gpuvar.ensemble.grow import Compute
-from gpuvar.ensemble.model import Model
+from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.pilot import refusal
-from gpuvar.forests.base.estimator import Fit, Table
+from gpuvar.ensemble.plan import Plan
+from gpuvar.estimands import Estimand, Mean
+from gpuvar.forests.base.fitting import Fit
+from gpuvar.forests.base.learner import Learner, Table
 from gpuvar.forests.means.methods import RegressionMethods
 from gpuvar.sampling.design import Units
-from gpuvar.trees.training import TreeRules
+from gpuvar.trees.training import TrainingSet, TreeRules
 from gpuvar.warn import warn
+
+
+class _Bagged(Learner):
+    @property
+    def kernel(self) -> Any:
+        given = self.estimator.estimator
+        return DecisionTreeRegressor() if given is None else given
+
+    def read(self, X: Any, others: list[Any], client: Any) -> Table:
+        X, *others = computed_together(X, *others)
+        return Table(*learn_raw_schema(X), row_labels(X), others)
+
+    def rules(self, n_columns: int, k: int, units: Units) -> TreeRules:
+        """The kernel has its own rules. These only bound the size of a member, as a full tree."""
+        return TreeRules.loosest(n_columns)
+
+    def engine(self, training: TrainingSet, schema: Any, plan: Plan, client: Any) -> Engine:
+        kernel = self.kernel
+        usable = all(hasattr(kernel, name) for name in ("fit", "predict", "get_params"))
+        if not usable or isinstance(kernel, type) or _is_classifier(kernel):
+            raise ValueError(
+                f"estimator must be a regressor, such as Ridge(); got estimator={kernel!r}."
+            )
+        if training.weights is not None and weight_parameter(kernel) is None:
+            raise ValueError(f"estimator={kernel!r} does not take sample_weight.")
+        parts = [kernel, *kernel.get_params().values()]
+        on_gpu = any(type(part).__module__.startswith("cuml") for part in parts)
+        return BaggingEngine(clone(kernel), schema.as_table, on_gpu)
+
+    def grow(self, fit: Fit) -> Ensemble:
+        ensemble = super().grow(fit)
+        runner, half = ensemble.runner, fit.plan.companion
+        assert runner is not None
+        if half and half.k < fit.plan.forest.k and (error := refusal(runner, fit.plan, half.k)):
+            warn(
+                f"This model cannot give confidence intervals. With max_samples above half they "
+                f"come from members of {half.k:,} rows or clusters, where the estimator fails "
+                f"({error}). Use large_subsample='bootstrap', which needs no smaller members."
+            )
+        return ensemble
+
+    def described(self, ensemble: Ensemble, subsample: str) -> tuple[str, str]:
+        name = type(self.kernel).__name__
+        return "Members", f"{ensemble.plan.forest.n_trees:,} of {name}, each on {subsample}"
 
 
 class MatchedBaggingRegressor(RegressionMethods):
@@ -53,7 +99,7 @@ class MatchedBaggingRegressor(RegressionMethods):
     """
 
     __module__ = "gpuvar"
-    estimator: Any
+    _learner_type = _Bagged
 
     def __init__(
         self,
@@ -69,52 +115,13 @@ class MatchedBaggingRegressor(RegressionMethods):
     ) -> None:
         self._take_parameters(locals())
 
-    def _members(self, subsample: str) -> tuple[str, str]:
-        return (
-            "Members",
-            f"{self.n_estimators_:,} of {type(self._kernel()).__name__}, each on {subsample}",
-        )
-
-    def _kernel(self) -> Any:
-        return DecisionTreeRegressor() if self.estimator is None else self.estimator
-
-    def _read(self, X: Any, others: list[Any], client: Any) -> Table:
-        X, *others = computed_together(X, *others)
-        return Table(*learn_raw_schema(X), row_labels(X), others)
-
-    def _resolve_rules(self, n_columns: int, k: int, units: Units) -> TreeRules:
-        """The kernel has its own rules. These only bound the size of a member, as a full tree."""
-        return TreeRules.loosest(n_columns)
-
-    def _select_engine(self, fit: Fit, client: Any) -> Engine:
-        kernel = self._kernel()
-        usable = all(hasattr(kernel, name) for name in ("fit", "predict", "get_params"))
-        if not usable or isinstance(kernel, type) or _is_classifier(kernel):
-            raise ValueError(
-                f"estimator must be a regressor, such as Ridge(); got estimator={kernel!r}."
-            )
-        if fit.training.weights is not None and weight_parameter(kernel) is None:
-            raise ValueError(f"estimator={kernel!r} does not take sample_weight.")
-        parts = [kernel, *kernel.get_params().values()]
-        on_gpu = any(type(part).__module__.startswith("cuml") for part in parts)
-        return BaggingEngine(clone(kernel), fit.attributes["schema_"].as_table, on_gpu)
-
-    def _grow(self, fit: Fit, compute: Compute) -> Model:
-        model = super()._grow(fit, compute)
-        runner, half = model.ensemble.runner, fit.plan.companion
-        assert runner is not None
-        if half and half.k < fit.plan.forest.k and (error := refusal(runner, fit.plan, half.k)):
-            warn(
-                f"This model cannot give confidence intervals. With max_samples above half they "
-                f"come from members of {half.k:,} rows or clusters, where the estimator fails "
-                f"({error}). Use large_subsample='bootstrap', which needs no smaller members."
-            )
-        return model
+    def _estimand(self, training: TrainingSet) -> Estimand:
+        return Mean()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        if hasattr(self._kernel(), "__sklearn_tags__"):
-            kernel = get_tags(self._kernel())
+        if hasattr(given := _Bagged(self).kernel, "__sklearn_tags__"):
+            kernel = get_tags(given)
             tags.input_tags.allow_nan = kernel.input_tags.allow_nan
             tags.target_tags.multi_output = kernel.target_tags.multi_output
         return tags

@@ -9,6 +9,8 @@ import pandas as pd
 
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.data.values import Kind
+from gpuvar.forests.base.intervals import Request
+from gpuvar.forests.base.one_pass import in_one_pass
 from gpuvar.forests.base.task import Outcome, Task, squeezed
 from gpuvar.forests.means.classifier import MatchedForestClassifier
 from gpuvar.forests.means.regressor import MatchedForestRegressor
@@ -67,8 +69,8 @@ class MeansTask(Task):
         if args.quantiles:
             _require_quantiles(forest, 1 if given["y"].ndim == 1 else given["y"].shape[1])
             return super().run(forest, given, new, args)
-        options = args.level, args.method, args.kind
-        return flat_frame(forest._in_one_pass(X_new=new, options=options, with_score=True, **given))
+        request = Request.checked(forest, args.level, args.method, args.kind)
+        return flat_frame(in_one_pass(forest, new, request, with_score=True, **given))
 
 
 def _require_quantiles(forest: Any, n_targets: int) -> None:
@@ -76,10 +78,6 @@ def _require_quantiles(forest: Any, n_targets: int) -> None:
         raise ValueError("--quantiles is for a target that is a number, and not for classes.")
     if n_targets > 1:
         raise ValueError("--quantiles is for one target at a time.")
-    if forest.debias:
-        raise ValueError(
-            "--quantiles does not work with --debias, whose splines give no weights to the rows."
-        )
 
 
 def _is_classification(frame: pd.DataFrame, asked: bool) -> bool:

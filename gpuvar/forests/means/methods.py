@@ -2,41 +2,59 @@
 
 from typing import Any
 
-import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from gpuvar.arrays import Array, namespace
-from gpuvar.data import check_response
-from gpuvar.data.collections import computed_together
-from gpuvar.data.named import in_order_of, split_off_named, split_off_y
-from gpuvar.ensemble.model import Model, Points
-from gpuvar.ensemble.score import predict_out_of_bag
-from gpuvar.estimands import Estimand
-from gpuvar.estimands.means import MEANS
-from gpuvar.forests.base.diagnostics import OutOfBagScore
-from gpuvar.forests.base.estimator import library_of
+from gpuvar.arrays import to_host
+from gpuvar.data.alignment import read_beside
+from gpuvar.data.named import in_order_of
+from gpuvar.data.series import on_host
+from gpuvar.forests.base.estimator import in_one_pool
+from gpuvar.forests.base.importance import permutation_importance
 from gpuvar.forests.base.inference import InferenceMethods
-from gpuvar.forests.base.one_pass import OnePass
-from gpuvar.forests.base.parameters import check_level
-from gpuvar.forests.means.class_weights import BalancedShares
-from gpuvar.inference import permutation
-from gpuvar.inference.prediction_intervals import noise_and_means, prediction_limits
+from gpuvar.forests.base.intervals import Request
+from gpuvar.forests.base.one_pass import in_one_pass
+from gpuvar.forests.means.families import Numbers, require_mean
 from gpuvar.intervals import Intervals
-from gpuvar.sampling.sizes import check_integer, resolve_seed
-from gpuvar.variance.estimate import Limits
 
 
-def require_mean(estimand: Estimand, what: str, error: type[Exception] = ValueError) -> None:
-    """A user's subclass may have changed the estimand, and kept these methods."""
-    if type(estimand) not in (*MEANS[0], *MEANS[1], BalancedShares):
-        raise error(
-            f"{what} is for a forest that predicts y, and this one estimates {estimand.name!r}. "
-            "docs/architecture.md shows how a new kind of forest chooses its methods."
-        )
+class MeanMethods(InferenceMethods):
+    def fit_predict_interval(
+        self,
+        X: Any,
+        y: Any,
+        X_new: Any,
+        level: float = 0.95,
+        method: str = "pooled",
+        kind: str = "confidence",
+        sample_weight: Any = None,
+        clusters: Any = None,
+        client: Any = None,
+    ) -> Intervals:
+        """The result of `fit` then `predict_interval`, in one pass that keeps no trees.
 
+        Memory does not grow with the number of trees. Afterwards the estimator has its fitted
+        attributes and its `summary`, but cannot predict until `fit` is called.
 
-class MeanMethods(InferenceMethods, OnePass, OutOfBagScore):
+        Parameters
+        ----------
+        X, y, sample_weight, clusters, client
+            As in `fit`.
+        X_new : array or data frame of shape (points, features)
+            Where to predict.
+        level, method, kind
+            As in `predict_interval`.
+
+        Returns
+        -------
+        Intervals
+            Its arrays have shape (points,) or (points, outputs), and its index is that of X_new.
+        """
+        request = Request.checked(self, level, method, kind)
+        by_row = {"y": y, "sample_weight": sample_weight, "clusters": clusters}
+        return in_one_pass(self, X_new, request, X, client, **by_row)
+
+    @in_one_pool
     def permutation_importance(
         self,
         X_test: Any = None,
@@ -53,6 +71,9 @@ class MeanMethods(InferenceMethods, OnePass, OutOfBagScore):
 
         Several outputs are summed; for classes it is the Brier score. It is a mean over single
         trees, so in a weighted forest it uses each leaf's own weighted mean.
+
+        With `debias=True` it is the rise for the whole model's prediction instead, and test rows
+        count as a sample of the population.
 
         Parameters
         ----------
@@ -72,52 +93,24 @@ class MeanMethods(InferenceMethods, OnePass, OutOfBagScore):
         Intervals
             Its arrays have shape (features,), and its index is the feature names.
         """
-        check_level(level)
-        check_integer("n_repeats", n_repeats, 1)
-        if (X_test is None) != (y_test is None):
-            raise ValueError("Give both X_test and y_test, or neither to test out of bag.")
-        ensemble = self._mean_of_y("permutation_importance").trees_alone("permutation_importance")
-        options = n_repeats, resolve_seed(random_state), self._settings()
-        if X_test is None:
-            estimate = permutation.out_of_bag(ensemble, *options)
-        else:
-            rows, response = self._test_rows(X_test, y_test)
-            estimate = permutation.on_held_out_rows(ensemble, rows, response, *options)
-        self._warn_if_too_few_trees()
-        xp = namespace(ensemble.training.features) if X_test is None else library_of(X_test)
-        return permutation.by_feature(estimate, level, self.schema_, xp)
+        model = self._fitted()
+        require_mean(model.ensemble.job.estimand, "permutation_importance")
+        options = n_repeats, level, random_state
+        return permutation_importance(self, X_test, y_test, *options, model is model.ensemble)
 
-    def _test_rows(self, X_test: Any, y_test: Any) -> tuple[Array, Array]:
-        table, y_test = computed_together(*split_off_y(X_test, y_test))
-        rows = self._encode(table)
-        permutation.require_two_rows(rows)
-        response = self._encode_targets(y_test, len(rows))
-        permutation.warn_if_trained_on(self._fitted().training, rows, response)
-        return rows, response
+    @property
+    def oob_score_(self) -> float:
+        """`score`, with each training row predicted by the trees that never saw it.
 
-    def _encode_targets(self, y: Any, n_rows: int) -> Array:
-        values = check_response(in_order_of(self.target_names_, y), n_rows).values
-        if values.shape[1] != self.n_outputs_:
-            raise ValueError(
-                f"y_test has {values.shape[1]} outputs, but the model has {self.n_outputs_}."
-            )
-        return values
-
-    def _predict_out_of_bag(self, rows: np.ndarray | None) -> tuple[Array, Array]:
-        model = self._mean_of_y("oob_score_", AttributeError)
-        moments = predict_out_of_bag(model, self._settings(), rows)
-        return moments.n_trees, moments.mean
-
-    def _mean_of_y(self, what: str, error: type[Exception] = ValueError) -> Model:
-        require_mean(self._fitted().ensemble.job.estimand, what, error)
-        return self._fitted()
+        Rows count by the weights of the fit, `class_weight` included. It is computed on first use.
+        """
+        return self._family.oob_score(self._fitted(), self._settings())
 
 
 class RegressionMethods(RegressorMixin, MeanMethods):
-    _score_name = "R²"
-    _estimate_name = "prediction"
-    _instead_of_prediction_intervals = None
+    _family_type = Numbers
 
+    @in_one_pool
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The ensemble's prediction.
 
@@ -141,6 +134,7 @@ class RegressionMethods(RegressorMixin, MeanMethods):
         intervals = self.predict_interval(X)
         return intervals.estimate, intervals.std
 
+    @in_one_pool
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² of `predict`.
 
@@ -154,30 +148,11 @@ class RegressionMethods(RegressorMixin, MeanMethods):
         float
             One is perfect, and zero is no better than the mean.
         """
-        X, named = split_off_named(X, {"y": y, "sample_weight": sample_weight})
-        return super().score(X, in_order_of(self.target_names_, named["y"]), named["sample_weight"])
-
-    def _prepare_intervals(self, level: float, method: str, kind: str) -> None:
-        super()._prepare_intervals(level, method, kind)
-        if kind == "prediction":
-            noise, _ = noise_and_means(self._mean_of_y(f"{kind=}"), [], self._settings())
-            noise.warn_if_out_of_reach(level)
-
-    def _limits_at(self, points: Array, level: float, method: str, kind: str) -> Limits:
-        if kind == "prediction":
-            model = self._mean_of_y(f"{kind=}")
-            return prediction_limits(model, Points(points), level, self._settings())
-        return super()._limits_at(points, level, method, kind)
-
-    def _limits_out_of_bag(self, rows: Points, level: float, kind: str) -> Limits:
-        if kind == "prediction":
-            return prediction_limits(self._mean_of_y(f"{kind=}"), rows, level, self._settings())
-        return super()._limits_out_of_bag(rows, level, kind)
-
-    def _agreement(
-        self, observed: np.ndarray, predicted: np.ndarray, weights: np.ndarray | None
-    ) -> float:
-        return float(r2_score(observed, predicted, sample_weight=weights))
+        X, given = read_beside(X, y=y, sample_weight=sample_weight)
+        predicted, (y, weights) = to_host(self.predict(X)), map(on_host, given.values())
+        return r2_score(
+            in_order_of(self._family.target_names_, y), predicted, sample_weight=weights
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

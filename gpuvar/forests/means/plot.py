@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpuvar.forests.means.quantiles import Quantiles
+from gpuvar.forests.means.quantiles.results import Quantiles
 from gpuvar.intervals import Intervals
 from gpuvar.plotting.drawing import (
     axes_or_new,
     continuous_axis,
     finish_axes,
-    reach_of,
+    half_widths_of,
     with_interval,
 )
 from gpuvar.plotting.inputs import as_table, holds_dates, index_of, outputs_of, single_column
@@ -49,8 +49,8 @@ def plot_quantiles(
         raise TypeError(
             f"quantiles must be the result of predict_quantiles; got {type(quantiles).__name__}."
         )
-    count, shares = len(quantiles), np.array(quantiles.outputs)
-    values = index_of(quantiles) if x is None else single_column(as_table(x, "x", count), "x")
+    shares = np.array(quantiles.outputs)
+    values = index_of(quantiles) if x is None else single_column(as_table(x, "x", quantiles), "x")
     if not (values.dtype.kind in "iufm" or holds_dates(values)) or values.nunique() < 2:
         raise ValueError(
             "A fan needs x to hold two or more numbers or dates. For categories or for one point, "
@@ -75,7 +75,7 @@ def plot_quantiles(
         # Each curve has its bars at places of its own, so that they do not overlap.
         steps = (np.arange(BARS_ON_A_CURVE) + (at + 0.5) / len(curves)) / BARS_ON_A_CURVE
         bars = np.unique((steps * len(order)).astype(int))
-        reach = reach_of(curve)[:, order[bars]]
+        reach = half_widths_of(curve)[:, order[bars]]
         look: dict[str, Any] = {"color": "0.15", "elinewidth": 0.8, "capsize": 2, "markersize": 2.5}
         ax.errorbar(along[bars], estimate[bars], reach, fmt="o", **look)
     _name_curves(ax, np.sort(shares), [each.estimate[order[-1]] for each in curves])

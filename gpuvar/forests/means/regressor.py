@@ -2,17 +2,19 @@
 
 from typing import Any
 
-from gpuvar.ensemble.grow import Compute
-from gpuvar.ensemble.model import Model
-from gpuvar.forests.base.debias import DebiasOption
-from gpuvar.forests.base.diagnostics import ImpurityImportances
-from gpuvar.forests.base.estimator import Fit
-from gpuvar.forests.base.exports import ExportMethods
-from gpuvar.forests.means.methods import require_mean
-from gpuvar.forests.means.quantiles import QuantileMethods
+from gpuvar.data.tables import library_of
+from gpuvar.forests.base.estimator import in_one_pool
+from gpuvar.forests.base.parameters import check_level
+from gpuvar.forests.means.families import require_mean
+from gpuvar.forests.means.forest import MeanForest
+from gpuvar.forests.means.methods import RegressionMethods
+from gpuvar.forests.means.quantiles.residuals import quantile_limits
+from gpuvar.forests.means.quantiles.results import Quantiles, check_quantiles
+from gpuvar.intervals import Intervals, intervals_from
+from gpuvar.variance.matched import join
 
 
-class MatchedForestRegressor(QuantileMethods, ImpurityImportances, ExportMethods, DebiasOption):
+class MatchedForestRegressor(RegressionMethods, MeanForest):
     """A random forest whose predictions come with confidence intervals.
 
     Trees grow on groups of disjoint subsamples, from which the forest's variance can be estimated
@@ -57,8 +59,9 @@ class MatchedForestRegressor(QuantileMethods, ImpurityImportances, ExportMethods
         False keeps only the table and the seed, and regrows what each call needs, with the same
         results.
     debias : bool, default=False
-        Fit a spline model first, and let the trees correct it as far as they help on held-out
-        rows. Confidence intervals then allow for bias too. This rests on simulation, not on proof.
+        Fit a generalised additive model (GAM) first, and let the trees correct it as far as they
+        help on held-out rows. Confidence intervals then allow for bias too. This rests on
+        simulation, not on proof.
     tune : bool, default=False
         Choose `max_features`, the size of leaves and `max_categories` by the error on held-out
         rows. The given values stay unless others are clearly better.
@@ -117,7 +120,43 @@ class MatchedForestRegressor(QuantileMethods, ImpurityImportances, ExportMethods
     ) -> None:
         self._take_parameters(locals())
 
-    def _grow(self, fit: Fit, compute: Compute) -> Model:
-        if self.debias:
-            require_mean(self._estimand(fit.training), "debias=True")
-        return super()._grow(fit, compute)
+    @in_one_pool
+    def predict_quantiles(
+        self, X: Any, quantiles: Any = (0.05, 0.5, 0.95), level: float = 0.95
+    ) -> Intervals:
+        """Quantiles of y at each point, each with a confidence interval.
+
+        They are those of the training rows' y under `row_weights(X)`, so they never cross and never
+        leave the range of y. An interval covers the forest's expected quantile over training sets.
+        On a noisy table `tune=True` makes them more accurate. They need a single output.
+
+        With `debias=True` they are the prediction plus a quantile of the residuals of like rows,
+        and an interval aims at the true quantile. The first call grows a forest on those residuals.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (points, features)
+            Where to predict.
+        quantiles : float or sequence of floats, default=(0.05, 0.5, 0.95)
+            Probabilities, strictly between 0 and 1.
+        level : float, default=0.95
+            The nominal coverage.
+
+        Returns
+        -------
+        Intervals
+            Its arrays have shape (points, quantiles), its `outputs` are the quantiles, and its
+            index is that of X.
+        """
+        level, wanted, model = check_level(level), check_quantiles(quantiles), self._fitted()
+        require_mean(model.ensemble.job.estimand, "predict_quantiles")
+        if self.n_outputs_ > 1:
+            raise ValueError(
+                f"predict_quantiles is for one output, and this forest has {self.n_outputs_}. "
+                "Fit a forest to each."
+            )
+        options, new = (wanted, level, self._settings()), self._batches(X)
+        limits = join([quantile_limits(model, each, *options) for each in new])
+        self._warn_if_too_few_trees()
+        about: Any = {"index": new.labels, "outputs": tuple(wanted.tolist()), "kind": model.covers}
+        return intervals_from(limits, level, library_of(X), Quantiles, **about)

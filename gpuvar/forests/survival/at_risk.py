@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 from gpuvar.arrays import Array, namespace, ratio, running_minimum
 from gpuvar.forests.survival.life_table import LifeTable
+from gpuvar.variance import constants
 from gpuvar.variance.support import thinness
 
-FOLLOWED_WORTH = 1.5
-"""Of a row that is still followed. Those that left have also told of the earlier periods."""
 FEWEST_ROWS = 1e-6
 
 
@@ -39,4 +38,4 @@ class AtRisk(NamedTuple):
         # With enough events the trees can vouch for more rows, as in a large group.
         at_start = xp.maximum(thinness(events[:, -1:]) / rows, xp.minimum(own, 1 / rows))
         thin = thinness(xp.minimum(events, followed * survival / at_start))
-        return thin / xp.maximum(FOLLOWED_WORTH * followed / at_start, FEWEST_ROWS)
+        return thin / xp.maximum(constants.FOLLOWED_WORTH * followed / at_start, FEWEST_ROWS)

@@ -5,13 +5,8 @@ Curves are (points, knots), and their first knot is the start, where every curve
 
 from gpuvar.arrays import Array, namespace, ratio, running_minimum
 from gpuvar.forests.survival.follow_up import Areas, Interpolation
+from gpuvar.variance import constants
 from gpuvar.variance.estimate import Limits, wilson_limits
-
-LEAST_NOISE = 0.5
-"""Of the whole curve's. Where a point's neighbours have had no event yet, the trees agree, and say
-nothing of the noise; so no knot may claim more than twice the curve's effective sample size."""
-USUAL_EXCESS, SUDDEN_EXCESS = 0.1, 0.3
-"""Of a curve's fall in a period over the table's: where doubt of its timing starts and ends."""
 
 
 def survival_limits(survival: Array, variance: Array, quantile: Array, n_trees: int) -> Limits:
@@ -19,7 +14,7 @@ def survival_limits(survival: Array, variance: Array, quantile: Array, n_trees: 
     xp, binomial = namespace(survival), survival * (1 - survival)
     overall = ratio(variance.sum(axis=1), binomial.sum(axis=1))[:, None]
     overall = xp.where(overall > 0, overall, 1 / n_trees)
-    inverse_size = xp.maximum(ratio(variance, binomial), LEAST_NOISE * overall)
+    inverse_size = xp.maximum(ratio(variance, binomial), constants.LEAST_CURVE_NOISE * overall)
     inverse_size[:, 0] = inverse_size[:, 1].copy()
     least, most = wilson_limits(survival, inverse_size, quantile)
     lower, upper = xp.minimum(least, survival), xp.maximum(most, survival)
@@ -39,7 +34,9 @@ def doubt_of_timing(knots: Array, table_falls: Array) -> Array:
     """From 0 to 1, for each period. Within one, a curve is drawn in step with the whole table's.
     That tells little of a curve that falls much further, and may do so at any time in it."""
     excess = namespace(knots).abs(knots[:, 1:] - knots[:, :-1]) - table_falls
-    return ((excess - USUAL_EXCESS) / (SUDDEN_EXCESS - USUAL_EXCESS)).clip(0.0, 1.0)
+    return (
+        (excess - constants.USUAL_EXCESS) / (constants.SUDDEN_EXCESS - constants.USUAL_EXCESS)
+    ).clip(0.0, 1.0)
 
 
 def at_times(

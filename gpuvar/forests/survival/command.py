@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from gpuvar.data import events
+from gpuvar.data.censored import LATE_ENTRY
 from gpuvar.data.series import kind_of_dtype
 from gpuvar.forests.base.task import Outcome, Task, require_rows, squeezed
-from gpuvar.forests.survival import events
 from gpuvar.forests.survival.estimator import MatchedSurvivalForest
-from gpuvar.forests.survival.response import LATE_ENTRY
 from gpuvar.intervals import FIELDS
 from gpuvar.messages import say
 from gpuvar.warn import warn

@@ -10,17 +10,19 @@ import numpy as np
 
 from gpuvar.arrays import move, move_all, namespace
 from gpuvar.curves import Curves
+from gpuvar.data.alignment import warn_if_reordered
+from gpuvar.data.censored import check_times
 from gpuvar.data.collections import computed_together
-from gpuvar.forests.base.estimator import MatchedEstimator, library_of
+from gpuvar.data.tables import library_of, row_labels
+from gpuvar.forests.base.estimator import MatchedEstimator, in_one_pool
 from gpuvar.forests.base.parameters import check_level
 from gpuvar.forests.survival import scoring
 from gpuvar.forests.survival.bands import at_times
 from gpuvar.forests.survival.follow_up import FollowUp
-from gpuvar.forests.survival.response import check_times
 from gpuvar.inference.grouping import Grouping
 from gpuvar.inference.new_rows import paired_rows
 from gpuvar.inference.quantities import GroupMeans
-from gpuvar.intervals import Intervals
+from gpuvar.intervals import Intervals, intervals_from
 from gpuvar.memory import require_memory
 from gpuvar.variance.estimate import Limits
 from gpuvar.variance.matched import join
@@ -29,6 +31,7 @@ from gpuvar.variance.matched import join
 class CurveMethods(MatchedEstimator):
     times_: np.ndarray
 
+    @in_one_pool
     def predict_survival(
         self, X: Any, times: Any = None, level: float = 0.95, simultaneous: bool = False
     ) -> Intervals:
@@ -61,6 +64,7 @@ class CurveMethods(MatchedEstimator):
             self._curves(knots_of, X, None, times, level, simultaneous), index=new.labels
         )
 
+    @in_one_pool
     def average_survival(
         self,
         X: Any,
@@ -92,6 +96,7 @@ class CurveMethods(MatchedEstimator):
         """
         self._fitted()
         table, by = computed_together(X, by)
+        warn_if_reordered(row_labels(table), by=by)
         rows = self._encode(table)
         subject = f"The curves of {len(rows):,} rows"
         require_memory(10 * 8 * len(rows) * self.n_outputs_, subject, "Pass a sample of them.")
@@ -100,8 +105,9 @@ class CurveMethods(MatchedEstimator):
         knots_of = partial(scoring.Bands.averages, groups=groups)
         return self._curves(knots_of, X, labels, times, level, simultaneous)
 
+    @in_one_pool
     def restricted_mean(self, X: Any, horizon: float, level: float = 0.95) -> Intervals:
-        """The mean time without the event up to `horizon`, which is the area under the curve.
+        """The restricted mean survival time (RMST): the area under the curve up to `horizon`.
 
         Parameters
         ----------
@@ -122,12 +128,13 @@ class CurveMethods(MatchedEstimator):
             raise ValueError(f"horizon must be a positive number; got horizon={horizon!r}.")
         (horizon,) = check_times(horizon, follow_up.end, "horizon").tolist()
         bands, areas, new = self._bands(level), follow_up.areas(horizon, ends), self._batches(X)
-        found = join([bands.restricted_means(each, areas) for each in new])
+        found = join([bands.rmst(each, areas) for each in new])
         self._warn_if_too_few_trees()
         bands.warn_if_not_followed(horizon)
-        value, std, lower, upper = (move(a.clip(None, horizon), library_of(X)) for a in found)
-        return Intervals(value, std, lower, upper, level, index=new.labels)
+        limits = (each.clip(None, horizon) for each in found)
+        return intervals_from(limits, level, library_of(X), index=new.labels)
 
+    @in_one_pool
     def contrast(
         self,
         X_a: Any,
@@ -160,7 +167,7 @@ class CurveMethods(MatchedEstimator):
         return scoring.follow_up_of(self._fitted().ensemble)
 
     def _bands(self, level: float, periods: slice | None = None) -> scoring.Bands:
-        return scoring.Bands(self._fitted().ensemble, level, periods, self._settings())
+        return scoring.Bands(self._fitted(), level, periods, self._settings())
 
     def _curves(
         self,
@@ -171,7 +178,7 @@ class CurveMethods(MatchedEstimator):
         level: float,
         simultaneous: bool,
         is_difference: bool = False,
-    ) -> Curves:
+    ) -> Intervals:
         (follow_up, ends), level = self._time_axis(), check_level(level)
         times = self.times_ if times is None else check_times(times, follow_up.end, "times")
         between = follow_up.interpolation(times, ends)
@@ -188,15 +195,6 @@ class CurveMethods(MatchedEstimator):
         certain = move((times == 0) & (between.after == 0), xp)
         lower = xp.where(certain, value, xp.minimum(lower, value))
         upper = xp.where(certain, value, xp.maximum(upper, value))
-        value, std, lower, upper = move_all((value, std, lower, upper), library_of(X))
-        return Curves(
-            value,
-            std,
-            lower,
-            upper,
-            level,
-            index=index,
-            outputs=tuple(times.tolist()),
-            simultaneous=bool(simultaneous),
-            is_difference=is_difference,
-        )
+        about: Any = {"index": index, "outputs": tuple(times.tolist())}
+        about |= {"simultaneous": bool(simultaneous), "is_difference": is_difference}
+        return intervals_from((value, std, lower, upper), level, library_of(X), Curves, **about)

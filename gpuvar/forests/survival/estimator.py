@@ -1,46 +1,29 @@
 """The survival forest."""
 
 from collections.abc import Iterator
-from functools import partial
-from types import SimpleNamespace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
-from gpuvar.arrays import Array, move, namespace, to_host
-from gpuvar.data.collections import computed_together
-from gpuvar.data.named import split_off_y
-from gpuvar.ensemble.grow import Compute
-from gpuvar.ensemble.model import Model
-from gpuvar.ensemble.plan import AUTO
-from gpuvar.estimands import Estimand
-from gpuvar.forests.base.diagnostics import OutOfBagScore
-from gpuvar.forests.base.estimator import Fit, Targets, library_of
+from gpuvar.arrays import Array, move, to_host
+from gpuvar.data.alignment import read_beside
+from gpuvar.data.tables import library_of
+from gpuvar.forests.base.estimator import in_one_pool
 from gpuvar.forests.base.forest import BaseForest
-from gpuvar.forests.base.notes import noting_warnings
-from gpuvar.forests.base.parameters import check_level, resolve_rules
-from gpuvar.forests.survival import importance, scoring
-from gpuvar.forests.survival.brier import brier_loss
+from gpuvar.forests.base.importance import permutation_importance
+from gpuvar.forests.survival import scoring
 from gpuvar.forests.survival.concordance import concordance
 from gpuvar.forests.survival.curve_methods import CurveMethods
+from gpuvar.forests.survival.family import CensoredTimes, SurvivalTrees
 from gpuvar.forests.survival.follow_up import FollowUp
 from gpuvar.forests.survival.life_table import Survival
-from gpuvar.forests.survival.response import check_test_rows, read_survival
 from gpuvar.forests.survival.step_functions import StepFunction, cumulative_hazards
-from gpuvar.inference.permutation import by_feature
 from gpuvar.intervals import Intervals
-from gpuvar.sampling.design import Units
-from gpuvar.sampling.sizes import check_integer, resolve_seed
-from gpuvar.storage.records import Reader, Writer, field
-from gpuvar.trees.training import TrainingSet, TreeRules
-from gpuvar.tuning.loss import Loss
+from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.matched import join
 
-MOST_PERIODS = 256
-MOST_DEFAULT_TIMES = 100
 
-
-class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
+class MatchedSurvivalForest(CurveMethods, BaseForest):
     """A random forest for right-censored times, whose survival curves come with bands.
 
     A point's curve is the Kaplan-Meier estimate from the rows that share its leaves. Bands cover
@@ -78,8 +61,8 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
     --------
     >>> rng = np.random.default_rng(0)
     >>> X = rng.random((500, 3))
-    >>> death, dropout = rng.exponential(1 + 4 * X[:, 0]), rng.exponential(6, 500)
-    >>> y = (death <= dropout, np.minimum(death, dropout))
+    >>> death, censoring = rng.exponential(1 + 4 * X[:, 0]), rng.exponential(6, 500)
+    >>> y = (death <= censoring, np.minimum(death, censoring))
     >>> forest = MatchedSurvivalForest(random_state=0).fit(X, y)
     >>> forest.predict_survival(X[:2], times=[1, 2, 5]).lower.shape
     (2, 3)
@@ -87,16 +70,9 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
 
     __module__ = "gpuvar"
     _task = "survival"
-    _score_name = "concordance"
-    _score_takes_weights = False
-    _estimate_name = "curve"
-    _leak_advice = (
-        "The event or its time can be read off {} among the features, so the forest will look far "
-        "better than it is. Keep only what is known when follow-up starts."
-    )
-    min_samples_leaf: float | str
+    _family_type = CensoredTimes
+    _learner_type = SurvivalTrees
     max_periods: int
-    _event_value: Any = None
 
     def __init__(
         self,
@@ -122,7 +98,6 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
     ) -> None:
         self._take_parameters(locals())
 
-    @noting_warnings
     def fit(
         self,
         X: Any,
@@ -151,14 +126,22 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
         self
             The fitted estimator.
         """
-        read_y = partial(self._learn_targets, event_value=event_value)
-        fit = self._check_fit(X, y, sample_weight, clusters, client, learn_targets=read_y)
-        return self._finish_fit(fit, X, self._compute(fit, client, self.store_trees))
+        by_row = {"y": y, "sample_weight": sample_weight, "clusters": clusters}
+        return self._fit(X, by_row, client, event_value=event_value)
+
+    @property
+    def oob_score_(self) -> float:
+        """The concordance, with each training row predicted by the trees that never saw it.
+
+        Rows that the whole forest gives the same risk count as tied. It is computed on first use.
+        """
+        return self._family.oob_score(self._fitted(), self._settings())
 
     @property
     def unique_times_(self) -> np.ndarray:
         return self.times_
 
+    @in_one_pool
     def predict(self, X: Any) -> Array:
         """A risk score from 0 to 1: the chance of having had the event, averaged over the periods.
 
@@ -175,6 +158,7 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
         risks = [1 - knots[:, 1:].mean(axis=1) for knots in self._knots(X)]
         return move(join(risks), library_of(X))
 
+    @in_one_pool
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
         """Each point's curve as a function, without a band, as in scikit-survival.
 
@@ -192,6 +176,7 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
         """
         return self._functions(to_host(join(list(self._knots(X)))), return_array)
 
+    @in_one_pool
     def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
         """Each point's Nelson-Aalen estimate as a function, without a band, as in scikit-survival.
 
@@ -210,6 +195,7 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
         knots = cumulative_hazards(to_host(join(list(self._knots(X)))))
         return self._functions(knots, return_array)
 
+    @in_one_pool
     def permutation_importance(
         self,
         X_test: Any = None,
@@ -220,7 +206,8 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
     ) -> Intervals:
         """How much a tree's Brier score on unseen rows rises when a feature is shuffled.
 
-        The score is weighted for censoring, and averaged over the ends of the periods.
+        The score has inverse probability of censoring weights (IPCW), and is averaged over the
+        ends of the periods.
 
         Parameters
         ----------
@@ -233,22 +220,9 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
         Intervals
             Its arrays have shape (features,), and its index is the feature names.
         """
-        level, ensemble = check_level(level), self._fitted().ensemble
-        check_integer("n_repeats", n_repeats, 1)
-        if (X_test is None) != (y_test is None):
-            raise ValueError("Give both X_test and y_test, or neither to test out of bag.")
-        options = n_repeats, resolve_seed(random_state), self._settings()
-        if X_test is None:
-            estimate = importance.out_of_bag(ensemble, *options)
-        else:
-            table, y_test = computed_together(*split_off_y(X_test, y_test))
-            rows = self._encode(table)
-            response = self._test_response(y_test, len(rows))
-            estimate = importance.on_held_out_rows(ensemble, rows, response, *options)
-        self._warn_if_too_few_trees()
-        xp = namespace(ensemble.training.features) if X_test is None else library_of(X_test)
-        return by_feature(estimate, level, self.schema_, xp)
+        return permutation_importance(self, X_test, y_test, n_repeats, level, random_state, True)
 
+    @in_one_pool
     def score(self, X: Any, y: Any) -> float:
         """Harrell's concordance index of `predict`.
 
@@ -264,65 +238,14 @@ class MatchedSurvivalForest(CurveMethods, BaseForest, OutOfBagScore):
         float
             How often the row that has its event first has the higher risk. Chance is 0.5.
         """
-        X, y = computed_together(*split_off_y(X, y))
+        X, given = read_beside(X, y=y)
         risk = to_host(self.predict(X))
-        return self._agreement(self._test_response(y, len(risk)), risk, None)
-
-    def _test_response(self, y: Any, n_rows: int) -> np.ndarray:
-        columns = self._notes["columns"] if self._notes else []
-        flag = next((name for name, role, _ in columns if role == "event"), "")
-        return check_test_rows(y, n_rows, self._event_value, flag)
-
-    def _predict_out_of_bag(self, rows: np.ndarray | None) -> tuple[Array, Array]:
-        return scoring.risks_out_of_bag(self._fitted().ensemble, rows, self._settings())
-
-    def _agreement(
-        self, observed: np.ndarray, predicted: np.ndarray, weights: np.ndarray | None
-    ) -> float:
-        happened, time = observed.T
-        return concordance(happened > 0, time, predicted)
-
-    def _learn_targets(
-        self, y: Any, weights: np.ndarray | None, n_rows: int, event_value: Any = None
-    ) -> Targets:
-        response, described = read_survival(y, n_rows, event_value)
-        plain = event_value.item() if isinstance(event_value, np.generic) else event_value
-        return Targets(response, weights, {"target_names_": None, "_event_value": plain}, described)
-
-    def _write_description(self, writer: Writer) -> dict[str, Any]:
-        own = {} if self._event_value is None else {"event_value": self._event_value}
-        return super()._write_description(writer) | own
-
-    def _read_description(self, reader: Reader, manifest: dict[str, Any]) -> None:
-        super()._read_description(reader, manifest)
-        if "event_value" in manifest:
-            self._event_value = field(manifest, "event_value", str, bool, int, float)
-
-    def _resolve_rules(self, n_columns: int, k: int, units: Units) -> TreeRules:
-        check_integer("max_periods", self.max_periods, 1, MOST_PERIODS)
-        parameters = SimpleNamespace(**vars(self))
-        if self.min_samples_leaf == AUTO:
-            parameters.min_samples_leaf = round((2 * units.rows_in(k)) ** (1 / 3))
-        return resolve_rules(parameters, n_columns, k, units)
+        happened, time = self._family.encode(given["y"], len(risk)).T
+        return concordance(happened > 0, time, risk)
 
     def _estimand(self, training: TrainingSet) -> Survival:
         firsts, lasts = FollowUp.of(training).periods(self.max_periods)
         return Survival(tuple(firsts.tolist()), tuple(lasts.tolist()))
-
-    def _loss(self, table: TrainingSet, estimand: Estimand) -> Loss:
-        return brier_loss(table, cast(Survival, estimand))
-
-    def _fit_model(self, fit: Fit, compute: Compute) -> Model:
-        model = super()._fit_model(fit, compute)
-        if not isinstance(fit.training.features, np.ndarray):  # Predicting must not go back to it.
-            scoring.dropout_of(model.ensemble, compute.settings)
-        return model
-
-    def _adopt(self, model: Model, attributes: dict[str, Any]) -> None:
-        follow_up, n_periods = scoring.follow_up_of(model.ensemble)[0], model.ensemble.job.n_outputs
-        firsts, lasts = follow_up.periods(MOST_DEFAULT_TIMES)
-        times = np.union1d(lasts, [0.0, firsts[0], follow_up.end])
-        super()._adopt(model, {**attributes, "times_": times, "n_outputs_": n_periods})
 
     def _knots(self, X: Any) -> Iterator[Array]:
         ensemble, settings = self._fitted().ensemble, self._settings()

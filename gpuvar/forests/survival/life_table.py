@@ -45,7 +45,7 @@ class LifeTableSums(NamedTuple):
 
     n_trees: int
     totals: Array
-    stand_in: Moments
+    failed_early: Moments
     """Of the share of a leaf that has had its event, averaged over the periods."""
 
     @classmethod
@@ -57,8 +57,8 @@ class LifeTableSums(NamedTuple):
         return cls(len(by_tree), by_tree.sum(axis=0), Moments.of(failed))
 
     def merge(self, other: "LifeTableSums") -> "LifeTableSums":
-        stand_in = self.stand_in.merge(other.stand_in)
-        return LifeTableSums(self.n_trees + other.n_trees, self.totals + other.totals, stand_in)
+        failed_early = self.failed_early.merge(other.failed_early)
+        return LifeTableSums(self.n_trees + other.n_trees, self.totals + other.totals, failed_early)
 
     @property
     def averages(self) -> Array:
@@ -71,7 +71,7 @@ class LifeTableSums(NamedTuple):
     def moments(self, whole: Any = None) -> Moments:
         """For the pilot, which asks only how alike two trees are. The curve's own moments take a
         second pass, through `tree_values`."""
-        return self.stand_in
+        return self.failed_early
 
 
 @dataclass(frozen=True)
@@ -106,12 +106,12 @@ class Survival(Estimand):
         passed = xp.cumsum(table.events, axis=1)
         rank = ratio(passed - table.events / 2, passed[:, -1:], 0.5)
         trend = 12**0.5 * (rank - 0.5)  # Of unit variance, so that both scores count alike.
-        emphasis = xp.stack([xp.ones_like(trend), trend], axis=2)
+        by_period = xp.stack([xp.ones_like(trend), trend], axis=2)
 
         # A row's scores depend only on its tree, its exit and whether that was an event.
-        steps = xp.repeat(emphasis * table.hazard[:, :, None] / 2, 2, axis=1)
+        steps = xp.repeat(by_period * table.hazard[:, :, None] / 2, 2, axis=1)
         expected = xp.cumsum(xp.concatenate([0 * steps[:, :1], steps], axis=1), axis=1)
-        scores = xp.concatenate([-expected, emphasis - expected[:, 2::2]], axis=1)
+        scores = xp.concatenate([-expected, by_period - expected[:, 2::2]], axis=1)
         cell = xp.where(happened, expected.shape[1] + halves // 2 - 1, halves)
         of_rows = scores.reshape(-1, 2).take(tree * scores.shape[1] + cell, axis=0)
         return SplitTarget(of_rows, sample.weights)

@@ -49,7 +49,7 @@ def plot_survival(
         )
     names = index_of(curves)
     if labels is not None:
-        names = single_column(as_table(labels, "labels", len(curves)), "labels")
+        names = single_column(as_table(labels, "labels", curves), "labels")
     times, order = np.unique(np.array(curves.outputs), return_index=True)
     if len(times) < 2:
         raise ValueError("A curve needs at least 2 times. Leave out `times` for the whole of it.")

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpuvar.arrays import ratio
+from gpuvar.data.censored import check_times
 from gpuvar.forests.survival.follow_up import FollowUp
-from gpuvar.forests.survival.response import check_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)

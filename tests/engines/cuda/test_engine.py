@@ -14,7 +14,7 @@ from gpuvar.engines.protocol import Control
 from gpuvar.estimands import Mean, WeightedMean
 from gpuvar.execution.grower import Grower
 from gpuvar.execution.protocol import Job
-from gpuvar.forests.means.class_weights import BalancedShares
+from gpuvar.forests.means.class_weights import BalancedProportions
 from gpuvar.sampling.design import Design
 from tests.support import fake_cupy
 from tests.support.host_cuda_cases import (
@@ -168,7 +168,7 @@ def test_a_batch_that_an_estimand_makes_too_large_is_halved(host):
         n=400, n_groups=2, columns=("ties",) * 200, response="classes", max_depth=1, max_features=1
     )
     growers = [
-        Grower(Job(each, case.training, case.rules, BalancedShares()))
+        Grower(Job(each, case.training, case.rules, BalancedProportions()))
         for each in (CudaEngine(), CpuEngine())
     ]
     host.free_bytes = 380_000

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
 @pytest.mark.parametrize("on_device", [False, True])
 def test_results_are_the_cpu_engines(device, on_device, monkeypatch):
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)
-    monkeypatch.setattr("gpuvar.inference.prediction_intervals.SIZE_GROUPS", 2)
+    monkeypatch.setattr("gpuvar.forests.means.prediction.limits.SIZE_GROUPS", 2)
     X, y = smooth_table(80, 2)
 
     def results(engine, put):

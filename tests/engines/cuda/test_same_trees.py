@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from gpuvar.data import learn_schema
 from gpuvar.engines.cpu.engine import CpuEngine
-from gpuvar.forests.means.class_weights import BalancedShares
+from gpuvar.forests.means.class_weights import BalancedProportions
 from gpuvar.sampling.design import Design, Units
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 from tests.support.host_cuda_cases import (
@@ -95,7 +95,7 @@ def test_paths_of_honest_trees_that_split_on_a_target_of_their_own(device, small
     case = make_case(
         n=400, response="classes", weighted=True, clustered=True, honest=True, n_queries=3
     )
-    assert_matches_cpu(case._replace(estimand=BalancedShares()))
+    assert_matches_cpu(case._replace(estimand=BalancedProportions()))
 
 
 def test_points_follow_the_side_that_pruning_will_keep(device, small_geometry):

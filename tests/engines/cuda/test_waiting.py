@@ -17,9 +17,9 @@ SMALL = {"n_estimators": 4, "max_samples": 30, "max_depth": 2, "engine": "cuda",
 @pytest.fixture(autouse=True)
 def few_auxiliary_trees(monkeypatch):
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)
-    monkeypatch.setattr("gpuvar.forests.causal.folds.CENTRING_TREES", 4)
+    monkeypatch.setattr("gpuvar.first_stage.cross_fit.NUISANCE_PAIRS", 2)
     # Splines are fitted on the host, to a sample of bounded size.
-    monkeypatch.setattr("gpuvar.debias.first_stage.MOST_ROWS", 24)
+    limit_rows(monkeypatch, GAM_SEARCH=24)
 
 
 def fitted(kind, n_rows=120, n_columns=4):

@@ -1,0 +1,49 @@
+"""The small forests that serve a model: for nuisance models, tuning, stacking and calibration."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.engines.protocol import Engine
+from gpuvar.ensemble.grow import Compute, grow
+from gpuvar.ensemble.model import Ensemble
+from gpuvar.ensemble.plan import Plan
+from gpuvar.estimands import Estimand, mean_of
+from gpuvar.execution.protocol import RegrownForest, RunSettings
+from gpuvar.trees.training import TrainingSet, TreeRules
+
+
+def auxiliary_forest(
+    table: TrainingSet,
+    rules: TreeRules,
+    n_pairs: int,
+    seed: int,
+    compute: Compute,
+    estimand: Estimand | None = None,
+    k: int | None = None,
+) -> Ensemble:
+    """Pairs of trees on k units each or, if that is fewer, on half of them. By default they
+    estimate the mean of the response."""
+    plan = Plan.of_pairs(table.units.count, k or table.units.count, n_pairs, seed)
+    return grow(table, rules, plan, estimand or mean_of(table), compute)
+
+
+def smaller_copy(ensemble: Ensemble, n_pairs: int, seed: int) -> Ensemble:
+    """Other trees of a forest that is being fitted, from its table where that already is."""
+    assert ensemble.runner is not None
+    design = ensemble.plan.forest
+    plan = Plan.of_pairs(design.n_units, design.k, n_pairs, seed)
+    return replace(ensemble, plan=plan, forests=(RegrownForest(ensemble.runner, plan.forest),))
+
+
+def in_this_process(
+    settings: RunSettings, engine: Engine | None = None, keep: bool = True
+) -> Compute:
+    """With no progress bar. By default on the CPU."""
+    return Compute(engine or CpuEngine(), settings._replace(verbose=False), keep=keep)
+
+
+def beside(ensemble: Ensemble, settings: RunSettings) -> Compute:
+    """In this process, and in the array library that the ensemble's results come in."""
+    return in_this_process(settings, None if ensemble.forest.xp is np else ensemble.job.engine)

@@ -1,0 +1,1 @@
+"""The first stage: a cross-fitted GAM, and the model that stacks it with a forest."""

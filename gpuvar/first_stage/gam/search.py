@@ -1,0 +1,204 @@
+"""Choosing a spline's terms. Each must raise the evidence by more than a search does by luck."""
+
+from collections.abc import Iterator, Mapping
+from math import log
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from gpuvar.arrays import ratio
+from gpuvar.first_stage.gam.basis import (
+    ColumnBasis,
+    Term,
+    column_bases,
+    n_functions,
+    products,
+    step,
+)
+from gpuvar.first_stage.gam.ridge import Observations, Offer, Ridge
+
+ROUNDS = 10
+MOST_FUNCTIONS = 500
+SHORTLIST = 8
+"""Of each sort of term, in each round: those that a rough score picks get an exact one."""
+SCREENING_RANK, SCREENING_LEVELS = 3, 8
+RANK_IN_PRODUCTS = {2: 6, 3: 4}
+MOST_FACTORS, FEW_FACTORS = 60, 20
+"""With few, a product may be of two columns that do nothing alone."""
+BACKGROUND_FACTORS, BACKGROUND_RANK = 60, 2
+FEWEST_BESIDE_A_STEP = 5
+TUNING_STEPS = 4
+
+Factor: TypeAlias = tuple[int, str | float]
+"""A column, and the name of a shape or the place of a step."""
+Key = TypeVar("Key")
+
+
+class Candidate(NamedTuple):
+    factors: tuple[Factor, ...]
+    price: float
+    """In evidence. It grows with the log of the number of terms that this one was picked from."""
+
+
+def choose_terms(rows: Observations, n_levels: np.ndarray) -> tuple[list[Term], Ridge, list[Term]]:
+    """The last are spare terms, which more rows may be able to use."""
+    search = _Search(rows, n_levels)
+    for at in range(ROUNDS):
+        if not search.extend(with_products=at > 0) and at > 0:
+            break
+        search.prune()
+    terms = [search.term(each.factors) for each in search.chosen]
+    return terms + search.add_background(), search.model, search.spare_terms()
+
+
+class _Search:
+    def __init__(self, rows: Observations, n_levels: np.ndarray) -> None:
+        self.model, self.features = Ridge(rows), np.asfortranarray(rows.features)
+        self.curves: dict[Factor, ColumnBasis] = {
+            (column, shape): curves
+            for column, values in enumerate(self.features.T)
+            for shape, curves in column_bases(column, values, n_levels[column] > 0).items()
+        }
+        self.screens = {
+            (column, shape): _standardised(curves.first(rank).at(self.features[:, column]))
+            for (column, shape), curves in self.curves.items()
+            for rank in [SCREENING_LEVELS if n_levels[column] else SCREENING_RANK]
+            if shape in ("smooth", "gap")
+        }
+        self.orders = {
+            column: np.argsort(values)[: np.isfinite(values).sum()]
+            for column, values in enumerate(self.features.T)
+            if (column, "line") in self.curves
+        }
+        self.chosen: list[Candidate] = []
+        self.tried: set[tuple[Factor, ...]] = set()
+        self._values: dict[Factor, np.ndarray] = {}
+
+    def term(self, factors: tuple[Factor, ...]) -> Term:
+        rank = RANK_IN_PRODUCTS.get(len(factors), MOST_FUNCTIONS)
+        return tuple(self.curves[factor].first(rank) for factor in factors)
+
+    def extend(self, with_products: bool) -> bool:
+        """Whether any term was added."""
+        pull, before = self.model.root * self.model.residuals, len(self.chosen)
+        used = {column for each in self.chosen for column, _ in each.factors}
+        candidates = [*self._main_effects(pull, used), *self._steps(pull)]
+        if with_products:
+            candidates += self._products(pull, used)
+        fresh = [each for each in candidates if each.factors not in self.tried and self._fits(each)]
+        gains = {each: self._offer(each).evidence - each.price for each in fresh}
+        for candidate in _best(gains, sum(gain > 0 for gain in gains.values())):
+            # Those added before it may have taken its evidence.
+            if (
+                self._fits(candidate)
+                and (offer := self._offer(candidate)).evidence > candidate.price
+            ):
+                self.model.add(offer)
+                self.chosen.append(candidate)
+                self.tried.add(candidate.factors)
+        return len(self.chosen) > before
+
+    def prune(self) -> None:
+        """Drop the terms that later ones have made needless."""
+        self.model.tune(TUNING_STEPS)
+        while self.chosen:
+            blocks = enumerate(self.chosen, start=1)
+            spare = [self.model.evidence(block) - each.price / 2 for block, each in blocks]
+            if min(spare) > 0:
+                break
+            weakest = int(np.argmin(spare))
+            self.model.drop(1 + weakest)
+            del self.chosen[weakest]
+            self.model.tune(1)
+
+    def add_background(self) -> list[Term]:
+        """Effects too weak to stand alone come in together, with one penalty."""
+        weak = list(self.screens) if len(self.screens) <= BACKGROUND_FACTORS else []
+        if weak:
+            functions = np.vstack([self._at_rows(factor)[:BACKGROUND_RANK] for factor in weak])
+            self.model.add(self.model.offer(functions))
+        self.model.tune(TUNING_STEPS)
+        return [(self.curves[factor].first(BACKGROUND_RANK),) for factor in weak]
+
+    def spare_terms(self) -> list[Term]:
+        """The other curves of the columns that matter."""
+        taken = {each.factors for each in self.chosen}
+        used = dict.fromkeys(column for each in self.chosen for column, _ in each.factors)
+        shapes = [(column, shape) for shape in ("smooth", "rough") for column in used]
+        return [self.term((f,)) for f in shapes if f in self.curves and (f,) not in taken]
+
+    def _at_rows(self, factor: Factor) -> np.ndarray:
+        if factor not in self._values:
+            self._values[factor] = self.curves[factor].at(self.features[:, factor[0]])
+        return self._values[factor]
+
+    def _fits(self, candidate: Candidate) -> bool:
+        return len(self.model.gram) + n_functions(self.term(candidate.factors)) <= MOST_FUNCTIONS
+
+    def _offer(self, candidate: Candidate) -> Offer:
+        pairs = zip(candidate.factors, self.term(candidate.factors), strict=True)
+        functions = products([self._at_rows(factor)[: curves.rank] for factor, curves in pairs])
+        return self.model.offer(functions, candidate.factors)
+
+    def _main_effects(self, pull: np.ndarray, used: set[int]) -> Iterator[Candidate]:
+        scores = {factor: np.sum((screen @ pull) ** 2) for factor, screen in self.screens.items()}
+        columns = used | {column for column, _ in _best(scores, 2 * SHORTLIST)}
+        for column, shape in self.curves:
+            if column in columns and isinstance(shape, str):
+                rivals = 1 if column in used else self.features.shape[1]
+                yield Candidate(((column, shape),), 1 + log(rivals) / 2)
+
+    def _steps(self, pull: np.ndarray) -> Iterator[Candidate]:
+        """Each column's best cut, as a stump would find it."""
+        scores = {}
+        for column, order in self.orders.items():
+            values, left = self.features[order, column], np.arange(1, len(order))
+            sums = np.cumsum(pull[order] - pull[order].mean())[:-1]
+            roomy = np.minimum(left, left[::-1]) >= FEWEST_BESIDE_A_STEP
+            if (allowed := roomy & (values[1:] > values[:-1])).any():
+                gains = np.where(allowed, sums**2 / (left * left[::-1]) * len(order), -1.0)
+                cut = int(gains.argmax())
+                scores[column, values[cut], values[cut + 1]] = gains[cut]
+        for column, below, above in _best(scores, SHORTLIST):
+            self.curves[column, below] = step(column, below, above, self.features[:, column])
+            yield Candidate(((column, below),), 3 + log(len(self.orders)))
+
+    def _products(self, pull: np.ndarray, used: set[int]) -> Iterator[Candidate]:
+        """Pairs of factors, and chosen pairs with a third."""
+        smooth = sorted(self.screens, key=lambda factor: factor[0] not in used)[:MOST_FACTORS]
+        steps = [f for each in self.chosen for f in each.factors if not isinstance(f[1], str)]
+        screens = {f: self.screens[f] for f in smooth} | {f: self._at_rows(f) for f in steps}
+        if len(screens) < 2:
+            return
+        pool, ranks = np.vstack(list(screens.values())), np.array(list(map(len, screens.values())))
+        starts, squares = np.cumsum(ranks) - ranks, pool * pool
+        stems: dict[tuple[Factor, ...], np.ndarray] = {
+            (factor,): screen
+            for factor, screen in screens.items()
+            if factor[0] in used or len(screens) <= FEW_FACTORS
+        }
+        for pair, _ in self.chosen:
+            if len(pair) == 2 and screens.keys() >= set(pair):
+                stems[pair] = products([screens[factor][:2] for factor in pair])
+        scores: dict[int, dict[tuple[Factor, ...], float]] = {2: {}, 3: {}}
+        for stem, functions in stems.items():
+            pulls = functions * pull
+            each = ratio((pulls @ pool.T) ** 2, (pulls * pulls) @ squares.T).sum(axis=0)
+            chi_squared, degrees = np.add.reduceat(each, starts), ranks * len(functions)
+            found = scores[len(stem) + 1]
+            for factor, score in zip(screens, (chi_squared - degrees) / degrees**0.5, strict=True):
+                whole = tuple(sorted((*stem, factor), key=lambda factor: factor[0]))
+                if len(dict(whole)) == len(whole) and whole not in self.tried:
+                    found[whole] = max(score, found.get(whole, -np.inf))
+        for order, found in scores.items():
+            for whole in _best(found, SHORTLIST):
+                among_used = len(used) ** order / order if used >= dict(whole).keys() else np.inf
+                yield Candidate(whole, 1 + 0.75 * log(min(len(found), among_used)))
+
+
+def _best(scores: Mapping[Key, float], count: int) -> list[Key]:
+    return sorted(scores, key=scores.__getitem__, reverse=True)[:count]
+
+
+def _standardised(functions: np.ndarray) -> np.ndarray:
+    return ratio(functions, np.sqrt((functions * functions).mean(axis=1, keepdims=True)))

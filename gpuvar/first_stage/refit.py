@@ -1,0 +1,150 @@
+"""Fitting a GAM's coefficients again on every row, from sums that are taken where the table is."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuvar.arrays import Array, move, namespace
+from gpuvar.execution.protocol import RunSettings
+from gpuvar.execution.rows import RowStatistic, sum_over_rows
+from gpuvar.first_stage.gam.basis import n_functions
+from gpuvar.first_stage.gam.evaluation import Splines, runs, tile_size
+from gpuvar.first_stage.gam.ridge import LEAST_NOISE, NormalEquations
+from gpuvar.first_stage.gam.search import MOST_FUNCTIONS
+from gpuvar.first_stage.gam.spline import Spline
+from gpuvar.first_stage.links import Link, identity
+from gpuvar.first_stage.sample import FOLDS, by_row, random_ranks
+from gpuvar.trees.training import TrainingSet
+
+MOST_BATCHES = 1000 * FOLDS
+TUNING_STEPS = 20
+LEAST_PENALTY = 1e-12
+"""Over the number of rows. With little noise, a larger one would bias the fit beyond its error."""
+MOST_NEWTON_STEPS, SETTLED = 20, 0.01
+"""The last is a step's squared length, in standard errors."""
+
+
+class Batches(NamedTuple):
+    """Units are dealt into batches, which are independent and so can stand for them in a sandwich
+    variance. A fold is a run of batches."""
+
+    n_batches: int
+    of_row: np.ndarray
+    """-1 for a row of no weight."""
+
+    @classmethod
+    def of(cls, training: TrainingSet, seed: int) -> "Batches":
+        ranks = random_ranks(training.units.count, seed).astype(np.int64)
+        count = min(len(ranks), MOST_BATCHES)
+        return cls(count, by_row(training, (ranks * count // len(ranks)).astype(np.int16)))
+
+    @property
+    def folds(self) -> np.ndarray:
+        return (self.of_row.astype(np.int32) * FOLDS // self.n_batches).astype(np.int8)
+
+
+@dataclass
+class _Scores(RowStatistic):
+    """Each batch's sum of residual times basis function, under its own fold's GAM."""
+
+    by_fold: list[Splines]
+    size: int
+    n_batches: int
+    link: Link
+
+    def of_rows(self, features: Array, *columns: Any) -> list[Array]:
+        scores = namespace(features).zeros((self.size, self.n_batches))
+        for _, design, residuals, batches in self.tiles(features, *columns):
+            _add_by_batch(scores, design * residuals, batches)
+        return [scores]
+
+    def tiles(
+        self, features: Array, y: Array, weights: np.ndarray | None, batches: np.ndarray
+    ) -> Iterator[tuple[int, Array, Array, np.ndarray]]:
+        """Rows of one fold, in order of batch. The (functions, rows) design and the residuals are
+        multiplied by the roots of the weights."""
+        xp, order = namespace(features), np.argsort(batches, kind="stable")
+        folds, y = Batches(self.n_batches, batches[order]).folds, move(y, xp)
+        for fold, gam in enumerate(self.by_fold):
+            rows = move(own := order[folds == fold], xp)
+            given = None if weights is None else move(weights[own], xp)
+            for at in runs(len(own), tile_size(xp, self.size)):
+                (predictor,), design = gam.with_functions(features[rows[at]])
+                residuals, working = self.link(y[rows[at]], predictor)
+                for each in (working, None if given is None else given[at]):
+                    if each is not None:
+                        design, residuals = design * (roots := xp.sqrt(each)), residuals * roots
+                yield fold, design, residuals, batches[own[at]]
+
+
+class _NormalSums(_Scores):
+    """By fold, X'X and X'r; by batch, the sum of the residuals; and the sum of their squares."""
+
+    def of_rows(self, features: Array, *columns: Any) -> list[Array]:
+        xp, size = namespace(features), self.size
+        grams, moments = xp.zeros((FOLDS, size, size)), xp.zeros((FOLDS, size))
+        totals, squares = xp.zeros((1, self.n_batches)), xp.zeros(1)
+        for fold, design, residuals, batches in self.tiles(features, *columns):
+            grams[fold] += design @ design.T
+            moments[fold] += design @ residuals
+            squares += residuals @ residuals
+            _add_by_batch(totals, design[:1] * residuals, batches)
+        return [grams, moments, totals, squares]
+
+
+def refitted(
+    spline: Spline,
+    training: TrainingSet,
+    output: int,
+    batches: Batches,
+    settings: RunSettings,
+    link: Link = identity,
+) -> Splines:
+    """One GAM without each fold. All have the error of the fit to every row."""
+    response, spline = training.sampled(training.response)[:, output], _with_spare_terms(spline)
+    scale = float(response.max() - response.min()) and float(response.var()) ** 0.5
+    if not scale:
+        return Splines([spline] * FOLDS)
+    n_rows, size, weights = len(response), len(spline.coefficients), training.relative_weights
+    weights = None if weights is None else weights / training.sampled(weights).mean()
+    columns = training.response[:, output], weights, batches.of_row
+    sizes = [1, *map(n_functions, spline.terms)]
+    block_of = np.repeat(np.arange(len(sizes)), sizes)
+    for _ in range(1 if link is identity else MOST_NEWTON_STEPS):
+        sums = _NormalSums([Splines([spline])] * FOLDS, size, batches.n_batches, link)
+        grams, moments, totals, squares = sum_over_rows(training, sums, columns, settings)
+        # About the old constant, which the penalty must not pull to zero.
+        constant = np.eye(1, size)[0] * spline.coefficients[0]
+        start = spline.coefficients - constant
+        moments = (grams @ start + moments) / scale
+        # The noise includes the design effect of weights and clusters.
+        noise = max(max(squares[0], np.vdot(totals, totals)) / n_rows / scale**2, LEAST_NOISE)
+        whole = NormalEquations(grams.sum(axis=0), moments.sum(axis=0), block_of, n_rows, noise)
+        whole.tune(TUNING_STEPS, LEAST_PENALTY)
+        spline = spline._replace(coefficients=constant + scale * whole.coefficients)
+        if (step := whole.coefficients - start / scale) @ whole.gram @ step < SETTLED * noise:
+            break
+    penalised = whole.gram + np.diag(whole.penalties[block_of])
+    solved = np.linalg.solve(penalised - grams, (whole.moment - moments)[..., None])[..., 0]
+    splines = [spline._replace(coefficients=constant + scale * each) for each in solved]
+    by_batch = _Scores([Splines([each]) for each in splines], size, batches.n_batches, link)
+    (scores,) = sum_over_rows(training, by_batch, columns, settings)
+    root = scale * whole.sandwich_root(scores / scale)
+    return Splines(each._replace(error_root=root) for each in splines)
+
+
+def _add_by_batch(totals: Array, terms: Array, batches: np.ndarray) -> None:
+    """The columns of `terms` are in order of batch."""
+    xp, ends = namespace(terms), np.flatnonzero(np.diff(batches, append=-1))
+    so_far, own = xp.cumsum(terms, axis=1)[:, move(ends, xp)], batches[ends].astype(np.int64)
+    totals[:, move(own, xp)] += xp.concatenate([so_far[:, :1], so_far[:, 1:] - so_far[:, :-1]], 1)
+
+
+def _with_spare_terms(spline: Spline) -> Spline:
+    totals = accumulate(map(n_functions, spline.spare_terms), initial=len(spline.coefficients))
+    sizes = [next(totals), *(total for total in totals if total <= MOST_FUNCTIONS)]
+    terms, extra = [*spline.terms, *spline.spare_terms[: len(sizes) - 1]], (0, sizes[-1] - sizes[0])
+    return Spline(terms, np.pad(spline.coefficients, extra), np.pad(spline.error_root, extra))

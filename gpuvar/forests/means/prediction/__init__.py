@@ -1,0 +1,1 @@
+"""Prediction intervals, which cover a new observation."""
