@@ -129,14 +129,18 @@ def _scan_rows(combine, rows):
 
 
 def scan(function, a, axis=None, dtype=None):
-    lines = a.ravel() if axis is None else np.moveaxis(a, axis, -1)
-    if _is_float(dtype or a) and a.size:
-        lines = np.array(lines, dtype, order="C")
-        combine = np.add if function is np.cumsum else np.multiply
-        _scan_rows(combine, lines.reshape(-1, lines.shape[-1]))
+    if axis is None:
+        a, axis = a.ravel(), 0
+    if not a.size:
+        return function(a, axis, dtype)
+    dtype = function(a.flat[:1], 0, dtype).dtype
+    lines = np.moveaxis(np.array(a, dtype, order="C"), axis, -1)
+    rows = lines.reshape(-1, lines.shape[-1])  # As in CuPy, this copies only if it must.
+    if _is_float(dtype):
+        _scan_rows(np.add if function is np.cumsum else np.multiply, rows)
     else:
-        lines = in_c_order(function, lines, -1, dtype)
-    return lines if axis is None else np.moveaxis(lines, -1, axis)
+        rows[...] = function(rows, 1, dtype)
+    return np.moveaxis(rows.reshape(lines.shape), -1, axis)
 
 
 def _within_bounds(function, key, *args, **kwargs):

@@ -6,7 +6,8 @@ undefined or silently wrong, the imitation raises DeviceFault.
 
 `read` names files in CuPy's package. The .py, .cuh and .cu files are those of the 14.3.0 wheel.
 That has no .pyx files, so those are from the source of 14.2.0. CUB, Thrust, cuBLAS and cuSOLVER
-were not read, and none of this has been compared with a GPU.
+were not read, and none of this has been compared with a GPU. tests/replay compares the errors,
+types, shapes and layouts with those of CuPy's host code.
 """
 
 from collections.abc import Callable
@@ -247,8 +248,9 @@ OTHERS = (
         "a axis dtype",
         f"_math/sumprod.py {MATH} cuda/cub.pyx",
         """Each prefix has a tree of its own, so sums of positive floats can fall, products of
-        shares can rise, and a term of 0 or a factor of 1 can change the bits. The scanned axis is
-        innermost in the result. With no axis CUB scans, whose order is not imitated.""",
+        shares can rise, and a term of 0 or a factor of 1 can change the bits. The result is in
+        C order, but a scanned axis between two others of length over 1 is innermost. With no axis
+        CUB scans, whose order is not imitated.""",
         imitate.scan,
         launches=2,
     ),

@@ -113,7 +113,8 @@ def test_layouts_and_views_are_cupys(xp):
     a = xp.asarray(CUBE[0])
     assert (a.T + 1).flags.c_contiguous
     assert a[:, xp.arange(2)].flags.c_contiguous
-    assert xp.cumsum(a, axis=0).flags.f_contiguous
+    assert xp.cumsum(a, axis=0).flags.c_contiguous
+    assert xp.cumsum(xp.asarray(CUBE), axis=1).strides[1] == CUBE.itemsize
     assert xp.asarray(a) is a
     cell = a[0, 0]
     a += 1
