@@ -23,6 +23,7 @@ def test_runs_and_draws(path, tmp_path, monkeypatch):
             pytest.skip("GPUVAR_SEATTLE_CSV does not name the Kaggle file")
         monkeypatch.setenv("GPUVAR_SEATTLE_CSV", os.path.abspath(listings))
     monkeypatch.setenv("GPUVAR_QUICK", "1")
+    monkeypatch.delenv("DASK_SCHEDULER_ADDRESS", raising=False)
     # Any backend but the kernel's own would keep figures out of the outputs.
     monkeypatch.delenv("MPLBACKEND", raising=False)
 
