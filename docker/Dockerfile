@@ -11,6 +11,8 @@ RUN /opt/conda/bin/python -m pip install --no-cache-dir \
     && rm -r /tmp/source \
     && mkdir /home/rapids/work
 
+# Outside `work`, where compose's volume would hide those of a newer image.
+COPY --chown=rapids notebooks /home/rapids/notebooks
 COPY docker/entrypoint.sh /usr/local/bin/gpuvar-entrypoint.sh
 ENV RAPIDS_ENTRYPOINT=/home/rapids/entrypoint.sh
 WORKDIR /home/rapids/work

@@ -7,6 +7,9 @@ x-image: &image
   image: gpuvar
   pull_policy: never
   init: true
+  # Dask passes paths, not files, so every service must see them at the same place.
+  volumes:
+    - work:/home/rapids/work
 
 x-gpus: &gpus
   shm_size: 1gb
@@ -44,12 +47,12 @@ services:
   jupyter:
     <<: [*image, *gpus]
     command: [jupyter, lab, --ip=0.0.0.0, --port=8888, --no-browser]
+    working_dir: /home/rapids
     environment:
       DASK_SCHEDULER_ADDRESS: tcp://scheduler:8786
+      GPUVAR_SHARED_FOLDER: /home/rapids/work
     ports:
       - "127.0.0.1:8888:8888"
-    volumes:
-      - work:/home/rapids/work
     depends_on: [scheduler]
 
 volumes:

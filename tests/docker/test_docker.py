@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import pytest
 import yaml
@@ -43,6 +43,28 @@ def test_the_gpu_extras_are_complete_and_admit_one_release_of_each_library(cuda)
     pins = dict(each.split("==") for each in PROJECT["optional-dependencies"][f"cuda{cuda}"])
     assert {f"cuml-cu{cuda}", f"dask-cudf-cu{cuda}", "dask-cuda"} <= set(pins)
     assert all(re.fullmatch(r"\d+\.\d+\.\*", version) for version in pins.values())
+
+
+def test_jupyter_serves_the_notebooks_and_no_volume_hides_them():
+    (copy,) = (line.split() for line in instructions("COPY") if " notebooks " in line)
+    assert "--chown=rapids" in copy
+    folder, jupyter = PurePosixPath(copy[-1]), SERVICES["jupyter"]
+    assert folder.is_relative_to(jupyter["working_dir"])
+    assert not any(folder.is_relative_to(each.split(":")[1]) for each in jupyter["volumes"])
+    (install,) = instructions("RUN")
+    assert "jupyterlab" in install.split()
+    assert {"dask", "parquet", "plot"} <= set(re.search(r"source\[(.*?)\]", install)[1].split(","))
+
+
+def test_the_cluster_notebook_finds_the_scheduler_and_a_folder_that_every_service_shares():
+    environment = SERVICES["jupyter"]["environment"]
+    cells = json.loads((ROOT / "notebooks/gpu-cluster.ipynb").read_text())["cells"]
+    code = "".join(line for cell in cells for line in cell["source"])
+    assert set(re.findall(r'environ.get\("(\w+)"', code)) == {*environment, "GPUVAR_QUICK"}
+    folder = environment["GPUVAR_SHARED_FOLDER"]
+    assert all(f"work:{folder}" in service["volumes"] for service in SERVICES.values())
+    # A new volume takes its owner from the image's folder, and would otherwise be root's.
+    assert f"mkdir {folder}" in DOCKERFILE
 
 
 def test_every_service_has_the_gpus():
