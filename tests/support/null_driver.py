@@ -1,7 +1,7 @@
-"""The real CuPy on a driver that does nothing: no kernel is compiled or run.
+"""Lets CuPy's host code run with no GPU, by answering the calls that it makes to CUDA.
 
-Types, shapes, strides and errors come from CuPy's host code, and so are real. Values are not.
-It needs a process of its own, because CuPy's modules bind the driver's functions on import.
+CuPy checks arguments and lays out results as usual, but no kernel is compiled or launched, so
+the arrays hold nothing. Call `import_cupy` in a fresh process: CuPy binds those calls on import.
 """
 
 import ctypes
