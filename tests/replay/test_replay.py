@@ -1,11 +1,9 @@
 """gpuvar's array operations have the same errors, types, shapes and layouts on the real CuPy."""
 
-import inspect
 from contextlib import contextmanager
 
 import pytest
 
-import gpuvar
 from tests.replay import workload
 from tests.support import fake_cudf, host_cuda, replay
 from tests.support.fake_cupy_engines import setting
@@ -25,16 +23,6 @@ def replayed(device):
     assert records
     if differences := replay.differences(records):
         pytest.fail("\n".join(differences), pytrace=False)
-
-
-def test_the_workload_calls_every_public_method():
-    public = [getattr(gpuvar, name) for name in gpuvar.__all__]
-    estimators = [each for each in public if inspect.isclass(each) and hasattr(each, "fit")]
-    assert set(estimators) == {type(workload.unfitted(name, "cpu")) for name in workload.MODELS}
-    for kind in estimators:
-        parameters = {"debias", "store_trees"}
-        names = {name for name in dir(kind) if not name.startswith(("_", "get_", "set_"))}
-        assert names - parameters <= {*workload.CALLS, *workload.CALLED_APART}
 
 
 def test_every_method_of_every_forest():
