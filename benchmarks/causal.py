@@ -20,7 +20,7 @@ HEADER += ["test rejects", "curve, own", "curve, given"]
 def debiased_intervals(forest: MatchedCausalForest, points: np.ndarray) -> Intervals:
     """Those of a fit with debias=True, which has the same splines and trees."""
     plain = forest._model
-    forest._model = replace(plain, terms=plain.terms._replace(covers="function"))
+    forest._model = replace(plain, rule=plain.rule._replace(covers="function"))
     found, forest._model = forest.predict_interval(points, LEVEL), plain
     return found
 

@@ -29,7 +29,11 @@ KINDS = (
     *("debias, large", "two classes", "three classes", "survival", "causal", "causal, debias"),
     *("causal, yes or no", "three arms", "continuous treatment", "bagging"),
 )
-CORRECTED: dict[tuple[str, str], str] = {}
+CORRECTED = {
+    (".*", "predict_interval, prediction at 95%"): "They did not hold the limits of lower levels.",
+    ("causal.*|three arms|continuous.*", "predict_trees"): "They left out the forest's weight.",
+    ("survival", "oob_score_"): "Leaving a row out counted against it, among like rows.",
+}
 """Patterns of a kind and a call whose numbers differ from the release's on purpose, and why."""
 
 

@@ -61,11 +61,17 @@ def main() -> None:
         },
         orient="index",
     )
+    # Compiled code is loaded before the clock starts.
+    MatchedForestRegressor(debias=True).fit(features[:100], price[:100]).oob_interval()
     forest = MatchedForestRegressor(40_000, max_features=3, min_samples_split=37, random_state=0)
     start = time.perf_counter()
     forest.fit(features, price)
     tables = {m: forest.predict_interval(queries, method=m).to_frame() for m in ("ms", "pooled")}
     print(f"40,000 trees and both sets of 95% intervals: {time.perf_counter() - start:.1f} s")
+    forest = MatchedForestRegressor("auto", tune=True, debias=True, random_state=0)
+    start = time.perf_counter()
+    tables["tune, debias"] = forest.fit(features, price).predict_interval(queries).to_frame()
+    print(f'"auto" with tune and debias, and its intervals: {time.perf_counter() - start:.1f} s')
     print(pd.concat(tables, axis=1).round(1).to_string())
 
 

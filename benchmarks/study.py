@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from gpuvar import Intervals
 from gpuvar.files.atomic import atomic_path
+from gpuvar.variance import constants
 
 Record = dict[str, np.ndarray]
 CHUNK = 25
@@ -34,27 +35,46 @@ def study_parser(description: str | None) -> argparse.ArgumentParser:
         default=Path(__file__).parent / "runs",
         help="where finished repetitions are kept; delete it after changing the code",
     )
+    parser.add_argument(
+        "--constant",
+        action="append",
+        default=[],
+        type=_constant,
+        metavar="NAME=VALUE",
+        help="another value for one of gpuvar/variance/constants.py; may be repeated",
+    )
     return parser
+
+
+def _constant(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    if not (name.isupper() and hasattr(constants, name)):
+        raise argparse.ArgumentTypeError(f"gpuvar/variance/constants.py has no {name}")
+    return name, float(value)
 
 
 def repeat(
     label: str, once: Callable[[int], Record], count: int, options: argparse.Namespace
 ) -> Record:
     """`once` for each repetition, stacked. Finished chunks are read back, not run again."""
+    label += "".join(f" {name} {value}" for name, value in options.constant)
     folder = options.runs / re.sub(r"\W+", "-", label.replace(",", "")).lower()
     folder.mkdir(parents=True, exist_ok=True)
     chunks = [range(count)[at : at + CHUNK] for at in range(0, count, CHUNK)]
     paths = {chunk: folder / f"{chunk.start}-{chunk.stop}.npz" for chunk in chunks}
     waiting = [(chunk, path) for chunk, path in paths.items() if not path.exists()]
     runs = Parallel(options.jobs, return_as="generator_unordered")(
-        delayed(_run_chunk)(once, chunk, path) for chunk, path in waiting
+        delayed(_run_chunk)(once, chunk, path, dict(options.constant)) for chunk, path in waiting
     )
     list(tqdm(runs, desc=label, total=len(waiting), leave=False, disable=None))
     parts = [dict(np.load(path)) for path in paths.values()]
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
-def _run_chunk(once: Callable[[int], Record], chunk: range, path: Path) -> None:
+def _run_chunk(
+    once: Callable[[int], Record], chunk: range, path: Path, changed: dict[str, float]
+) -> None:
+    vars(constants).update(changed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         records = [once(repetition) for repetition in chunk]
@@ -72,8 +92,8 @@ def packed(intervals: Intervals) -> np.ndarray:
 def normal_intervals(estimate: np.ndarray, variance: np.ndarray, level: float) -> np.ndarray:
     """(repetitions, 4, items), with negative variances clipped."""
     std = np.sqrt(np.maximum(np.nan_to_num(variance), 0))
-    reach = ndtri((1 + level) / 2) * std
-    return np.stack([estimate, std, estimate - reach, estimate + reach], axis=1)
+    half_width = ndtri((1 + level) / 2) * std
+    return np.stack([estimate, std, estimate - half_width, estimate + half_width], axis=1)
 
 
 def hits(runs: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ RUNS = {200: 400, 2000: 100, 10_000: 50}
 """By the number of trees."""
 LAST_OF_FOLLOW_UP = (0.98, 0.99, 0.995)
 SPLITS = 10
-CAUSES = ("far outside", "no gaps", "can be read off")
+CAUSES = ("far outside", "none missing", "can be read off")
 
 
 def rare_once(setting: Setting, n_trees: int, repetition: int) -> Record:

@@ -16,13 +16,14 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import functions, tables
 from benchmarks.functions import Function
+from benchmarks.release import Version
 from benchmarks.study import Record, print_table, repeat, study_parser
 from gpuvar import MatchedForestRegressor
 
 LEVEL = 0.9
 Limits = tuple[np.ndarray, np.ndarray]
 RUNS = {300: 20, 2000: 8, 20_000: 2}
-TUNED_ROWS = (25_000, 100_000, 400_000)
+TUNED_ROWS, UNTUNED_ROWS = (25_000, 100_000, 400_000), 60_000
 LARGE = ("Friedman 1", "Stairs and a corner", "Real columns: computer prices")
 
 
@@ -37,8 +38,8 @@ def econml(X: np.ndarray, y: np.ndarray, points: np.ndarray, seed: int) -> Limit
 
     forest = RegressionForest(400, n_jobs=1, random_state=seed).fit(X, y)
     estimate, variance = (each.ravel() for each in forest.predict_and_var(points))
-    reach = ndtri((1 + LEVEL) / 2) * np.sqrt(variance)
-    return estimate - reach, estimate + reach
+    half_width = ndtri((1 + LEVEL) / 2) * np.sqrt(variance)
+    return estimate - half_width, estimate + half_width
 
 
 def bart(X: np.ndarray, y: np.ndarray, points: np.ndarray, seed: int) -> Limits:
@@ -116,6 +117,29 @@ def large_tables(title: str, chosen: list[Function], options: argparse.Namespace
         print_table([title, *columns], [*rows, ["Mean", *means]])
 
 
+def in_this_version(name: str, n: int) -> list[float]:
+    from benchmarks import functions, truth
+
+    (function,) = (f for f in (*functions.HELD_BACK, *functions.USED_TO_CHOOSE) if f.name == name)
+    return truth.once("debias", function, n, 0)["scores"].tolist()
+
+
+def against_release(title: str, chosen: list[Function], options: argparse.Namespace) -> None:
+    """Without tuning, on more rows than the search for terms takes."""
+    names = [each.name for each in chosen if re.search(options.only, f"{each.name} {title}")]
+    with Version() as now, Version(options.release) as before:
+        found = [
+            [each(in_this_version, name, UNTUNED_ROWS) for each in (now, before)] for name in names
+        ]
+    if names:
+        ours, theirs = np.transpose(found, (1, 2, 0))
+        columns = np.array([ours[0], theirs[0], *ours[1:] / theirs[1:]])
+        means = [*columns[:2].mean(axis=1), *gmean(columns[2:], axis=1)]
+        rows = zip([*names, "Mean"], [*columns.T, means], strict=True)
+        header = [title, "covered", "in the release", "score over its", "time over its"]
+        print_table(header, [[name, *(f"{each:.3g}" for each in row)] for name, row in rows])
+
+
 def held_out_errors() -> None:
     rows = []
     for table in tables.ALL:
@@ -138,11 +162,12 @@ def main() -> None:
     parser = study_parser(__doc__)
     parser.add_argument("--tables", action="store_true", help="held-out error on real tables")
     parser.add_argument("--large", action="store_true", help="debias with tune, on large tables")
+    parser.add_argument("--release", help="debias on large tables, beside this commit's")
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     if options.tables:
         return held_out_errors()
-    run = large_tables if options.large else study
+    run = against_release if options.release else large_tables if options.large else study
     run("held back", functions.HELD_BACK, options)
     return run("used to choose", functions.USED_TO_CHOOSE, options)
 

@@ -135,14 +135,12 @@ class Intervals:
             most = max(MOST_LINES, 2 * at_each_end)
             options += ["display.max_rows", most, "display.min_rows", 2 * at_each_end]
         with pd.option_context(*options):
-            return "\n".join(map(printable, f"{self._title}\n{table!r}".split("\n")))
+            return _printable_lines(f"{self._title}\n{table!r}")
 
     def _repr_html_(self) -> str:
         table = self.to_frame().to_html(max_rows=20, max_cols=None, notebook=True)
-        return (
-            "".join(f"<p>{escape(line, quote=False)}</p>" for line in self._title.splitlines())
-            + table
-        )
+        title = "".join(f"<p>{escape(line, quote=False)}</p>" for line in self._title.splitlines())
+        return title + _printable_lines(table)
 
     @property
     def _title(self) -> str:
@@ -151,6 +149,11 @@ class Intervals:
             covered = "its true value"
         limits = f"Intervals at the {100 * self.level:g}% level, for {covered}"
         return f"{printable(self.comparison)}\n{limits}" if self.comparison else limits
+
+
+def _printable_lines(text: str) -> str:
+    """pandas writes out the line breaks in a label, but no other control character."""
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def intervals_from(

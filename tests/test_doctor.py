@@ -37,7 +37,7 @@ def workers_in_this_process(**options):
 
 @pytest.fixture
 def small_jobs(monkeypatch):
-    """With the CPU engine in place of the kernels, and stand-ins for cuDF and dask-cuda."""
+    """With the CPU engine in place of the kernels, and test doubles for cuDF and dask-cuda."""
     for name, value in {"N_ROWS": 200, "N_TREES": 8, "N_POINTS": 20}.items():
         monkeypatch.setattr(jobs, name, value)
     monkeypatch.setattr(paths, "CLUSTER_TREES", 60)
@@ -51,8 +51,8 @@ def small_jobs(monkeypatch):
 
 
 @pytest.fixture
-def stand_in(small_jobs):
-    with setting("cpu-engine-on-the-stand-in") as gpu:
+def double(small_jobs):
+    with setting("cpu-engine-on-the-test-double") as gpu:
         yield gpu
 
 
@@ -87,14 +87,18 @@ def test_without_a_gpu(monkeypatch, capsys):
 def test_every_path_that_is_installed_is_tried(small_jobs, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "cuml", None)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
-    with setting("cpu-engine-on-the-stand-in") as gpu, fake_cudf.installed(), fake_rmm.installed():
+    with (
+        setting("cpu-engine-on-the-test-double") as gpu,
+        fake_cudf.installed(),
+        fake_rmm.installed(),
+    ):
         gpu.device_count = 2
         status, verdicts, text = report(capsys)
     assert status == 0, text
     assert len(verdicts) == len(list(checks.all_checks()))
     others = {name: verdict for name, verdict in verdicts.items() if verdict != "ok"}
     assert others == {"cuml engine": "skipped", "cuml engine, 300 outputs": "skipped"}
-    assert "GPU 1         Stand-in, compute capability 8.0, 16.0 GiB\n" in text
+    assert "GPU 1         Test double, compute capability 8.0, 16.0 GiB\n" in text
     assert "CUDA_VISIBLE_DEVICES=0,1" in text
     assert ": 2 workers\n" in text
 
@@ -118,7 +122,7 @@ def test_dask_cuda_takes_the_options_of_a_local_cluster():
 
 
 @pytest.mark.emulated
-def test_wrong_numbers_and_errors_are_reported(stand_in, monkeypatch, capsys):
+def test_wrong_numbers_and_errors_are_reported(double, monkeypatch, capsys):
     monkeypatch.setattr("gpuvar.engines.cuda.engine.CudaEngine", Biased)
     monkeypatch.setitem(sys.modules, "cudf", fake_cudf.cudf)
     monkeypatch.delattr(fake_cudf.cudf, "from_pandas")
@@ -132,12 +136,12 @@ def test_wrong_numbers_and_errors_are_reported(stand_in, monkeypatch, capsys):
     assert "9 failed" in text
 
 
-def test_float32_extremes_in_leaves_are_caught(stand_in, monkeypatch, capsys):
+def test_float32_extremes_in_leaves_are_caught(double, monkeypatch, capsys):
     def extremes(self, values):
         xp = namespace(values)
         return self._fold(xp.minimum, values, np.inf), self._fold(xp.maximum, values, -np.inf)
 
-    def saturating(self, values):  # As a GPU converts floats, where the stand-in refuses.
+    def saturating(self, values):  # As a GPU converts floats, where the test double refuses.
         return total(self, namespace(values).clip(values, -(2.0**62), 2.0**62))
 
     total = Leaves._total
@@ -159,7 +163,7 @@ def test_wrong_widths_around_right_estimates_are_caught(centre, unit, factor):
 
 
 @pytest.mark.parametrize("field", ["estimate", "upper"])
-def test_a_curve_that_rises_by_one_bit_is_caught(stand_in, monkeypatch, capsys, field):
+def test_a_curve_that_rises_by_one_bit_is_caught(double, monkeypatch, capsys, field):
     predict = MatchedSurvivalForest.predict_survival
 
     def rising(self, X, **options):
@@ -174,7 +178,7 @@ def test_a_curve_that_rises_by_one_bit_is_caught(stand_in, monkeypatch, capsys, 
     assert "1 of 20 curves rise" in text
 
 
-def test_a_wrong_average_effect_is_caught(stand_in, monkeypatch, capsys):
+def test_a_wrong_average_effect_is_caught(double, monkeypatch, capsys):
     average = MatchedCausalForest.average_effect
 
     def shifted(self):
@@ -185,7 +189,7 @@ def test_a_wrong_average_effect_is_caught(stand_in, monkeypatch, capsys):
     assert list(report_on(capsys, "causal")[1].values()) == ["WRONG"]
 
 
-def test_arrays_left_in_cupys_pool_are_caught(stand_in, monkeypatch, capsys):
+def test_arrays_left_in_cupys_pool_are_caught(double, monkeypatch, capsys):
     kept, prepare = [], Exact.prepare
 
     def hoarding(self, training, *others):
@@ -198,7 +202,7 @@ def test_arrays_left_in_cupys_pool_are_caught(stand_in, monkeypatch, capsys):
     assert "bytes are held after 3 models were dropped" in text
 
 
-def test_blocks_that_never_return_to_rmm_are_caught(stand_in, monkeypatch, capsys):
+def test_blocks_that_never_return_to_rmm_are_caught(double, monkeypatch, capsys):
     kept = []
     monkeypatch.setattr(Recycler, "close", lambda self: kept.append(self))
     with fake_cudf.installed(), fake_rmm.installed():
@@ -207,10 +211,10 @@ def test_blocks_that_never_return_to_rmm_are_caught(stand_in, monkeypatch, capsy
 
 
 @pytest.mark.filterwarnings("ignore:.*too few")
-def test_rmm_does_not_pass_unused(stand_in, monkeypatch):
+def test_rmm_does_not_pass_unused(double, monkeypatch):
     monkeypatch.setattr(leaks, "OPTIONS", ({},))
     with fake_rmm.installed():
-        fake_cupy.cupy.cuda.set_allocator(stand_in.default_pool.malloc)
+        fake_cupy.cupy.cuda.set_allocator(double.default_pool.malloc)
         with pytest.raises(RuntimeError, match="nothing was measured"):
             leaks.in_rmm()
 
@@ -239,7 +243,7 @@ def test_bench_without_a_gpu(small_bench, monkeypatch, capsys):
     assert "only the CPU was timed" in text
 
 
-def test_bench_rehearses_waits_and_keeps_to_its_time(small_bench, stand_in, monkeypatch, capsys):
+def test_bench_rehearses_waits_and_keeps_to_its_time(small_bench, double, monkeypatch, capsys):
     monkeypatch.setattr(bench, "SECONDS_PER_ENGINE", 10)  # For two sizes, or one that is rehearsed.
     assert doctor.run_doctor(bench=True) == 0
     text = capsys.readouterr().out
@@ -252,9 +256,7 @@ def test_bench_rehearses_waits_and_keeps_to_its_time(small_bench, stand_in, monk
 @pytest.mark.parametrize(
     ("error", "verdict", "status"), [(MemoryError, "out of memory", 0), (OSError, "FAILED", 1)]
 )
-def test_bench_outlives_an_engine(
-    small_bench, stand_in, monkeypatch, capsys, error, verdict, status
-):
+def test_bench_outlives_an_engine(small_bench, double, monkeypatch, capsys, error, verdict, status):
     run = bench._run
 
     def failing(engine, table, n_trees):
@@ -270,7 +272,7 @@ def test_bench_outlives_an_engine(
     assert "ok            cuml, 8 trees" in text
 
 
-def test_bench_reports_wrong_numbers(small_bench, stand_in, monkeypatch, capsys):
+def test_bench_reports_wrong_numbers(small_bench, double, monkeypatch, capsys):
     monkeypatch.setattr("gpuvar.engines.cuda.engine.CudaEngine", Biased)
     monkeypatch.setattr(bench, "GPU_ENGINES", {"cuda": (), "cuml": ("cuml",)})
     monkeypatch.setitem(sys.modules, "cuml", None)

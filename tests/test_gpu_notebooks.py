@@ -44,7 +44,7 @@ def on_test_doubles(monkeypatch):
     # "auto" would take the CUDA engine, whose kernels need minutes for this on host threads.
     forest = partial(gpuvar.MatchedForestRegressor, engine="cuml")
     with (
-        setting("cpu-engine-on-the-stand-in"),
+        setting("cpu-engine-on-the-test-double"),
         fake_cudf.installed() as cudf,
         fake_dask_cudf.installed(),
         monkeypatch.context() as patch,

@@ -243,7 +243,7 @@ def test_convergence_of_the_papers_estimate_for_two_classes(ax):
 
 
 def test_device_arrays(ax):
-    from tests.support.fake_cupy_engines import cpu_engine_on_the_stand_in
+    from tests.support.fake_cupy_engines import cpu_engine_on_the_test_double
 
     with installed():
         import cupy
@@ -251,7 +251,7 @@ def test_device_arrays(ax):
         plot_intervals(made(cupy.asarray(VALUES)), cupy.asarray(VALUES), ax=ax)
     assert_array_equal(bars(ax)[:, 0], [[3, 2], [1, 0], [2, 1]])
     ax.clear()
-    with cpu_engine_on_the_stand_in():
+    with cpu_engine_on_the_test_double():
         forest = gpuvar.MatchedForestRegressor(20, engine="cuml").fit(cupy.asarray(X), Y)
         plot_convergence(forest, cupy.asarray(X[:1]), ax=ax)
         assert_allclose(ax.lines[0].get_ydata()[-1], forest.predict(X[:1]))

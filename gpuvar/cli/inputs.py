@@ -132,7 +132,7 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
     if weights is not None:
         require_rows(table.name, frame[weights] >= 0, "a weight must be a number from 0 up.")
     if clusters is not None:
-        advice = _literal_advice(rows.gap_words[clusters], "cluster")
+        advice = _literal_advice(rows.missing_words[clusters], "cluster")
         require_rows(table.name, frame[clusters].notna(), f"every row needs a cluster.{advice}")
     by_flag = {flag: [n for n in outcomes if outcomes[n] == flag] for flag in outcomes.values()}
     outcome = task.outcome(table.name, {flag: frame[n] for flag, n in by_flag.items()}, args)
@@ -140,8 +140,8 @@ def read_training(table: TableFile, args: argparse.Namespace) -> Training:
         dropped = rows.values[targets].drop(frame.index)
         task.check_dropped(table.name, {f: dropped[n] for f, n in by_flag.items()}, outcome, args)
     for name in features + targets:
-        gap_words = set() if name in targets else rows.gap_words[name]
-        warn_of_column(table.name, frame[name], gap_words, args.literal)
+        missing_words = set() if name in targets else rows.missing_words[name]
+        warn_of_column(table.name, frame[name], missing_words, args.literal)
     return Training(
         frame[features],
         outcome,
@@ -185,7 +185,7 @@ def _rows_with_target(table: TableFile, rows: Rows, targets: list[str]) -> pd.Da
     frame = rows.values
     empty = frame[targets].isna().any(axis=1)
     described = " or ".join(map(quoted, targets))
-    advice = _literal_advice(rows.gap_words[targets[0]], "class")
+    advice = _literal_advice(rows.missing_words[targets[0]], "class")
     if empty.all():
         raise ValueError(f"{table.name}: every row has an empty {described}.{advice}")
     if not empty.any():
@@ -195,10 +195,10 @@ def _rows_with_target(table: TableFile, rows: Rows, targets: list[str]) -> pd.Da
     return frame[~empty]
 
 
-def _literal_advice(gap_words: set[str], role: str) -> str:
-    if not gap_words:
+def _literal_advice(missing_words: set[str], role: str) -> str:
+    if not missing_words:
         return ""
-    word = "NA" if "NA" in gap_words else min(gap_words)
+    word = "NA" if "NA" in missing_words else min(missing_words)
     return (
         f" {quoted(word)} counts as empty: if it is a {role}, pass --literal {shlex.quote(word)}."
     )

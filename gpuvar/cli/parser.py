@@ -239,7 +239,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="TEXT",
-        help="a category, such as NA or Total, that is neither a gap nor a total; may be repeated",
+        help="a category, such as NA or Total, that is not missing or a total; may be repeated",
     )
     group.add_argument(
         "--first-year",

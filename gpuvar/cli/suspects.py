@@ -18,7 +18,7 @@ _MIN_ROWS = 10
 
 
 def warn_of_column(
-    source: str, column: pd.Series, gap_words: set[str], literal: Container[str]
+    source: str, column: pd.Series, missing_words: set[str], literal: Container[str]
 ) -> None:
     subject = f"{source}, column {quoted(str(column.name))}"
     kind = kind_of_dtype(column.dtype)
@@ -35,7 +35,7 @@ def warn_of_column(
             f"{subject}: {quoted(alike[0])} and {quoted(alike[1])} count as different values. "
             "If they are one, spell them alike."
         )
-    if "NA" in gap_words and len(levels) > 1 and all(map(_CODE.fullmatch, levels)):
+    if "NA" in missing_words and len(levels) > 1 and all(map(_CODE.fullmatch, levels)):
         warn(f"{subject}: 'NA' is read as missing. If it is a code, pass --literal NA.")
     total = next((each for each in levels if each not in literal and TOTAL.fullmatch(each)), None)
     if total is not None and (column == total).any():

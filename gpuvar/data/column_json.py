@@ -75,7 +75,7 @@ def _spelling_from_json(record: dict[str, Any]) -> Spelling:
         } if (
             decimal in (None, *STYLES["number"])
             and order in (None, *STYLES["date"])
-            and all(isinstance(gap, str) for gap in gaps)
+            and all(isinstance(each, str) for each in gaps)
             and (year is None or (type(year) is int and 1 <= year <= 9900))
             and not others
         ):

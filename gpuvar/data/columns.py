@@ -70,7 +70,7 @@ class Column:
         codes = self._codes_of(coded.levels)
         occurs = coded.counts() > 0
         unknown = np.flatnonzero(np.isnan(codes) & occurs)
-        unseen = [coded.levels[i] for i in unknown if not self.spelling.is_gap(coded.levels[i])]
+        unseen = [coded.levels[i] for i in unknown if not self.spelling.is_missing(coded.levels[i])]
         if unseen and len(unknown) == occurs.sum():
             self._refuse_other_kind(unseen)
         return coded.spread(codes), unseen

@@ -31,8 +31,8 @@ _TIME = (
 _SPELLINGS = [
     re.compile(_WEEKDAY + date + _TIME, re.IGNORECASE | re.ASCII)
     for date in (
-        r"(?P<year>\d{4})(?P<gap>[-/.])(?P<month>\d{1,2})(?P=gap)(?P<day>\d{1,2})",
-        rf"(?P<first>\d{{1,2}})(?P<gap>[-/])(?P<then>\d{{1,2}})(?P=gap){_YEAR}",
+        r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d{1,2})(?P=mark)(?P<day>\d{1,2})",
+        rf"(?P<first>\d{{1,2}})(?P<mark>[-/])(?P<then>\d{{1,2}})(?P=mark){_YEAR}",
         # With points the day always leads. Short forms such as 1.2.10 are version numbers.
         r"(?P<day>\d{1,2})\. ?(?P<month>\d{1,2})\. ?(?P<year>\d{4})",
         r"(?P<day>\d\d)\.(?P<month>\d\d)\.(?P<year>\d\d)",

@@ -13,7 +13,7 @@ from gpuvar.data.spelling import Spelling
 from gpuvar.data.values import Kind
 from gpuvar.messages import counted, quoted
 
-LEVELS_SHOWN, SHARES_SHOWN = 3, 6
+LEVELS_SHOWN, PROPORTIONS_SHOWN = 3, 6
 
 
 class Description(NamedTuple):
@@ -25,7 +25,9 @@ class Description(NamedTuple):
     """It starts with the kind, up to the first comma."""
 
 
-def of_feature(column: Column, low: float, high: float, n_gaps: float, mean: float) -> Description:
+def of_feature(
+    column: Column, low: float, high: float, n_missing: float, mean: float
+) -> Description:
     """The last two may be NaN, for unknown."""
     if column.empty or low > high:
         return Description(column.name, "", "empty")
@@ -39,8 +41,10 @@ def of_feature(column: Column, low: float, high: float, n_gaps: float, mean: flo
         values = [] if np.isnan(mean) else [f"{percent(mean)} true"]
     else:
         values = [f"{_shown(low, column.kind)} to {_shown(high, column.kind)}"]
-    gaps = ["some missing" if np.isnan(n_gaps) else f"{n_gaps:,.0f} missing"] * bool(n_gaps)
-    return Description(column.name, "", ", ".join([column.kind, *values, *gaps]))
+    missing = ["some missing" if np.isnan(n_missing) else f"{n_missing:,.0f} missing"] * bool(
+        n_missing
+    )
+    return Description(column.name, "", ", ".join([column.kind, *values, *missing]))
 
 
 def ends_of(values: np.ndarray, spec: str) -> str:
@@ -54,9 +58,9 @@ def range_of(values: Array) -> str:
 
 
 def proportions_of(labels: Sequence[Any], codes: np.ndarray) -> str:
-    shares = np.bincount(codes, minlength=len(labels))[:SHARES_SHOWN] / len(codes)
-    shown = (f"{_level(label)} {percent(s)}" for label, s in zip(labels, shares, strict=False))
-    return ", ".join(shown) + ", ..." * (len(labels) > SHARES_SHOWN)
+    proportions = np.bincount(codes, minlength=len(labels))[:PROPORTIONS_SHOWN] / len(codes)
+    shown = (f"{_level(label)} {percent(s)}" for label, s in zip(labels, proportions, strict=False))
+    return ", ".join(shown) + ", ..." * (len(labels) > PROPORTIONS_SHOWN)
 
 
 def percent(share: float) -> str:

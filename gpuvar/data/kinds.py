@@ -25,7 +25,7 @@ def infer_kind(
     A few stray words do not make a column text: reading it as numbers then reports them, where
     reading it as categories would lose the order of its values without a word.
     """
-    kinds = {level: _kind_of(level) for level in rows if not spelling.is_gap(level)}
+    kinds = {level: _kind_of(level) for level in rows if not spelling.is_missing(level)}
     tally = +Counter(typed)
     for level, kind in kinds.items():
         tally[kind] += rows[level]

@@ -16,7 +16,7 @@ _WITH_UNIT = re.compile(r"[+-]?[0-9][0-9., ]*?([^\W\d_]{1,3}[²³]?| [^\d\s]{1,1
 
 def _notation(decimal: str, thousands: str) -> re.Pattern[str]:
     # Groups of two before the last three digits are the Indian style: 12,34,567.
-    grouped = rf"[1-9][0-9]{{0,2}}(?P<gap>[{thousands} '])(?:[0-9]{{3}}(?P=gap))*[0-9]{{3}}"
+    grouped = rf"[1-9][0-9]{{0,2}}(?P<mark>[{thousands} '])(?:[0-9]{{3}}(?P=mark))*[0-9]{{3}}"
     indian = r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if thousands == "," else ""
     return re.compile(
         rf"(?P<sign>[+-]?)(?=[{decimal}]?[0-9])(?P<whole>[0-9]*|{grouped}{indian})"
@@ -25,7 +25,7 @@ def _notation(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
-_WITHOUT_GAPS = str.maketrans("", "", ",. '")
+_WITHOUT_SEPARATORS = str.maketrans("", "", ",. '")
 
 
 def parse_plain_number(text: str) -> float | None:
@@ -50,7 +50,7 @@ def parse_number(text: str, decimal: str) -> float | None:
         parts = _NOTATIONS[decimal].fullmatch(text)
     if parts is None:
         return float(text) if _INFINITY.fullmatch(text) else None
-    whole = parts["whole"].translate(_WITHOUT_GAPS)
+    whole = parts["whole"].translate(_WITHOUT_SEPARATORS)
     value = float(f"{parts['sign']}{whole}.{parts['fraction'] or 0}{parts['exponent'] or ''}")
     return value / 100 if parts["percent"] else value
 

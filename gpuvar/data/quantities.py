@@ -37,7 +37,9 @@ def as_quantity(
             return cells.spread(np.array(sizes, dtype=float))
         stray = repr(cells.levels[int(cells.codes[row])])
     else:
-        values = spelling.without_gaps(cells.values) if cells.kind == "number" else cells.values
+        values = (
+            spelling.with_markers_missing(cells.values) if cells.kind == "number" else cells.values
+        )
         if cells.kind == kind or (cells.kind, kind) == ("boolean", "number"):
             return values
         strays = ~namespace(values).isnan(values)

@@ -109,7 +109,7 @@ def _as_floats(column: pd.Series) -> np.ndarray:
 def _as_type(values: np.ndarray, dtype: Any) -> pd.Series:
     """`values` in `dtype`, or in a wider type if it cannot hold them all.
 
-    New rows and grids may bring 2.5 to a column of integers, or a gap to one of booleans.
+    New rows and grids may bring 2.5 to a column of integers, or a null to one of booleans.
     """
     column = pd.Series(values, dtype=values.dtype)
     filled = ~pd.isna(values)
@@ -123,8 +123,8 @@ def _as_type(values: np.ndarray, dtype: Any) -> pd.Series:
         return column.astype(dtype)
     with suppress(TypeError, ValueError, OverflowError), np.errstate(all="ignore"):
         typed = column.astype(dtype)
-        same_gaps = np.array_equal(typed.notna(), filled)
-        if same_gaps and np.array_equal(typed[filled].to_numpy(values.dtype), values[filled]):
+        same_missing = np.array_equal(typed.notna(), filled)
+        if same_missing and np.array_equal(typed[filled].to_numpy(values.dtype), values[filled]):
             return typed
     if kind in ("number", "boolean"):
         return pd.Series(_as_floats(column))

@@ -76,8 +76,8 @@ def on_host(values: Any) -> Any:
 def as_pandas(series: Any) -> pd.Series:
     """A 1-D array or a series of any library on the host, with its own type and values."""
     if is_from(series, "cudf", "Series"):
-        has_gaps = series.dtype.kind in "biu" and bool(series.isna().any())
-        return series.to_pandas(nullable=True) if has_gaps else series.to_pandas()
+        has_missing = series.dtype.kind in "biu" and bool(series.isna().any())
+        return series.to_pandas(nullable=True) if has_missing else series.to_pandas()
     if is_from(series, "polars", "Series"):
         return _polars_as_pandas(series)
     if is_device_array(series):
@@ -87,7 +87,7 @@ def as_pandas(series: Any) -> pd.Series:
     return pd.Series(series)
 
 
-def with_gaps(values: Any, dtype: np.dtype) -> Any:
+def with_missing(values: Any, dtype: np.dtype) -> Any:
     """Integers or booleans in pandas' nullable form of `dtype`."""
     return pd.array(values, dtype=pd.array(np.empty(0, dtype)).dtype)
 
@@ -99,7 +99,7 @@ def _polars_as_pandas(series: Any) -> pd.Series:
     if dtype == pl.Enum:
         return pd.Series(pd.Categorical(series.to_numpy(), list(dtype.categories), ordered=True))
     if (dtype.is_integer() or dtype == pl.Boolean) and series.null_count():
-        return pd.Series(with_gaps(series.to_list(), series.clear().to_numpy().dtype))
+        return pd.Series(with_missing(series.to_list(), series.clear().to_numpy().dtype))
     values = series.to_list() if dtype.is_nested() else series.to_numpy()
     column = pd.Series(values, dtype="category" if dtype == pl.Categorical else None)
     zone = getattr(dtype, "time_zone", None)
@@ -210,7 +210,7 @@ def _read_cudf(series: Any, subject: str) -> Cells:
     dtype = series.dtype
     if isinstance(dtype, cudf.CategoricalDtype):
         codes = _device_integers(series.cat.codes)
-        codes = namespace(codes).where(_device_gaps(series), -1, codes)
+        codes = namespace(codes).where(_device_missing(series), -1, codes)
         return _coded(codes, dtype.categories.to_pandas(), subject, True, bool(dtype.ordered))
     if isinstance(dtype, cudf.ListDtype | cudf.StructDtype):
         raise cell_type_error(subject, dtype)
@@ -218,7 +218,7 @@ def _read_cudf(series: Any, subject: str) -> Cells:
         return _read_cudf(series.dt.tz_convert(None), subject)
     if dtype.kind in "Mm":
         unit = getattr(dtype, "numpy_dtype", dtype)
-        return _from_ticks(_device_integers(series), _device_gaps(series), unit)
+        return _from_ticks(_device_integers(series), _device_missing(series), unit)
     decimals = (cudf.Decimal32Dtype, cudf.Decimal64Dtype, cudf.Decimal128Dtype)
     if dtype.kind in "biuf" or isinstance(dtype, decimals):
         values = series.astype("float64").to_cupy(np.float64, na_value=np.nan)
@@ -231,5 +231,5 @@ def _device_integers(series: Any) -> Array:
     return series.astype("int64").fillna(0).to_cupy()
 
 
-def _device_gaps(series: Any) -> Array:
+def _device_missing(series: Any) -> Array:
     return series.isna().astype("bool").to_cupy()

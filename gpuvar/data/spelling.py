@@ -28,10 +28,10 @@ from gpuvar.data.values import Kind, Level, kind_of_value, size_of, tidy
 STYLES: dict[Kind, tuple[str, str]] = {"number": (".", ","), "date": (DAY_FIRST, MONTH_FIRST)}
 """The kinds that can be written two ways, so that 1,234 and 01/02/2024 each have two readings."""
 
-_GAP_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
-# A frame's "NA" may be Namibia, as it has nulls for gaps. "None" or "-" can be a category even in
+_MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null"})
+# A frame's "NA" may be Namibia, as it has its own nulls. "None" or "-" can be a category even in
 # a file, but never a number or a date.
-_FRAME_GAPS = {"category": frozenset({""}), "quantity": _GAP_WORDS | {"none"}}
+_FRAME_MISSING = {"category": frozenset({""}), "quantity": _MISSING_WORDS | {"none"}}
 # What a spreadsheet writes where a formula failed, in English, German, French and Spanish. In a
 # workbook such a cell has no value.
 _FAILED_FORMULAS = {
@@ -39,8 +39,8 @@ _FAILED_FORMULAS = {
     *("#wert!", "#bezug!", "#zahl!", "#nv", "#valeur!", "#nom?", "#nombre!"),
     *("#¡div/0!", "#¡valor!", "#¡ref!", "#¡num!", "#¿nombre?", "#n/d"),
 }
-_FILE_WORDS = _GAP_WORDS | _FAILED_FORMULAS | {"\\n"}
-FILE_GAPS = {
+_FILE_WORDS = _MISSING_WORDS | _FAILED_FORMULAS | {"\\n"}
+FILE_MISSING = {
     "category": _FILE_WORDS,
     "quantity": _FILE_WORDS | {"none", "n.a.", "-nan", "-", "--", "\N{EM DASH}", "?", "."},
 }
@@ -60,7 +60,7 @@ class Spelling:
     from_file : bool
         A file has only text to say things with, so its numbers may carry thousands separators,
         currency, brackets or a percent sign, its padding means nothing, and more words mark a
-        gap. A frame has types and nulls, so its numbers are written as Python writes them.
+        missing value. A frame has types and nulls, so its numbers are as Python writes them.
     decimal : {".", ","} or None
         The decimal mark. The other mark, a space or an apostrophe separates thousands.
     date_order : {"day-first", "month-first"} or None
@@ -68,6 +68,7 @@ class Spelling:
         The only currency that a number may carry.
     gaps : tuple of str
         Marks for a missing value, beyond the usual ones. A number marks one however it is spelt.
+        Stored models fix this name.
     first_year : int or None
         The earliest year that two digits can stand for. None means 1969.
     percent : bool or None
@@ -84,10 +85,10 @@ class Spelling:
     percent: bool | None = None
 
     def read(self, level: Level, kind: Kind) -> float | None:
-        """`level` as a quantity of `kind`: NaN if it marks a gap, None if it is something else."""
+        """`level` as a quantity of `kind`: NaN if it is missing, None if it is something else."""
         if isinstance(level, str):
             return self.read_text(tidy(level), kind)
-        if self.is_gap(level):
+        if self.is_missing(level):
             return math.nan
         found, size = kind_of_value(level), size_of(level)
         fits = found == kind or ({found, kind} == {"number", "boolean"} and size in (0, 1))
@@ -99,15 +100,15 @@ class Spelling:
             return math.nan
         value = self._parse(text, kind)
         if value is None or (kind == "number" and self.mistakes_percent(text, size_of(value))):
-            return math.nan if self._spells_gap_number(text) else None
+            return math.nan if self._spells_missing_number(text) else None
         return self.read(value, kind) if self.gaps or kind == "boolean" else size_of(value)
 
-    def is_gap(self, level: Level, among_categories: bool = False) -> bool:
+    def is_missing(self, level: Level, among_categories: bool = False) -> bool:
         if not isinstance(level, str):
-            return not isinstance(level, bool) and level in self._gap_numbers
+            return not isinstance(level, bool) and level in self._missing_numbers
         text = tidy(level)
         usual = self._marks["category" if among_categories else "quantity"]
-        return text.lower() in usual or text in self.gaps or self._spells_gap_number(text)
+        return text.lower() in usual or text in self.gaps or self._spells_missing_number(text)
 
     def mistakes_percent(self, text: str, number: float) -> bool:
         """Whether a cell is likely to be a hundred times off the column's other numbers."""
@@ -115,9 +116,9 @@ class Spelling:
             return False
         return not self.percent or abs(number) > 1
 
-    def without_gaps(self, numbers: Array) -> Array:
+    def with_markers_missing(self, numbers: Array) -> Array:
         """Numbers, with NaN for a mark such as -999."""
-        for mark in self._gap_numbers:
+        for mark in self._missing_numbers:
             numbers = namespace(numbers).where(numbers == mark, math.nan, numbers)
         return numbers
 
@@ -132,7 +133,7 @@ class Spelling:
         """The rows that prove each style, as 0,5 and 31/01/2024 do, and those `IN_DOUBT`."""
         votes: Counter[str] = Counter()
         for text in rows if kind in STYLES else ():
-            if isinstance(text, str) and not _reads_one_way(text) and not self.is_gap(text):
+            if isinstance(text, str) and not _reads_one_way(text) and not self.is_missing(text):
                 fits = readings(tidy(text), kind)
                 if len(set(fits.values())) > 1:
                     votes[IN_DOUBT] += rows[text]
@@ -162,22 +163,22 @@ class Spelling:
 
     @cached_property
     def _marks(self) -> dict[str, frozenset[str]]:
-        return FILE_GAPS if self.from_file else _FRAME_GAPS
+        return FILE_MISSING if self.from_file else _FRAME_MISSING
 
     @cached_property
-    def _gap_numbers(self) -> frozenset[float]:
-        fits = (readings(gap, "number") for gap in self.gaps)
+    def _missing_numbers(self) -> frozenset[float]:
+        fits = (readings(each, "number") for each in self.gaps)
         numbers = [each.get(self.decimal or ".", max(each.values())) for each in fits if each]
         with np.errstate(over="ignore"):  # a column of float32 holds -99.9 as another number
             singles = np.array(numbers, np.float32)
         return frozenset(numbers + singles[np.isfinite(singles) & (singles != 0)].tolist())
 
-    def _spells_gap_number(self, text: str) -> bool:
-        if not self._gap_numbers or _ZERO_PADDED.match(text):  # 09 is a code, and not 9
+    def _spells_missing_number(self, text: str) -> bool:
+        if not self._missing_numbers or _ZERO_PADDED.match(text):  # 09 is a code, and not 9
             return False
         fits = readings(text, "number")
         meanings = {fits[self.decimal]} if self.decimal in fits else set(fits.values())
-        return len(meanings) == 1 and meanings <= self._gap_numbers
+        return len(meanings) == 1 and meanings <= self._missing_numbers
 
     def _parse(self, text: str, kind: Kind) -> Level | None:
         if kind == "boolean":

@@ -36,8 +36,8 @@ class Summary:
 def summarize(cells: Cells) -> Summary:
     if isinstance(cells, Measured):
         xp = namespace(cells.values)
-        gaps = int(xp.count_nonzero(xp.isnan(cells.values)))
-        return Summary(typed=+Counter({cells.kind: len(cells.values) - gaps}))
+        n_missing = int(xp.count_nonzero(xp.isnan(cells.values)))
+        return Summary(typed=+Counter({cells.kind: len(cells.values) - n_missing}))
     rows: Counter[Level] = Counter()
     for level, count in zip(cells.levels, cells.counts().tolist(), strict=True):
         if count:
@@ -71,7 +71,7 @@ def learn_column(name: str, summary: Summary) -> Column:
             f"{describe(name)} has two-digit years, which are read as {span_of(years)}. "
             "If that is wrong, convert the column to dates."
         )
-    if summary.typed or not all(map(spelling.is_gap, summary.rows)):
+    if summary.typed or not all(map(spelling.is_missing, summary.rows)):
         return Column(name, kind, spelling=spelling)
     return Column(name, "number", empty=True)
 
@@ -94,7 +94,9 @@ def _is_in_doubt(name: str, summary: Summary, kind: Kind, spelling: Spelling) ->
 def _mostly_named_currency(summary: Summary) -> bool:
     texts = (level for level in summary.rows if isinstance(level, str))
     named = sum((currency_of(text) or "")[:1].isalpha() for text in texts)
-    return 2 * named > sum(not PLAIN.is_gap(level) for level in summary.rows) if named else False
+    return (
+        2 * named > sum(not PLAIN.is_missing(level) for level in summary.rows) if named else False
+    )
 
 
 def _learn_category(name: str, summary: Summary) -> Column:
@@ -105,7 +107,7 @@ def _learn_category(name: str, summary: Summary) -> Column:
         )
     if summary.order and summary.rows:
         return Column(name, "category", summary.order, ordered=True)
-    rows = {v: n for v, n in summary.rows.items() if not PLAIN.is_gap(v, among_categories=True)}
+    rows = {v: n for v, n in summary.rows.items() if not PLAIN.is_missing(v, among_categories=True)}
     if not rows:
         return Column(name, "number", empty=True)
     filled = sum(rows.values())

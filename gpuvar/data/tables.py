@@ -12,7 +12,7 @@ import pandas as pd
 from gpuvar.arrays import Array, is_device_array, namespace
 from gpuvar.data.collections import is_lazy
 from gpuvar.data.labels import LabelIndex, default_names, listed, names_among, refuse_repeats
-from gpuvar.data.series import Cells, is_array, is_from, read_series, with_gaps
+from gpuvar.data.series import Cells, is_array, is_from, read_series, with_missing
 from gpuvar.data.sparse import densified, is_sparse
 from gpuvar.data.values import complex_error
 from gpuvar.warn import warn
@@ -216,14 +216,14 @@ def _from_dicts(X: Any) -> Any:
 
 
 def _arrow_as_pandas(data: Any) -> pd.DataFrame | pd.Series:
-    """As Arrow converts it, except that integers and booleans with gaps keep their type."""
+    """As Arrow converts it, except that integers and booleans with nulls keep their type."""
     converted = data.to_pandas()
     if isinstance(converted, pd.DataFrame):
         for position, name in enumerate(converted.columns):
             if data.schema.get_field_index(str(name)) >= 0 and data[str(name)].null_count:
                 column = pd.arrays.ArrowExtensionArray(data[str(name)])
                 if column.dtype.kind in "biu":
-                    converted.isetitem(position, with_gaps(column, column.dtype.numpy_dtype))
+                    converted.isetitem(position, with_missing(column, column.dtype.numpy_dtype))
     return converted
 
 
@@ -240,7 +240,7 @@ def _as_numpy(data: Any, argument: str) -> np.ndarray | pd.DataFrame:
         # NumPy would turn the numbers and NaNs beside a string into text.
         return np.array(data, dtype=object)
     if np.ma.is_masked(data):
-        gap = array.dtype.type("NaT") if array.dtype.kind in "Mm" else np.nan
+        missing = array.dtype.type("NaT") if array.dtype.kind in "Mm" else np.nan
         fillable = array if array.dtype.kind in "iufMm" else array.astype(object)
-        return np.where(np.ma.getmaskarray(data), gap, fillable)
+        return np.where(np.ma.getmaskarray(data), missing, fillable)
     return array

@@ -58,8 +58,8 @@ def survival() -> None:
     # Two waves of deaths leave each curve flat between them, where rounding shows as a rise.
     rng, n_rows = np.random.default_rng(0), len(features)
     death = features[:, 0] + (rng.random(n_rows) < 0.5) + 0.02 * rng.random(n_rows)
-    dropout = rng.exponential(5, n_rows)
-    outcome = np.column_stack([death <= dropout, np.minimum(death, dropout)])
+    censoring = rng.exponential(5, n_rows)
+    outcome = np.column_stack([death <= censoring, np.minimum(death, censoring)])
 
     def curves(engine: str) -> Any:
         X, y, points = jobs.placed(engine, features, outcome, new)

@@ -14,4 +14,4 @@ def filled_cells(cells: Iterable[str], spelling: Spelling) -> Counter[str]:
     if not spelling.gaps and are_plain_numbers(cells):
         return Counter(filter(None, cells))
     counts = Counter(map(tidy, cells))
-    return Counter({cell: count for cell, count in counts.items() if not spelling.is_gap(cell)})
+    return Counter({cell: count for cell, count in counts.items() if not spelling.is_missing(cell)})

@@ -13,7 +13,7 @@ from gpuvar.data.dates import DAY_FIRST, MONTH_FIRST
 from gpuvar.data.numbers import has_percent_sign, unit_of
 from gpuvar.data.quantities import as_quantity, from_quantity
 from gpuvar.data.series import kind_of_dtype, read_series
-from gpuvar.data.spelling import FILE_GAPS, PLAIN, Spelling, proved_style, readings, span_of
+from gpuvar.data.spelling import FILE_MISSING, PLAIN, Spelling, proved_style, readings, span_of
 from gpuvar.data.values import Kind, tidy
 from gpuvar.files.swapped_dates import SwappedDates
 from gpuvar.messages import quoted
@@ -65,7 +65,7 @@ class ColumnReader:
     ) -> None:
         self.kind = kind
         self.spelling = spelling
-        self.gap_words: set[str] = set()
+        self.missing_words: set[str] = set()
         """Text among categories, such as "NA", that was read as missing without being asked."""
         self._source_name = source_name
         self._name = name
@@ -126,10 +126,10 @@ class ColumnReader:
         return pd.Categorical.from_codes(*pd.factorize(labels)).take(codes)
 
     def _label(self, cell: str) -> str | None:
-        if cell in self._levels or not self.spelling.is_gap(cell, among_categories=True):
+        if cell in self._levels or not self.spelling.is_missing(cell, among_categories=True):
             return self._levels.get(cell, cell)
-        if cell and cell.lower() in FILE_GAPS["category"] and cell not in self.spelling.gaps:
-            self.gap_words.add(cell)
+        if cell and cell.lower() in FILE_MISSING["category"] and cell not in self.spelling.gaps:
+            self.missing_words.add(cell)
         return None
 
     def _parsed(self, raw: pd.Series) -> Any:

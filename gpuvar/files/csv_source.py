@@ -12,7 +12,7 @@ import pandas as pd
 
 from gpuvar.data.kinds import infer_kind
 from gpuvar.data.numbers import are_plain_numbers, is_number, parse_number
-from gpuvar.data.spelling import FILE_GAPS, Spelling, proved_style
+from gpuvar.data.spelling import FILE_MISSING, Spelling, proved_style
 from gpuvar.data.values import Kind
 from gpuvar.files.blank_rows import BlankRows, warn_of_blank_rows
 from gpuvar.files.cells import filled_cells
@@ -29,7 +29,7 @@ _USUAL_MISSING = sorted(
         "NaN",
         *(
             case(word)
-            for word in FILE_GAPS["quantity"]
+            for word in FILE_MISSING["quantity"]
             for case in (str.lower, str.upper, str.title)
         ),
     }
@@ -93,7 +93,7 @@ class CsvSource(Source):
         """Every column is in the frames. Categories and kept columns always come as text."""
         numbers = self._left_to_pandas(needs)
         whole = self._parse_at_once(needs, numbers) if at_once else None
-        n_rows, ends_in_gap = 0, False
+        n_rows, ends_in_missing = 0, False
         with self._body() as text:
             blank_rows = BlankRows(text, self._layout)
             for chunk in self._parse_in_chunks(numbers, rows) if whole is None else [whole]:
@@ -102,10 +102,10 @@ class CsvSource(Source):
                 chunk = blank_rows.drop(chunk)
                 if len(chunk):
                     self._refuse_extra_cells(chunk)
-                    ends_in_gap = ends_in_gap or chunk[self._layout.named - 1].hasnans
+                    ends_in_missing = ends_in_missing or chunk[self._layout.named - 1].hasnans
                     yield chunk
-        # A short row ends in a gap, and a stray quotation mark leaves fewer rows than lines.
-        if (ends_in_gap and not self._rows_are_full) or n_rows != self.max_rows:
+        # A short row ends in a missing value, and a stray quote leaves fewer rows than lines.
+        if (ends_in_missing and not self._rows_are_full) or n_rows != self.max_rows:
             check_rows(self.file, self._encoding, self._layout)
         warn_of_blank_rows(self.file, blank_rows.first_above_data)
 
@@ -155,7 +155,7 @@ class CsvSource(Source):
         # pandas drops surplus cells silently at the start of a chunk; a spare column shows them.
         columns = range(max(map(len, [self.names, *self._layout.sample])) + 1)
         # pandas would read the mark 1.000 as 1, whatever the decimal mark.
-        missing = _USUAL_MISSING + [gap for gap in self.options.na_values if not is_number(gap)]
+        missing = _USUAL_MISSING + [each for each in self.options.na_values if not is_number(each)]
         return {
             "sep": self._layout.separator,
             "decimal": numbers.mark,

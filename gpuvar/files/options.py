@@ -15,7 +15,7 @@ class ReadOptions:
     decimal: str | None = None  # "." or ","
     date_order: str | None = None  # "day-first" or "month-first"
     na_values: tuple[str, ...] = ()  # in addition to the usual spellings
-    literal: tuple[str, ...] = ()  # categories, though they look like a gap or a total
+    literal: tuple[str, ...] = ()  # categories, though they look missing, or like a total
     first_year: int | None = None
     sheet: str | None = None
 

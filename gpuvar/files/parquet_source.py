@@ -142,7 +142,7 @@ def _is_parquet(path: Path) -> bool:
 
 
 def _to_pandas(column: Any) -> Any:
-    """Arrow-backed, so that a column has one type in every chunk, with or without gaps."""
+    """Arrow-backed, so that a column has one type in every chunk, missing values or not."""
     import pyarrow as pa
 
     if pa.types.is_dictionary(column.type):

@@ -14,7 +14,7 @@ from gpuvar.memory import require_memory
 from gpuvar.messages import quoted
 from gpuvar.warn import warn
 
-_MEMORY_PER_BYTE = 10  # a byte variable with gaps becomes float64
+_MEMORY_PER_BYTE = 10  # a byte variable with missing values becomes float64
 _SIGNS_OF_DAMAGE = (
     ValueError,
     TypeError,
@@ -70,7 +70,7 @@ class StataSource(Source):
     def _warn_of_lost_labels(self, values: pd.Series, labelled: pd.Series) -> None:
         has_label = labelled.isin(_labels(labelled))
         pairs = set(zip(values[has_label].tolist(), labelled[has_label], strict=True))
-        lost = sorted(pair for pair in pairs if not self.options.spelling.is_gap(pair[0]))
+        lost = sorted(pair for pair in pairs if not self.options.spelling.is_missing(pair[0]))
         if lost:
             codes, labels = [_as_text(code) for code, _ in lost], [label for _, label in lost]
             warn(
@@ -98,5 +98,5 @@ def _labels(column: pd.Series) -> list[str]:
 
 
 def _as_text(value: object) -> str:
-    """A gap turns Stata's integers into floats, but the code 7 is the same category in any file."""
+    """A missing value makes Stata's integers floats, but the code 7 is one category in any file."""
     return str(value).removesuffix(".0") if not isinstance(value, str) else value

@@ -31,8 +31,8 @@ class Styles:
         kinds = {at: kind for at, (kind, _) in columns.items()}
         self._kinds = dict.fromkeys(source.sampled_numbers, "number") | kinds
         self._trained = {at: each.style(kind) for at, (kind, each) in columns.items() if kind}
-        gaps = {gap for _, each in columns.values() for gap in each.gaps}
-        self._votes = Spelling(from_file=True, gaps=(*gaps, *source.options.na_values)).votes
+        markers = {text for _, each in columns.values() for text in each.gaps}
+        self._votes = Spelling(from_file=True, gaps=(*markers, *source.options.na_values)).votes
 
         marks = {at: source.decimal_mark(at) for at in columns}
         numbers, samples = self._of("number"), source.sampled_numbers

@@ -50,7 +50,7 @@ class Rows(NamedTuple):
     values: pd.DataFrame
     kept: pd.DataFrame  # untouched: text from a CSV file, the stored type from a Parquet file
     spellings: dict[str, Spelling]  # how each column of `values` was written, so far
-    gap_words: dict[str, set[str]]  # text such as "NA" that stood for a missing category
+    missing_words: dict[str, set[str]]  # text such as "NA" that stood for a missing category
 
 
 class TableFile:
@@ -187,9 +187,11 @@ class TableFile:
     def _reader(self, column: Wanted, kind: Kind, styles: Styles) -> ColumnReader:
         options, trained, position = self._options, column.spelling, self._position(column.name)
         # The mark 1.000 stays the number that it was in training, whatever this file's style.
-        gaps = (_unmistakable(gap, trained) if kind == "number" else gap for gap in trained.gaps)
-        added = (gap for gap in options.na_values if gap not in trained.gaps)
-        spelling = Spelling(from_file=True, gaps=tuple(dict.fromkeys([*gaps, *added])))
+        markers = (
+            _unmistakable(each, trained) if kind == "number" else each for each in trained.gaps
+        )
+        added = (each for each in options.na_values if each not in trained.gaps)
+        spelling = Spelling(from_file=True, gaps=tuple(dict.fromkeys([*markers, *added])))
         if kind == "number":
             mark = styles.needs[position].decimal
             spelling = replace(
@@ -226,13 +228,13 @@ def _rows(
         pd.DataFrame(values, index=kept.index, copy=False),
         kept,
         {name: reader.spelling for name, reader in readers.items()},
-        {name: reader.gap_words for name, reader in readers.items()},
+        {name: reader.missing_words for name, reader in readers.items()},
     )
 
 
-def _unmistakable(gap: str, trained: Spelling) -> str:
-    fits = readings(gap, "number")
-    return f"{fits[trained.decimal]:f}" if trained.decimal and len({*fits.values()}) > 1 else gap
+def _unmistakable(marker: str, trained: Spelling) -> str:
+    fits = readings(marker, "number")
+    return f"{fits[trained.decimal]:f}" if trained.decimal and len({*fits.values()}) > 1 else marker
 
 
 def _joined(pieces: list[pd.Series], index: pd.Index) -> pd.Series:

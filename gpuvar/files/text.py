@@ -49,7 +49,7 @@ class TextSurvey(NamedTuple):
     encoding: str
     line_count: int
     separators: dict[str, int]
-    """The count of the likeliest one below the first line, in a large unquoted file with gaps."""
+    """The count of the likeliest one below the first line, in a large, sparse, unquoted file."""
 
 
 def is_gzipped(path: InputFile) -> bool:
@@ -138,7 +138,7 @@ def _survey(path: InputFile, encoding: str) -> TextSurvey:
         if body > 0 and len(block) == BLOCK_BYTES:
             separator = max(b",;\t|", key=block[:body].count)
             if not re.search(b"[%c][\r\n]" % separator, block):
-                separator = None  # No line ends in a gap, so the count is unlikely to be needed.
+                separator = None  # No line ends in a blank, so the count is unlikely to be needed.
         if separator is not None and block.find(b'"', body) >= 0:
             separator = None
         if separator is not None:  # while the block is in the cache

@@ -26,11 +26,11 @@ class Extent(NamedTuple):
     floor: np.ndarray
     ceiling: np.ndarray
     """Values beyond these are far from the table."""
-    has_gaps: np.ndarray
+    has_missing: np.ndarray
 
 
 def extent_of(ensemble: Ensemble, settings: RunSettings) -> Extent | None:
-    """None for bagging, whose members may well extrapolate, or fill gaps."""
+    """None for bagging, whose members may well extrapolate, or impute."""
     if not ensemble.job.engine.can.grows_trees:
         return None
     return ensemble.remembered("extent", lambda: _measure(ensemble, settings))
@@ -38,7 +38,7 @@ def extent_of(ensemble: Ensemble, settings: RunSettings) -> Extent | None:
 
 def _measure(ensemble: Ensemble, settings: RunSettings) -> Extent:
     """The longer a column's tail, the further past its end an ordinary new row can fall."""
-    training, (low, high, n_gaps, _) = ensemble.training, spans_of(ensemble, settings)
+    training, (low, high, n_missing, _) = ensemble.training, spans_of(ensemble, settings)
     step = max(1, training.units.n_rows // SAMPLED_ROWS)
     under, median, over, count = _shoulders(sampled_rows(training, slice(None, None, step)))
     # Trees never split on a constant column, so any value of it gives the same.
@@ -54,7 +54,7 @@ def _measure(ensemble: Ensemble, settings: RunSettings) -> Extent:
 
     with np.errstate(over="ignore"):
         floor, ceiling = low - margin(low, under), high + margin(high, over)
-        return Extent(HEADROOM * floor, HEADROOM * ceiling, n_gaps != 0)
+        return Extent(HEADROOM * floor, HEADROOM * ceiling, n_missing != 0)
 
 
 def _shoulders(sample: Array) -> np.ndarray:

@@ -36,12 +36,12 @@ def leaking_columns(features: Array, outcomes: Array, schema: Any) -> list[str]:
 
 
 def _leaks(columns: Array, outcomes: Array) -> Array:
-    """A column's gaps may tell too, as those of a cause of death do."""
+    """Which values are missing may tell too, as for a cause of death."""
     xp, found = namespace(columns), False
-    with_gaps = xp.concatenate([columns, 1.0 * xp.isnan(columns)], axis=1)
+    with_missing = xp.concatenate([columns, 1.0 * xp.isnan(columns)], axis=1)
     for at in range(outcomes.shape[1]):
         outcome = outcomes[:, at : at + 1]
-        in_line = (_correlations(with_gaps, outcome) >= LEAST_CORRELATION).reshape(2, -1)
+        in_line = (_correlations(with_missing, outcome) >= LEAST_CORRELATION).reshape(2, -1)
         order = xp.argsort(outcome[:, 0])
         found = found | in_line.any(axis=0) | _moves_with(columns[order].T, outcome[order, 0])
     return found
@@ -73,7 +73,7 @@ def _moves_with(columns: Array, outcome: Array) -> Array:
 
 
 def _correlations(columns: Array, outcome: Array) -> Array:
-    """Their sizes, over the rows in which a column has no gap. Zero if those are too few."""
+    """Their sizes, over the rows in which a column has a value. Zero if those are too few."""
     xp = namespace(columns)
     present = ~xp.isnan(columns)
     count = present.sum(axis=0)

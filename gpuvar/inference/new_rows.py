@@ -25,7 +25,7 @@ class NewRows:
         self._schema, self._owner = schema, owner
         self._extent: Extent | None = None
         self._labels: list[Any] = []
-        # An unseen category is encoded as a gap, and has had a warning of its own.
+        # An unseen category is encoded as missing, and has had a warning of its own.
         self._with_unseen: set[str] = set()
         batches = batches_of(X, client, self._encode)
         self._batches = chain([next(batches)], batches)  # A fault shows before any long work.
@@ -50,21 +50,21 @@ class NewRows:
         ends = np.where(is_quantity, [extent.floor, extent.ceiling], [[-np.inf], [np.inf]])
         n_rows, counts = 0, np.zeros((2, 1 + len(names)), np.int64)
         for points in self._batches:
-            is_whole = ~extent.has_gaps & [name not in self._with_unseen for name in names]
+            is_whole = ~extent.has_missing & [name not in self._with_unseen for name in names]
             n_rows, counts = n_rows + len(points), counts + _strays(points, ends, is_whole)
             yield points
-        (n_far, *far), (n_with_gaps, *gaps) = counts.tolist()
+        (n_far, *far), (n_with_missing, *missing) = counts.tolist()
         if columns := _news("far", names, far):
             warn(
                 f"{n_far:,} of {n_rows:,} rows lie far outside the training table, in {columns}. "
                 "A forest predicts there as it does at the table's edge, and its intervals do not "
                 "allow for that."
             )
-        if columns := _news("gaps", names, gaps):
+        if columns := _news("missing", names, missing):
             warn(
-                f"{n_with_gaps:,} of {n_rows:,} rows have a gap in {columns}, which had no gaps in "
-                "training. They are predicted as if a common value stood there, so their intervals "
-                "are too short. Fill the gaps, or fit on rows that have some."
+                f"{n_with_missing:,} of {n_rows:,} rows lack a value in {columns}, which had "
+                "none missing in training. They are predicted as if a common value stood there, so "
+                "their intervals are too short. Impute them, or fit on rows with some missing."
             )
 
     def _encode(self, X: Any, offset: int) -> Array:
@@ -102,7 +102,7 @@ def _news(cause: str, names: np.ndarray, counts: list[int]) -> str:
 
 
 def _strays(points: Array, ends: np.ndarray, is_whole: np.ndarray) -> np.ndarray:
-    """Of far values and of new gaps: the rows that have any, and then the count in each column."""
+    """Of far and of newly missing values: the rows that have any, then each column's count."""
     xp = namespace(points)
     (floor, ceiling), is_whole = move(ends, xp), move(is_whole, xp)
     counts = xp.zeros((2, 1 + points.shape[1]), dtype=np.int64)

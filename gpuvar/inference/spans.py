@@ -1,4 +1,4 @@
-"""The range and the gaps of each training column."""
+"""The range and the missing values of each training column."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ class Spans(NamedTuple):
 
     low: np.ndarray
     high: np.ndarray
-    n_gaps: np.ndarray
+    n_missing: np.ndarray
     total: np.ndarray
 
 
@@ -54,8 +54,8 @@ def _from_rows(training: TrainingSet) -> Spans:
     xp, runs = namespace(training.features), runs_of_rows(training.units.n_rows, training.features)
     with np.errstate(over="ignore", invalid="ignore"):
         found = xp.stack([_of_run(sampled_rows(training, run)) for run in runs], axis=1)
-        low, high, n_gaps, total = found
-        whole = [low.min(axis=0), high.max(axis=0), n_gaps.sum(axis=0), total.sum(axis=0)]
+        low, high, n_missing, total = found
+        whole = [low.min(axis=0), high.max(axis=0), n_missing.sum(axis=0), total.sum(axis=0)]
     return Spans(*to_host(xp.stack(whole)))
 
 
@@ -69,9 +69,14 @@ def _of_run(part: Array) -> Array:
             for each in (np.minimum, np.maximum, np.add)
         )
         return np.stack([low, high, np.zeros(width), total])
-    gaps = xp.isnan(part)
-    low, high = xp.where(gaps, np.inf, part).min(axis=0), xp.where(gaps, -np.inf, part).max(axis=0)
-    return xp.stack([low, high, 1.0 * gaps.sum(axis=0), xp.where(gaps, 0.0, part).sum(axis=0)])
+    missing = xp.isnan(part)
+    low, high = (
+        xp.where(missing, np.inf, part).min(axis=0),
+        xp.where(missing, -np.inf, part).max(axis=0),
+    )
+    return xp.stack(
+        [low, high, 1.0 * missing.sum(axis=0), xp.where(missing, 0.0, part).sum(axis=0)]
+    )
 
 
 def _from_bins(ensemble: Ensemble, settings: RunSettings) -> Spans:
@@ -81,17 +86,17 @@ def _from_bins(ensemble: Ensemble, settings: RunSettings) -> Spans:
         whole = forest.design
         forest = replace(forest, design=Design(whole.n_units, min(whole.k, 4), 1, 1, whole.seed))
     (found,) = forest.reduce([_EndsOfBins(None)], settings._replace(verbose=False))
-    low, high, has_gaps = to_host(found)
-    return Spans(low, high, np.where(has_gaps > 0, np.nan, 0), np.full(len(low), np.nan))
+    low, high, has_missing = to_host(found)
+    return Spans(low, high, np.where(has_missing > 0, np.nan, 0), np.full(len(low), np.nan))
 
 
 class _EndsOfBins(Statistic):
     reads_trees = True
 
     def of_block(self, scorer: Scorer) -> np.ndarray:
-        lower, upper, _, has_gaps = map(to_host, scorer.job.training.features.bins)
+        lower, upper, _, has_missing = map(to_host, scorer.job.training.features.bins)
         high = np.where(np.isfinite(upper), upper, -np.inf).max(axis=1)
-        return np.stack([lower[:, 0], high, has_gaps])
+        return np.stack([lower[:, 0], high, has_missing])
 
     def merge(self, earlier: Any, later: Any) -> Any:
         return earlier

@@ -59,7 +59,7 @@ def _climb(trials: Trials, best: Setting, steps: Iterable[Setting]) -> tuple[Set
 
 def _adds_nothing(trials: Trials, finer: Setting, coarsest: Setting) -> bool:
     """On a large table of noise, such as the residuals of a good first stage, deep trees would stay
-    by luck, and at a high price."""
+    by chance, and at a high price."""
     gain, error = trials.gain(finer, coarsest)
     return max(gain, error) < NEGLIGIBLE * trials.losses(finer).mean() and gain <= CERTAIN * error
 

@@ -110,7 +110,7 @@ class Estimate(NamedTuple):
 
 
 def _skewed_half_widths(level: float, inverse_df: Array, skewness: Array) -> tuple[Array, Array]:
-    """Standard errors below and above: |exp(-+ a t) - 1| / |a|, where a is the bend.
+    """Standard errors below and above: |exp(-+ a t) - 1| / |a|, where a is the skewness correction.
 
     Under a long right tail a low estimate comes with a low variance, so the truth is more often
     far above it than far below.
@@ -121,13 +121,15 @@ def _skewed_half_widths(level: float, inverse_df: Array, skewness: Array) -> tup
         level, inverse_df + constants.SKEWNESS_NOISE * skewness * skewness
     )
     # Far in the tails the exponential would outrun anything that three moments can support.
-    bend = xp.clip(
+    correction = xp.clip(
         constants.SKEWNESS_CORRECTION * skewness * quantile,
         -constants.MOST_SKEWNESS_CORRECTION,
         constants.MOST_SKEWNESS_CORRECTION,
     )
-    size = xp.abs(bend)
-    below, above = (quantile * ratio(xp.abs(xp.expm1(each)), size, 1.0) for each in (-bend, bend))
+    size = xp.abs(correction)
+    below, above = (
+        quantile * ratio(xp.abs(xp.expm1(each)), size, 1.0) for each in (-correction, correction)
+    )
     return below, above
 
 
@@ -141,10 +143,10 @@ def _wilson(share: Array, std: Array, quantile: Array, n_trees: int) -> tuple[Ar
 
 def wilson_limits(share: Array, inverse_size: Array, quantile: Array) -> tuple[Array, Array]:
     """Wilson's score interval."""
-    xp, pull = namespace(share), quantile**2 * inverse_size
-    centre = (share + pull / 2) / (1 + pull)
-    reach = xp.sqrt(share * (1 - share) * pull + pull * pull / 4) / (1 + pull)
-    return xp.maximum(centre - reach, 0.0), xp.minimum(centre + reach, 1.0)
+    xp, z2 = namespace(share), quantile**2 * inverse_size
+    centre = (share + z2 / 2) / (1 + z2)
+    half_width = xp.sqrt(share * (1 - share) * z2 + z2 * z2 / 4) / (1 + z2)
+    return xp.maximum(centre - half_width, 0.0), xp.minimum(centre + half_width, 1.0)
 
 
 def two_sided_quantile(level: float, inverse_df: Array | None) -> Array:

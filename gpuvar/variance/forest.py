@@ -158,7 +158,7 @@ class PooledVariance(NamedTuple):
 
     @property
     def _leaf_rows(self) -> float | None:
-        """Wilson's limits have no bend, so for shares the quantile pays for all the noise."""
+        """Wilson's limits have no skewness correction, so their quantile pays for all the noise."""
         return None if self.calibration.span.all() else self.calibration.leaf_rows
 
     def _shares(self, like: Array) -> Proportions:

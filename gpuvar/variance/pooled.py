@@ -48,7 +48,7 @@ def unpooled(moments: Moments) -> Estimate:
     error = xp.sqrt(_own_noise(moments, xp.maximum(own, low)))
     mean, noise = bounded_mean(own, error, low, 1 / moments.group_size)
     sampling = constants.AVERAGE_SAMPLING_SHARE * sampling_noise(mean, moments.group_size)
-    # Its degrees of freedom are often few, and a bend would magnify that large quantile.
+    # Its degrees of freedom are often few, and a skewness correction would magnify that quantile.
     return _from_ratio(moments, mean, noise, sampling)._replace(skewness=None)
 
 

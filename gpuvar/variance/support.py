@@ -92,10 +92,10 @@ class Support(NamedTuple):
 
     def half_widths(self, estimate: Estimate) -> HalfWidths:
         def at(level: float) -> tuple[Array, Array]:
-            share, inverse_size, step = self._shares(estimate)
-            _, most = wilson_limits(share, inverse_size, two_sided_quantile(level, None))
-            reach = step * (most - share)
-            return reach[0], reach[1]
+            proportion, inverse_size, step = self._proportions(estimate)
+            _, most = wilson_limits(proportion, inverse_size, two_sided_quantile(level, None))
+            half_widths = step * (most - proportion)
+            return half_widths[0], half_widths[1]
 
         return at
 
@@ -106,25 +106,27 @@ class Support(NamedTuple):
         (points, 1), and false where the two are the same point."""
 
         def unseen(estimate: Estimate, level: float) -> Array:
-            share, inverse_size, step = self._shares(estimate)
-            _, most = wilson_limits(0 * share, inverse_size, two_sided_quantile(level, None))
-            return step * (most - share).clip(0.0, None) * differ
+            proportion, inverse_size, step = self._proportions(estimate)
+            _, most = wilson_limits(0 * proportion, inverse_size, two_sided_quantile(level, None))
+            return step * (most - proportion).clip(0.0, None) * differ
 
         def at(level: float) -> tuple[Array, Array]:
-            reach = namespace(differ).maximum(unseen(first, level), unseen(second, level)[::-1])
-            return reach[0], reach[1]
+            half_widths = namespace(differ).maximum(
+                unseen(first, level), unseen(second, level)[::-1]
+            )
+            return half_widths[0], half_widths[1]
 
         return at
 
-    def _shares(self, estimate: Estimate) -> tuple[Array, Array, Array]:
-        """The share of events, one over its sample size, and their step: (2, items, outputs)."""
+    def _proportions(self, estimate: Estimate) -> tuple[Array, Array, Array]:
+        """The proportion of events, one over its sample size, their step: (2, items, outputs)."""
         xp = namespace(estimate.value)
         masses, _, rows = move_all(self, xp)
         mass, step, doubt = (each[:, None] for each in masses)
         off = xp.stack([mass[0] - estimate.value, estimate.value - mass[1]])
-        share, noise = ratio(off, step), ratio(ratio(estimate.variance, step), step)
+        proportion, noise = ratio(off, step), ratio(ratio(estimate.variance, step), step)
         # A Poisson count is its squared mean over its variance. The table bounds it, which also
         # keeps a rounding error with no variance from passing for evidence.
-        events = ratio(share * share, xp.maximum(noise, xp.abs(share) / self.n_units))
+        events = ratio(proportion**2, xp.maximum(noise, xp.abs(proportion) / self.n_units))
         inverse_size = thinness(events) * (doubt / rows).clip(1 / self.n_units, 1.0)
-        return share.clip(0.0, 1.0), inverse_size, step
+        return proportion.clip(0.0, 1.0), inverse_size, step

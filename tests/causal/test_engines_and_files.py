@@ -58,7 +58,7 @@ def test_a_released_model_answers_new_questions_and_saves_as_it_was(name, tmp_pa
 
 @pytest.mark.filterwarnings("ignore:Poor overlap")
 @pytest.mark.parametrize("n_arms", [2, 3])
-@pytest.mark.parametrize("name", ["cpu-engine-on-the-stand-in", *CUML_SETTINGS])
+@pytest.mark.parametrize("name", ["cpu-engine-on-the-test-double", *CUML_SETTINGS])
 def test_device_arrays(name, n_arms):
     def run(engine, xp):
         # With one column of few values every engine finds the same leaves.

@@ -31,7 +31,15 @@ def test_the_statistic_is_standard_normal_where_clusters_share_their_noise():
         table = TrainingSet(features, 5 + scores, np.zeros(1, np.int64), np.ones(240), units)
         return sequential_test(table, seed, RunSettings(1, False)).statistic
 
-    assert stats.kstest([statistic(seed) for seed in range(30)], "norm").pvalue > 0.05
+    def is_standard_normal(values):
+        """The distance between distributions is nearly blind to their width, so that is apart."""
+        low, high = stats.chi2(len(values)).interval(0.99)
+        return low < values @ values < high and stats.kstest(values, "norm").pvalue > 0.01
+
+    found = np.array([statistic(seed) for seed in range(80)])
+    assert is_standard_normal(found)
+    assert not is_standard_normal(1.5 * found)
+    assert not is_standard_normal(found / 1.5)
 
 
 def test_the_curve_is_a_difference_of_means_with_the_bootstraps_error():
@@ -50,7 +58,7 @@ def test_the_curve_is_a_difference_of_means_with_the_bootstraps_error():
     assert_allclose(found.variance[:-1, 0] ** 0.5, spread[:-1], rtol=0.15)
 
 
-def test_a_rows_own_luck_does_not_rank_it_among_rows_with_the_same_features():
+def test_a_rows_own_noise_does_not_rank_it_among_rows_with_the_same_features():
     def gain(seed):
         rng = np.random.default_rng(seed)
         features, treated = rng.integers(2, size=(400, 2)), rng.random(400) < 0.5

@@ -22,14 +22,14 @@ from tests.support.fake_cupy_engines import setting
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
 
 
-@pytest.fixture(params=["stand-ins", pytest.param("gpu", marks=pytest.mark.gpu)], autouse=True)
+@pytest.fixture(params=["test doubles", pytest.param("gpu", marks=pytest.mark.gpu)], autouse=True)
 def gpu(request):
-    """The stand-in's device, or None on a real one."""
+    """The test double's device, or None on a real one."""
     if request.param == "gpu":
         pytest.importorskip("cudf")
         yield None
     else:
-        with setting("cpu-engine-on-the-stand-in") as gpu, fake_cudf.installed():
+        with setting("cpu-engine-on-the-test-double") as gpu, fake_cudf.installed():
             yield gpu
 
 
@@ -130,7 +130,7 @@ def test_cudf_labels_may_be_text_or_categories(cudf):
 
 def test_reading_cudf_brings_only_its_levels_to_the_host(cudf, gpu):
     if gpu is None:
-        pytest.skip("counts what only the stand-in records")
+        pytest.skip("counts what only the test double records")
     learn_schema(cudf.from_pandas(mixed_frame(5000)[0]))
     assert gpu.bytes_to_host < 500
 

@@ -34,7 +34,7 @@ CUDA = pytest.param("cuda", marks=[host_cuda.needs_compiler, pytest.mark.emulate
 
 @pytest.fixture(params=[CUDA, CUML_SETTINGS[0]])
 def engine(request):
-    """An engine's name, and the stand-in's machine, which has two devices."""
+    """An engine's name, and the test double's machine, which has two devices."""
     is_cuda = request.param == "cuda"
     with host_cuda.installed() if is_cuda else setting(request.param) as gpu:
         gpu.device_count = 2

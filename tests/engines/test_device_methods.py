@@ -61,7 +61,7 @@ REGRESSOR_CALLS = {
 CLASSIFIER_CALLS = {"probabilities": lambda f, X, y: f.predict_proba(X)}
 
 
-@pytest.fixture(params=["cpu-engine-on-the-stand-in", *CUML_SETTINGS])
+@pytest.fixture(params=["cpu-engine-on-the-test-double", *CUML_SETTINGS])
 def gpu(request, monkeypatch):
     # Fewer auxiliary trees, for speed.
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)
@@ -190,14 +190,14 @@ def test_out_of_bag_masks_are_made_a_tile_at_a_time():
     forest = MatchedForestRegressor(
         400, max_samples=20, group_size=2, engine="cuml", **ONE_RIGHT_TREE
     )
-    with setting("cpu-engine-on-the-stand-in") as gpu:
+    with setting("cpu-engine-on-the-test-double") as gpu:
         whole = forest.fit(features, y).oob_interval()
         forest.fit(features, y)
         gpu.free_bytes = 400 * 10_000 - 1  # Less than the mask, at a byte for each tree and row.
         assert_allclose(forest.oob_interval().upper, whole.upper)
 
 
-@pytest.mark.parametrize("name", ["cpu-engine-on-the-stand-in", CUML_SETTINGS[0]])
+@pytest.mark.parametrize("name", ["cpu-engine-on-the-test-double", CUML_SETTINGS[0]])
 def test_only_trees_and_per_point_results_cross_to_the_host(name, monkeypatch):
     # The bound below counts one pilot, and so few trees would ask for a second.
     monkeypatch.setattr("gpuvar.ensemble.pilot.SECOND_TRY_ERROR", np.inf)

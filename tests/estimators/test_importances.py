@@ -9,7 +9,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import gpuvar
 from tests.support.exported import rows_in_nodes, treelite_trees
-from tests.support.fake_cupy_engines import cpu_engine_on_the_stand_in
+from tests.support.fake_cupy_engines import cpu_engine_on_the_test_double
 from tests.support.tables import forest, grid_table, mixed_table, smooth_table, subsamples
 
 X, Y = grid_table(300, 4)
@@ -115,7 +115,7 @@ def test_selectors_find_the_features_that_matter(selector):
 @pytest.mark.parametrize("store_trees", [True, False])
 def test_on_a_device(store_trees):
     expected = forest(4).fit(X, Y, WEIGHTS)
-    with cpu_engine_on_the_stand_in():
+    with cpu_engine_on_the_test_double():
         import cupy
 
         model = forest(4, engine="cuml", store_trees=store_trees)

@@ -126,7 +126,7 @@ def test_a_device_gives_the_same_limits():
         )
         return np.concatenate([to_host(each.upper) for each in asked])
 
-    with setting("cpu-engine-on-the-stand-in"):
+    with setting("cpu-engine-on-the-test-double"):
         assert_allclose(limits(importlib.import_module("cupy"), "cuml"), limits(np, "cpu"))
 
 

@@ -224,7 +224,7 @@ def test_every_engine_chooses_as_the_cpu_does(engine, monkeypatch):
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)
     arrays = X[:100, :1], np.c_[NOISY[:100], X[:100, 1]]
     expected = forest(4, tune=True).fit(*arrays).tuned_params_
-    with host_cuda.installed() if engine == "cuda" else setting("cpu-engine-on-the-stand-in"):
+    with host_cuda.installed() if engine == "cuda" else setting("cpu-engine-on-the-test-double"):
         on_device = map(importlib.import_module("cupy").asarray, arrays)
         assert forest(4, tune=True, engine=engine).fit(*on_device).tuned_params_ == expected
 

@@ -31,7 +31,7 @@ TABLE = pd.DataFrame(
 Y = TABLE["size"] + RNG.normal(size=400)
 ODD = TABLE[:6].assign(size=[50, -40, np.nan, 11, 5, 5], age=[99, 0, 0, 0, np.nan, 0])
 FAR = "2 of 6 rows lie far outside the training table, in columns 'size', 'age'."
-GAP = "1 of 6 rows have a gap in column 'size', which had no gaps in training."
+GAP = "1 of 6 rows lack a value in column 'size', which had none missing in training."
 
 
 def said(call, *arguments):
@@ -128,7 +128,7 @@ def test_a_table_on_a_cluster_is_measured_there(forest, options, monkeypatch):
 
 
 def test_a_table_on_a_device_is_measured_there():
-    with setting("cpu-engine-on-the-stand-in"):
+    with setting("cpu-engine-on-the-test-double"):
         put, numbers = importlib.import_module("cupy").asarray, ["size", "age"]
         on_device = small(engine="cuml").fit(put(TABLE[numbers].to_numpy()), put(Y.to_numpy()))
         found = said(on_device.predict, put(ODD[numbers].to_numpy()))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from gpuvar.first_stage import debias
 from tests.support.fake_cupy import cupy
-from tests.support.fake_cupy_engines import cpu_engine_on_the_stand_in
+from tests.support.fake_cupy_engines import cpu_engine_on_the_test_double
 from tests.support.patches import force_trends, limit_rows
 from tests.support.tables import forest, smooth_table
 
@@ -38,7 +38,7 @@ def small_forest(**parameters):
 
 def work(n_rows, is_debiased):
     found = {}
-    with cpu_engine_on_the_stand_in() as gpu:
+    with cpu_engine_on_the_test_double() as gpu:
         X, y = map(cupy.asarray, smooth_table(n_rows, COLUMNS))
         model = small_forest(engine="cuml", debias=is_debiased)
         for name, call in {
@@ -83,7 +83,7 @@ def test_the_cpu_engine_leaves_the_splines_of_a_device_table_to_the_device():
     X, y = smooth_table(150)
     X[::7, 0], y = np.nan, np.c_[y, X[:, 1]]
     expected = small_forest(debias=True).fit(X, y).oob_interval()
-    with cpu_engine_on_the_stand_in() as gpu:
+    with cpu_engine_on_the_test_double() as gpu:
         model = small_forest(debias=True).fit(cupy.asarray(X), cupy.asarray(y))
         gpu.launches.clear()
         found = model.oob_interval()

@@ -22,7 +22,7 @@ from gpuvar.sampling.design import Units
 from gpuvar.trees.training import TrainingSet
 from tests.support.cluster import local_client
 from tests.support.fake_cupy import cupy
-from tests.support.fake_cupy_engines import cpu_engine_on_the_stand_in
+from tests.support.fake_cupy_engines import cpu_engine_on_the_test_double
 from tests.support.patches import limit_rows
 from tests.support.tables import fields, forest
 
@@ -152,6 +152,6 @@ def test_a_device_table_is_refitted_on_the_device(monkeypatch):
     X, y = table(6000)
     weights = 1 + np.arange(6000) % 2
     expected = both().fit(X, y, weights).predict_interval(NEW[:5])
-    with cpu_engine_on_the_stand_in():
+    with cpu_engine_on_the_test_double():
         model = both(engine="cuml").fit(cupy.asarray(X), cupy.asarray(y), weights)
         assert_allclose(fields(model.predict_interval(NEW[:5])), fields(expected), rtol=1e-6)

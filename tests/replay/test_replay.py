@@ -10,7 +10,7 @@ from tests.support.fake_cupy_engines import setting
 from tests.support.fake_cupy_recording import recording
 
 pytestmark = [pytest.mark.rapids, pytest.mark.filterwarnings("ignore::UserWarning")]
-QUICK = "cpu-engine-on-the-stand-in"
+QUICK = "cpu-engine-on-the-test-double"
 """Here engine="cuml" grows the CPU engine's trees, on the test double's arrays."""
 ENGINE_CALLS = ("predict_interval", "oob_interval", "predict_quantiles", "apply", "save")
 """Those that reach an engine by different routes. The rest add only what every engine shares."""
@@ -46,7 +46,6 @@ def test_functions_and_plots():
         workload.call_functions("cuml")
 
 
-@pytest.mark.xfail(raises=TypeError, strict=True, reason="device arrays reach sklearn.metrics")
 def test_scores_of_means():
     with replayed(setting(QUICK)):
         for model in ("regression", "frame", "classes", "bagging"):

@@ -14,6 +14,7 @@ from sklearn.datasets import make_friedman1
 from sklearn.linear_model import Ridge
 
 import gpuvar
+from tests.contract.cases import NEED_BARE_TREES
 from tests.support import fake_cudf
 from tests.support.cluster import client_in_this_process
 from tests.support.fake_cupy import cupy
@@ -95,10 +96,6 @@ CALLS = {
     "unique_times_": lambda f, X: f.unique_times_,
 }
 CALLED_APART = {"fit", "fit_predict_interval", "map_intervals", "score"}
-NOT_WITH_DEBIAS = {
-    *("feature_importances_", "permutation_importance", "predict_quantiles", "predict_trees"),
-    *("row_weights", "to_shap", "to_treelite"),
-}
 
 
 def on_device(*values):
@@ -135,7 +132,7 @@ def fitted(model, engine):
 
 def call_methods(model, engine, names=CALLS):
     forest, points, *_ = fitted(model, engine)
-    refused = NOT_WITH_DEBIAS if forest.get_params().get("debias") else set()
+    refused = {*NEED_BARE_TREES} if forest.get_params().get("debias") else set()
     refused = refused | {"predict_quantiles"} if model == "outputs" else refused
     for name in names:
         if hasattr(type(forest), name) and name not in refused:

@@ -16,7 +16,7 @@ EXPECTED = {
     for path in sorted(FOLDER.glob("version_[2-9]/expected.json"))
     for name, expected in json.loads(path.read_text(encoding="utf-8")).items()
 }
-pytestmark = pytest.mark.filterwarnings("ignore:.*too few", "ignore:.*no gaps in training")
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few", "ignore:.*none missing in training")
 
 
 @pytest.fixture(params=["gpuvar", "pickle"])

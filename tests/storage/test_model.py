@@ -24,7 +24,7 @@ import gpuvar
 from gpuvar import MatchedForestClassifier, MatchedForestRegressor
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.storage import archive
-from tests.support.fake_cupy_engines import cpu_engine_on_the_stand_in
+from tests.support.fake_cupy_engines import cpu_engine_on_the_test_double
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few", "ignore:.*were negative")
 
@@ -239,7 +239,7 @@ def test_labels_of_a_users_own_class_become_text(reload):
 
 def test_a_model_grown_on_a_gpu_predicts_without_one(table, tmp_path):
     X, y = np.random.default_rng(0).random((60, 3)), table[1].to_numpy()
-    with cpu_engine_on_the_stand_in():
+    with cpu_engine_on_the_test_double():
         import cupy
 
         forest = MatchedForestRegressor(40, engine="cuml", random_state=0)

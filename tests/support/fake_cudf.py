@@ -1,4 +1,4 @@
-"""A stand-in for cuDF: pandas inside, and the CuPy stand-in's arrays outside.
+"""A test double for cuDF: pandas inside, and the CuPy test double's arrays outside.
 
     with fake_cupy.installed() as gpu, fake_cudf.installed() as cudf:
         X = cudf.from_pandas(frame)
@@ -129,8 +129,8 @@ class Series(_OnDevice):
         host = self._fetched()
         if nullable or not hasattr(host.dtype, "numpy_dtype"):
             return host
-        with_gaps = object if self.dtype.kind == "b" else float
-        return host.astype(with_gaps if host.isna().any() else self.dtype)
+        with_missing = object if self.dtype.kind == "b" else float
+        return host.astype(with_missing if host.isna().any() else self.dtype)
 
     def _with_nulls(self, integers):
         return pd.Series(integers, self._host.index, "Int64").mask(self._host.isna())

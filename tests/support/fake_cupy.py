@@ -1,4 +1,4 @@
-"""A strict stand-in for CuPy, on NumPy memory.
+"""A strict test double for CuPy, on NumPy memory.
 
     with installed(RawModule=MyDouble) as gpu:   # keywords become attributes of the module
         import cupy
@@ -116,7 +116,7 @@ def _build():
         getDevice=lambda: Device().id,
         getDeviceCount=_device_count,
         getDeviceProperties=lambda device: {
-            "name": b"Stand-in",
+            "name": b"Test double",
             "totalGlobalMem": GPU.total_bytes,
             "major": 8,
             "minor": 0,

@@ -1,4 +1,4 @@
-"""The stand-in's array class. It may refuse more than CuPy does, but never less."""
+"""The test double's array class. It may refuse more than CuPy does, but never less."""
 
 import operator
 import sys

@@ -1,8 +1,8 @@
-"""GPU engines on the CuPy stand-in.
+"""GPU engines on the CuPy test double.
 
 `cuml_without_a_gpu` keeps cuML's estimator objects and input checks, Treelite and nvForest. It
 replaces the device fit by a scikit-learn tree on cuML's candidate thresholds, and runs nvForest on
-its CPU device. `cpu_engine_on_the_stand_in` needs no RAPIDS at all. In both, the kernel
+its CPU device. `cpu_engine_on_the_test_double` needs no RAPIDS at all. In both, the kernel
 of debias=True runs on host threads.
 """
 
@@ -30,9 +30,9 @@ CUML_SETTINGS = [
 
 
 def setting(name):
-    """A context in which engine="cuml" works. It yields the stand-in's device, or None."""
+    """A context in which engine="cuml" works. It yields the test double's device, or None."""
     return {
-        "cpu-engine-on-the-stand-in": cpu_engine_on_the_stand_in,
+        "cpu-engine-on-the-test-double": cpu_engine_on_the_test_double,
         "cuml-without-a-gpu": cuml_without_a_gpu,
         "cuml-on-a-gpu": contextmanager(lambda: (yield None)),
     }[name]()
@@ -133,7 +133,7 @@ def _on_host(arrays):
 
 
 class CpuEngineOnTheStandIn(CpuEngine):
-    """The CPU engine's trees, with points and predictions in the stand-in's memory."""
+    """The CPU engine's trees, with points and predictions in the test double's memory."""
 
     name = CumlEngine.name
     can = CumlEngine.can
@@ -167,7 +167,7 @@ class CpuEngineOnTheStandIn(CpuEngine):
 
 
 @contextmanager
-def cpu_engine_on_the_stand_in():
+def cpu_engine_on_the_test_double():
     with (
         installed_for_splines() as gpu,
         mock.patch.object(select, "CUML_LIBRARIES", ()),

@@ -203,7 +203,7 @@ def scatter(function, a, indices, b):
     if a.dtype.name not in ATOMIC_TYPES:
         raise TypeError(f"cupy.{ufunc.__name__}.at takes only {', '.join(ATOMIC_TYPES)}")
     if not (isinstance(indices, np.ndarray) and indices.ndim == 1 and indices.dtype.kind in "iu"):
-        raise TypeError("The stand-in's `at` takes one vector of integers")
+        raise TypeError("The test double's `at` takes one vector of integers")
     b = np.broadcast_to(np.asarray(b).astype(a.dtype, copy=False), (len(indices), *a.shape[1:]))
     if not _is_float(a):
         _within_bounds(function, indices, a, indices, b)
@@ -247,7 +247,7 @@ def interp(function, x, xp, fp):
 
 def repeat(function, a, repeats, axis=None):
     if not isinstance(repeats, int):
-        raise TypeError("The stand-in repeats by a Python int only")
+        raise TypeError("The test double repeats by a Python int only")
     return in_c_order(function, a, repeats, axis)
 
 

@@ -1,4 +1,4 @@
-"""Every array operation that the stand-in offers, and how CuPy's differs from NumPy's.
+"""Every array operation that the test double offers, and how CuPy's differs from NumPy's.
 
 To add one, read CuPy's code for its types, rounding, order of additions, size limits and waits.
 Imitate what differs in fake_cupy_imitations.py, and add an entry here. Where CuPy's answer would be
@@ -87,7 +87,7 @@ UFUNCS = (
 )
 
 OTHERS = (
-    # Making and moving arrays. Those with no imitation are written out in the stand-in itself.
+    # Making and moving arrays. Those with no imitation are written out in the test double itself.
     Operation(
         "asarray",
         "a dtype order",
@@ -355,7 +355,7 @@ OPERATIONS = {name: each for each in UFUNCS + OTHERS for name in each.names.spli
 
 def refusal(name):
     return (
-        f"The stand-in for CuPy does not offer `{name}`. CuPy may have it, and need not compute "
+        f"The test double for CuPy does not offer `{name}`. CuPy may have it, and need not compute "
         "what NumPy does: read CuPy's implementation, then add an entry to "
         "tests/support/fake_cupy_operations.py."
     )

@@ -1,4 +1,4 @@
-"""The stand-in's devices, streams and allocators.
+"""The test double's devices, streams and allocators.
 
 Work is done at once, but it counts as queued until its stream is synchronised. Using its result
 from a stream that CUDA would not order after it raises, and so does using another device's memory.

@@ -1,4 +1,4 @@
-"""A stand-in for RMM, on the CuPy stand-in's memory.
+"""A test double for RMM, on the CuPy test double's memory.
 
 with fake_cupy.installed() as gpu, fake_rmm.installed(PoolMemoryResource(...)):
     ...   # CuPy allocates as it does after `import cudf`

@@ -1,4 +1,4 @@
-"""The stand-in's arrays on CuPy's real pool and pointers, with no GPU.
+"""The test double's arrays on CuPy's real pool and pointers, with no GPU.
 
     python -m tests.support.real_pool rmm
 

@@ -1,4 +1,4 @@
-"""The stand-in computes what CuPy does, offers nothing unread, and counts its work."""
+"""The test double computes what CuPy does, offers nothing unread, and counts its work."""
 
 import importlib
 from contextlib import nullcontext
@@ -19,10 +19,10 @@ CUBE = np.random.default_rng(0).random((3, 1100, 4))
 SQUARES = CUBE.transpose(0, 2, 1) @ CUBE
 
 
-@pytest.fixture(params=["stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
+@pytest.fixture(params=["test double", pytest.param("gpu", marks=pytest.mark.gpu)])
 def xp(request):
-    """On a GPU, these tests check the stand-in's claims about CuPy."""
-    with installed() if request.param == "stand-in" else nullcontext():
+    """On a GPU, these tests check the test double's claims about CuPy."""
+    with installed() if request.param == "test double" else nullcontext():
         yield importlib.import_module("cupy")
 
 

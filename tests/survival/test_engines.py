@@ -34,7 +34,7 @@ def small_pilot(monkeypatch):
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)
 
 
-@pytest.mark.parametrize("name", ["cpu-engine-on-the-stand-in", *CUML_SETTINGS])
+@pytest.mark.parametrize("name", ["cpu-engine-on-the-test-double", *CUML_SETTINGS])
 def test_cupy_in_gives_the_same_numbers_as_cupy_out(patients, name):
     # cuML splits on a random mix of the two scores. Three values end in the same leaves anyway.
     thirds = patients[0]["age"].to_numpy().argsort().argsort() // 100
@@ -53,7 +53,7 @@ def test_cupy_in_gives_the_same_numbers_as_cupy_out(patients, name):
 
 
 def test_no_curve_or_band_rises_on_a_device(patients):
-    with setting("cpu-engine-on-the-stand-in"):
+    with setting("cpu-engine-on-the-test-double"):
         X, y = (
             importlib.import_module("cupy").asarray(a.to_numpy(float))
             for a in (patients[0][["age"]], patients[1])

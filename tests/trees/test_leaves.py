@@ -12,7 +12,7 @@ from gpuvar.arrays import to_host
 from gpuvar.data.series import Coded
 from gpuvar.trees.leaves import Leaves
 from tests.support import fake_cupy
-from tests.support.fake_cupy_engines import cpu_engine_on_the_stand_in
+from tests.support.fake_cupy_engines import cpu_engine_on_the_test_double
 
 RESPONSES = {
     "plain": lambda y: y,
@@ -24,9 +24,9 @@ RESPONSES = {
 }
 
 
-@pytest.fixture(params=["stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
+@pytest.fixture(params=["test double", pytest.param("gpu", marks=pytest.mark.gpu)])
 def cupy(request):
-    with fake_cupy.installed() if request.param == "stand-in" else nullcontext():
+    with fake_cupy.installed() if request.param == "test double" else nullcontext():
         yield importlib.import_module("cupy")
 
 
@@ -67,7 +67,7 @@ def test_forests_keep_the_digits_that_float32_lacks(kind, response, monkeypatch)
         forest = model(16, honest=kind != "weighted", engine=engine, random_state=0)
         return forest.fit(X, y, third).predict_interval(X[:20])
 
-    with cpu_engine_on_the_stand_in():
+    with cpu_engine_on_the_test_double():
         found, expected = run("cuml"), run("cpu")
     assert (np.abs(found.estimate - expected.estimate) < 1e-3 * expected.std).all()
     assert_allclose(found.std, expected.std, rtol=1e-3)

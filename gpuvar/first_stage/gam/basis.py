@@ -62,7 +62,7 @@ def column_bases(column: int, values: np.ndarray, is_category: bool) -> dict[str
     present = values[~np.isnan(values)]
     found = {}
     if 0 < len(present) < len(values):
-        found["gap"] = _centred(column, np.zeros(1), np.array([[0.0, 1.0]]), values)
+        found["missing"] = _centred(column, np.zeros(1), np.array([[0.0, 1.0]]), values)
     distinct = np.unique(present)
     if len(distinct) < 2:
         return found

@@ -1,4 +1,4 @@
-"""Choosing a spline's terms. Each must raise the evidence by more than a search does by luck."""
+"""Choosing a spline's terms. Each must raise the evidence by more than a search does by chance."""
 
 from collections.abc import Iterator, Mapping
 from math import log
@@ -63,7 +63,7 @@ class _Search:
             (column, shape): _standardised(curves.first(rank).at(self.features[:, column]))
             for (column, shape), curves in self.curves.items()
             for rank in [SCREENING_LEVELS if n_levels[column] else SCREENING_RANK]
-            if shape in ("smooth", "gap")
+            if shape in ("smooth", "missing")
         }
         self.orders = {
             column: np.argsort(values)[: np.isfinite(values).sum()]
@@ -80,11 +80,11 @@ class _Search:
 
     def extend(self, with_products: bool) -> bool:
         """Whether any term was added."""
-        pull, before = self.model.root * self.model.residuals, len(self.chosen)
+        gradient, before = self.model.root * self.model.residuals, len(self.chosen)
         used = {column for each in self.chosen for column, _ in each.factors}
-        candidates = [*self._main_effects(pull, used), *self._steps(pull)]
+        candidates = [*self._main_effects(gradient, used), *self._steps(gradient)]
         if with_products:
-            candidates += self._products(pull, used)
+            candidates += self._products(gradient, used)
         fresh = [each for each in candidates if each.factors not in self.tried and self._fits(each)]
         gains = {each: self._offer(each).evidence - each.price for each in fresh}
         for candidate in _best(gains, sum(gain > 0 for gain in gains.values())):
@@ -140,20 +140,22 @@ class _Search:
         functions = products([self._at_rows(factor)[: curves.rank] for factor, curves in pairs])
         return self.model.offer(functions, candidate.factors)
 
-    def _main_effects(self, pull: np.ndarray, used: set[int]) -> Iterator[Candidate]:
-        scores = {factor: np.sum((screen @ pull) ** 2) for factor, screen in self.screens.items()}
+    def _main_effects(self, gradient: np.ndarray, used: set[int]) -> Iterator[Candidate]:
+        scores = {
+            factor: np.sum((screen @ gradient) ** 2) for factor, screen in self.screens.items()
+        }
         columns = used | {column for column, _ in _best(scores, 2 * SHORTLIST)}
         for column, shape in self.curves:
             if column in columns and isinstance(shape, str):
                 rivals = 1 if column in used else self.features.shape[1]
                 yield Candidate(((column, shape),), 1 + log(rivals) / 2)
 
-    def _steps(self, pull: np.ndarray) -> Iterator[Candidate]:
+    def _steps(self, gradient: np.ndarray) -> Iterator[Candidate]:
         """Each column's best cut, as a stump would find it."""
         scores = {}
         for column, order in self.orders.items():
             values, left = self.features[order, column], np.arange(1, len(order))
-            sums = np.cumsum(pull[order] - pull[order].mean())[:-1]
+            sums = np.cumsum(gradient[order] - gradient[order].mean())[:-1]
             roomy = np.minimum(left, left[::-1]) >= FEWEST_BESIDE_A_STEP
             if (allowed := roomy & (values[1:] > values[:-1])).any():
                 gains = np.where(allowed, sums**2 / (left * left[::-1]) * len(order), -1.0)
@@ -163,7 +165,7 @@ class _Search:
             self.curves[column, below] = step(column, below, above, self.features[:, column])
             yield Candidate(((column, below),), 3 + log(len(self.orders)))
 
-    def _products(self, pull: np.ndarray, used: set[int]) -> Iterator[Candidate]:
+    def _products(self, gradient: np.ndarray, used: set[int]) -> Iterator[Candidate]:
         """Pairs of factors, and chosen pairs with a third."""
         smooth = sorted(self.screens, key=lambda factor: factor[0] not in used)[:MOST_FACTORS]
         steps = [f for each in self.chosen for f in each.factors if not isinstance(f[1], str)]
@@ -182,8 +184,8 @@ class _Search:
                 stems[pair] = products([screens[factor][:2] for factor in pair])
         scores: dict[int, dict[tuple[Factor, ...], float]] = {2: {}, 3: {}}
         for stem, functions in stems.items():
-            pulls = functions * pull
-            each = ratio((pulls @ pool.T) ** 2, (pulls * pulls) @ squares.T).sum(axis=0)
+            gradients = functions * gradient
+            each = ratio((gradients @ pool.T) ** 2, (gradients * gradients) @ squares.T).sum(axis=0)
             chi_squared, degrees = np.add.reduceat(each, starts), ranks * len(functions)
             found = scores[len(stem) + 1]
             for factor, score in zip(screens, (chi_squared - degrees) / degrees**0.5, strict=True):

@@ -77,7 +77,7 @@ class MatchedEstimator(BaseEstimator):
         Parameters
         ----------
         X : array or data frame of shape (rows, features)
-            NumPy, pandas, Polars, CuPy, cuDF or Dask. Text, dates and gaps need no preparation.
+            NumPy, pandas, Polars, CuPy, cuDF or Dask. Text, dates and missing values can stay.
             `y`, `sample_weight` and `clusters` may each name a column, which is then no feature.
         y : array of shape (rows,) or, for regression, (rows, outputs)
             The response.

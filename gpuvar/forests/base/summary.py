@@ -56,9 +56,9 @@ def _features(schema: Any, ensemble: Ensemble, settings: RunSettings) -> list[tu
     if isinstance(schema, RawSchema):
         pairs = zip(schema.labels, schema.dtypes, strict=True)
         return [(str(label), "", f"{dtype}, passed on as it is") for label, dtype in pairs]
-    low, high, n_gaps, total = spans_of(ensemble, settings)
-    mean = total / np.maximum(ensemble.training.units.n_rows - n_gaps, 1)
-    return [*map(tuple, map(of_feature, schema.columns, low, high, n_gaps, mean))]
+    low, high, n_missing, total = spans_of(ensemble, settings)
+    mean = total / np.maximum(ensemble.training.units.n_rows - n_missing, 1)
+    return [*map(tuple, map(of_feature, schema.columns, low, high, n_missing, mean))]
 
 
 def _feature_lines(features: Sequence[Sequence[str]], columns: Sequence[Any]) -> list[Any]:
@@ -68,8 +68,8 @@ def _feature_lines(features: Sequence[Sequence[str]], columns: Sequence[Any]) ->
         name, _, text = Description(*feature)
         written = [] if text == "empty" else conventions(column.spelling)
         lines.append((_short(name), ", ".join([text, *written])))
-        gaps = ["with gaps"] * text.endswith(" missing")
-        by_reading[", ".join([text.partition(",")[0], *written, *gaps])].append(_short(name))
+        missing = ["with missing values"] * text.endswith(" missing")
+        by_reading[", ".join([text.partition(",")[0], *written, *missing])].append(_short(name))
     if len(lines) <= COLUMNS_IN_FULL:
         return lines
     return [(reading, listed(names)) for reading, names in by_reading.items()]

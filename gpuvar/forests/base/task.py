@@ -36,7 +36,7 @@ class Task(ABC):
     def check_dropped(
         self, source: str, dropped: dict[str, pd.DataFrame], kept: Outcome, args: Namespace
     ) -> None:
-        """A kind may warn of the rows that had a gap in one of the outcome's columns."""
+        """A kind may warn of the rows that had a missing value in one of the outcome's columns."""
         return
 
     def forest(self, outcome: Outcome, parameters: dict[str, Any]) -> Any:

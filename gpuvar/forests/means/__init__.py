@@ -1,4 +1,4 @@
-"""Means of y and shares of classes: the regressor, the classifier and bagging."""
+"""Means of y and proportions of classes: the regressor, the classifier and bagging."""
 
 import argparse
 

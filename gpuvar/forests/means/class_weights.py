@@ -18,7 +18,7 @@ BALANCED, BALANCED_IN_EACH_TREE = "balanced", "balanced_subsample"
 
 @dataclass(frozen=True)
 class BalancedProportions(WeightedMean):
-    """Class shares, with each tree's rows weighted so that its classes weigh the same."""
+    """Class proportions, with each tree's rows weighted so that its classes weigh the same."""
 
     name: ClassVar[str] = "balanced shares"
     splits_on_table: ClassVar[bool] = False

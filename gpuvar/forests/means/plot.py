@@ -75,9 +75,9 @@ def plot_quantiles(
         # Each curve has its bars at places of its own, so that they do not overlap.
         steps = (np.arange(BARS_ON_A_CURVE) + (at + 0.5) / len(curves)) / BARS_ON_A_CURVE
         bars = np.unique((steps * len(order)).astype(int))
-        reach = half_widths_of(curve)[:, order[bars]]
+        half_widths = half_widths_of(curve)[:, order[bars]]
         look: dict[str, Any] = {"color": "0.15", "elinewidth": 0.8, "capsize": 2, "markersize": 2.5}
-        ax.errorbar(along[bars], estimate[bars], reach, fmt="o", **look)
+        ax.errorbar(along[bars], estimate[bars], half_widths, fmt="o", **look)
     _name_curves(ax, np.sort(shares), [each.estimate[order[-1]] for each in curves])
     ax.margins(x=0.01)
     return finish_axes(ax, with_interval("Quantile", quantiles))

@@ -13,7 +13,7 @@ FEWEST_ROWS = 1e-6
 class AtRisk(NamedTuple):
     survival: Array
     remaining: Array
-    """The share of the rows around a point that are still at risk."""
+    """The proportion of the rows around a point that are still at risk."""
 
     @classmethod
     def of(cls, table: LifeTable) -> "AtRisk":
@@ -21,7 +21,7 @@ class AtRisk(NamedTuple):
 
     @property
     def followed(self) -> Array:
-        """The share that censoring has spared. It stays as it was once all have had the event."""
+        """The proportion that censoring has spared. It is frozen once all have had the event."""
         xp, survival = namespace(self.survival), self.survival
         before = xp.concatenate([xp.ones_like(survival[:, :1]), survival[:, :-1]], axis=1)
         return running_minimum(ratio(self.remaining, before, 1.0))

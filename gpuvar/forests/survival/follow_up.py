@@ -21,7 +21,7 @@ class FollowUp(NamedTuple):
     time_lost: np.ndarray
     """The area under `fall`, up to each event time."""
     followed: np.ndarray
-    """The share of the rows at risk at the first event time that censoring has spared."""
+    """The proportion of the rows at risk at the first event time that censoring has spared."""
     end: float
     """The last time of any row."""
 

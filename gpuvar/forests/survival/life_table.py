@@ -46,7 +46,7 @@ class LifeTableSums(NamedTuple):
     n_trees: int
     totals: Array
     failed_early: Moments
-    """Of the share of a leaf that has had its event, averaged over the periods."""
+    """Of the proportion of a leaf that has had its event, averaged over the periods."""
 
     @classmethod
     def of(cls, stored: Array) -> "LifeTableSums":

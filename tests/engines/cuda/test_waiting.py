@@ -9,6 +9,7 @@ import pytest
 import gpuvar
 from gpuvar.engines.cuda import tables
 from gpuvar.ensemble import model as ensembles
+from tests.support.patches import limit_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too few|No tree can split)")
 SMALL = {"n_estimators": 4, "max_samples": 30, "max_depth": 2, "engine": "cuda", "random_state": 0}

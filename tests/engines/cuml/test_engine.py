@@ -36,9 +36,9 @@ def gpu(request, monkeypatch):
 
 
 @pytest.fixture
-def stand_in(gpu):
+def double(gpu):
     if gpu is None:
-        pytest.skip("counts what only the stand-in records")
+        pytest.skip("counts what only the test double records")
     return gpu
 
 
@@ -256,7 +256,7 @@ def test_points_are_scored_in_runs_that_nvforest_can_address(monkeypatch):
     assert_array_equal(regressor().fit(X, y).predict_trees(X), expected)
 
 
-def test_a_model_loaded_on_one_thread_can_be_used_on_another(stand_in):
+def test_a_model_loaded_on_one_thread_can_be_used_on_another(double):
     X, y = make_friedman1(60, random_state=0)
     training = TrainingSet(X, y[:, None], np.zeros(10, np.int32), None, Units(60))
     job = Job(engine.CumlEngine(), training, TreeRules(3, 2, 1, 2, 256))
@@ -313,13 +313,13 @@ def test_histograms_fit_cumls_shared_memory_in_few_batches(n_classes, weighted, 
     assert 10 * chosen["max_batch_size"] * chosen["n_bins"] * n_classes * cell_bytes <= 2**30
 
 
-def test_a_tree_takes_next_to_nothing_from_an_allocator_that_has_no_pool(stand_in):
+def test_a_tree_takes_next_to_nothing_from_an_allocator_that_has_no_pool(double):
     X, y = table(200, 0)
 
     def allocations(n_trees):
-        stand_in.reset_counts()
+        double.reset_counts()
         regressor(n_trees).fit(X, y)
-        return stand_in.driver_allocations
+        return double.driver_allocations
 
     with fake_rmm.installed():
         assert allocations(24) - allocations(4) < 20 * 2
