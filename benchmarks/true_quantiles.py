@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 from benchmarks.designs import mars_mean
-from benchmarks.study import Record, print_table, repeat, study_options
+from benchmarks.study import Record, percent, print_table, repeat, study_options
 from gpuvar import MatchedForestRegressor
 
 LEVEL, QUANTILES = 0.9, np.array([0.1, 0.5, 0.9])
@@ -82,13 +82,13 @@ def study(half: str, options: argparse.Namespace) -> None:
             covered = (f"{each:.0f}" for each in (*ours[:3], plain[:3].mean()))
             rows.append([world.name, f"{n:,}", *covered, f"{ours[3] / plain[3]:.2f}"])
         label, once = f"true importances {world.name}", partial(importances, world)
-        runs = repeat(label, once, 2 if options.quick else 25, options)
+        runs = repeat(label, once, 2 if options.quick else 50, options)
         truth, (lower, upper) = runs["truth"].mean(axis=0), runs["limits"].transpose(1, 0, 2)
-        holds, matters = (lower <= truth) & (truth <= upper), truth > 0.05 * truth.max()
-        shown = f"{100 * holds[:, matters].mean():.0f}", f"{100 * (lower > 0)[:, -1].mean():.0f}"
+        holds, matters = (lower <= truth) & (truth <= upper), truth > 0.01
+        shown = (percent(holds[:, each]) if each.any() else "" for each in (matters, ~matters))
         for_importances.append([world.name, *shown])
     print_table([half, "n", *map(str, QUANTILES), "without debias", "error over its"], rows)
-    print_table([half, "importances covered", "last column above zero"], for_importances)
+    print_table([half, "importances over 0.01", "the others"], for_importances)
 
 
 def main() -> None:

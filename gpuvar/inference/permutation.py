@@ -71,10 +71,12 @@ def of_trees(
     (sums,) = ensemble.forest.reduce([OutOfBagRises(losses, units)], settings)
     counts, by_row, by_tree = move_all(sums, np)
     rises, weights = ratio(by_row, counts[:, None]), (counts > 0) * test.weights
-    found = _mean_over_rows(rises, weights, units, ensemble.training)
+    (value,), (variance,), degrees = clustered_means(rises, weights, units)
+    # Each training row adds about as much noise to the mean as a test row does.
+    variance = (1 + len(rises) / ensemble.training.units.n_rows) * variance
     # Without groups there is only a bound.
     own = unpooled(by_tree).variance if by_tree.group_size > 1 else by_tree.spread / 2
-    return Importances(found._replace(variance=found.variance + own[:, None]), unit)
+    return Importances(_as_estimate(value, variance + own, degrees), unit)
 
 
 def of_model(
@@ -83,33 +85,39 @@ def of_model(
     """The rise for the model's own predictions, whatever makes them."""
     points, unit = test.points, _unit(test.targets)
     n_rows, n_columns = points.features.shape
-    shuffles = move(_shuffles(n_rows, n_repeats, seed), namespace(points.features))
-    sets = PermutationLoss(points.features, None, shuffles, unit)
+    lenders = _shuffles(n_rows, n_repeats, seed)
+    sets = PermutationLoss(points.features, None, move(lenders, namespace(points.features)), unit)
     (summary,) = model.means([points], settings)
     if points.rows is not None:
         summary.require_two_trees()
     intact, step = to_host(summary.mean), max(1, CELLS_AT_ONCE // points.features.size)
     twice_error = 2 * (intact - to_host(test.targets))
-    rises, changes = np.zeros((2, n_rows, n_columns))
+    changes, products, lent = np.zeros((3, n_rows, n_columns))
     # Several at once, since trees that are not stored are grown again for each call.
     for first in range(1, sets.n_sets, step):
         some = range(first, min(first + step, sets.n_sets))
         asked = [points._replace(features=sets.points(at, slice(None))) for at in some]
         for at, each in zip(some, model.means(asked, settings), strict=True):
-            change, column = to_host(each.mean) - intact, (at - 1) // n_repeats
-            rises[:, column] += (change * (change + twice_error)).sum(axis=1) / (n_repeats * unit)
-            changes[:, column] += (change**2).sum(axis=1) / (n_repeats * unit)
-    units = np.arange(n_rows) if points.rows is None else points.units
-    rise = _mean_over_rows(rises, test.weights, units, model.training)
+            change, (column, repeat) = to_host(each.mean) - intact, divmod(at - 1, n_repeats)
+            squares = (change**2).sum(axis=1) / (n_repeats * unit)
+            changes[:, column] += squares
+            lent[lenders[repeat], column] += squares
+            products[:, column] += (change * twice_error).sum(axis=1) / (n_repeats * unit)
+    is_unseen = points.rows is None
+    units = np.arange(n_rows) if is_unseen else points.units
+    (value,), _, degrees = clustered_means(changes + products, test.weights, units)
+    # A row also lends its value to another; and a training row's noise moves the model as much as
+    # it moves its own rise. Out of bag those are the same noise, so they add before squaring.
+    of_rows, of_noise = (
+        clustered_means(each, test.weights, units)[1][0]
+        for each in (changes + lent + products, products)
+    )
+    variance = of_rows + (1 if is_unseen else 3) * n_rows / model.training.units.n_rows * of_noise
+    rise = _as_estimate(value, variance, degrees)
     return Importances(rise, unit, np.average(changes, axis=0, weights=test.weights))
 
 
-def _mean_over_rows(
-    rises: np.ndarray, weights: np.ndarray, units: np.ndarray, training: TrainingSet
-) -> Estimate:
-    """Each training row adds about as much noise to the mean as a test row does."""
-    (value,), (variance,), degrees = clustered_means(rises, weights, units)
-    variance = (1 + len(rises) / training.units.n_rows) * variance
+def _as_estimate(value: np.ndarray, variance: np.ndarray, degrees: np.ndarray) -> Estimate:
     inverse_df = np.full((len(value), 1), 1 / max(degrees.item(), 1))
     return Estimate(value[:, None], variance[:, None], 0.0, inverse_df)
 
