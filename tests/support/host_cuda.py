@@ -15,6 +15,8 @@ import threading
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -23,13 +25,29 @@ import pytest
 from gpuvar.debias import cuda_kernel
 from gpuvar.engines.cuda import geometry, kernels
 from tests.support import fake_cupy
-from tests.support.fake_cupy_runtime import GPU
+from tests.support.fake_cupy_runtime import GPU, Device
 
 HEADER = Path(__file__).with_suffix(".h")
 AVAILABLE = sys.platform == "linux" and shutil.which("g++") is not None
 needs_compiler = pytest.mark.skipif(not AVAILABLE, reason="needs g++ on Linux")
 KERNEL_NAMES = r"__global__ void\s+(?:__launch_bounds__\(.*?\)\s+)?(\w+)\("
 ONE_LAUNCH_AT_A_TIME = threading.Lock()
+
+
+class SharedMemory(NamedTuple):
+    """A device's bytes, under CuPy's names for them."""
+
+    MaxSharedMemoryPerMultiprocessor: int
+    MaxSharedMemoryPerBlockOptin: int
+    ReservedSharedMemoryPerBlock: int
+
+
+DEVICES = {
+    "T4": SharedMemory(64 << 10, 64 << 10, 0),
+    "L4": SharedMemory(100 << 10, 99 << 10, 1 << 10),
+    "A100": SharedMemory(164 << 10, 163 << 10, 1 << 10),
+    "H100": SharedMemory(228 << 10, 227 << 10, 1 << 10),
+}
 
 
 class CompileException(Exception):
@@ -86,24 +104,55 @@ class RawModule:
         self.library = _compiled(code, options)
 
     def get_function(self, name):
+        return RawKernel(self, name)
+
+    def run(self, name, launch):
         entry = getattr(self.library, f"launch_{name}")
         entry.restype = ctypes.c_char_p
+        if fault := entry(ctypes.byref(launch)):
+            raise RuntimeError(f"{name}: {fault.decode()}")
 
-        def kernel(grid, block, args, *, shared_mem=0):
-            (blocks,), (threads,) = grid, block
-            if not (0 < blocks < 2**31 and 0 < threads <= 1024 and shared_mem <= 48 * 1024):
-                raise ValueError(f"Invalid launch of {name}: {grid}, {block}, {shared_mem}")
-            values = [_as_bytes(each) for each in args]
-            addresses = (ctypes.c_void_p * len(args))(*(each.ctypes.data for each in values))
-            sizes = (ctypes.c_size_t * len(args))(*(each.nbytes for each in values))
-            launch = Launch(blocks, threads, shared_mem, len(args), addresses, sizes)
-            with ONE_LAUNCH_AT_A_TIME:
-                GPU.launches.append(name)
-                GPU.grids.append((name, blocks, threads))
-                if fault := entry(ctypes.byref(launch)):
-                    raise RuntimeError(f"{name}: {fault.decode()}")
 
-        return kernel
+class RawKernel:
+    def __init__(self, module, name):
+        self.module, self.name = module, name
+
+    def __call__(self, grid, block, args, *, shared_mem=0):
+        (blocks,), (threads,) = grid, block
+        if not (0 < blocks < 2**31 and 0 < threads <= 1024):
+            raise ValueError(f"Invalid launch of {self.name}: {grid}, {block}, {shared_mem}")
+        values = [_as_bytes(each) for each in args]
+        addresses = (ctypes.c_void_p * len(args))(*(each.ctypes.data for each in values))
+        sizes = (ctypes.c_size_t * len(args))(*(each.nbytes for each in values))
+        launch = Launch(blocks, threads, shared_mem, len(args), addresses, sizes)
+        with ONE_LAUNCH_AT_A_TIME:
+            GPU.launches.append(self.name)
+            GPU.grids.append((self.name, blocks, threads))
+            self.module.run(self.name, launch)
+
+
+class LimitedKernel:
+    """As on a device, a kernel has 48 KiB of shared memory until it is allowed more."""
+
+    def __init__(self, kernel):
+        self.kernel, self.max_dynamic_shared_size_bytes = kernel, None
+
+    def __call__(self, *arguments, shared_mem=0):
+        static, asked = geometry.STATIC_SHARED_BYTES, self.max_dynamic_shared_size_bytes
+        allowed = (48 << 10) - static if asked is None else asked
+        most = Device().attributes["MaxSharedMemoryPerBlockOptin"] - static
+        if shared_mem and not shared_mem <= allowed <= most:
+            raise ValueError(f"Invalid launch: {shared_mem} shared bytes of {allowed} and {most}")
+        self.kernel(*arguments, shared_mem=shared_mem)
+
+
+@cache  # gpuvar keeps its compiled kernels for each RawModule class.
+def _with_limits(raw_module):
+    def build(**arguments):
+        module = raw_module(**arguments)
+        return SimpleNamespace(get_function=lambda name: LimitedKernel(module.get_function(name)))
+
+    return build
 
 
 class SplinesOnly(RawModule):
@@ -125,11 +174,15 @@ def installed_for_splines():
 
 
 @contextmanager
-def installed(raw_module=RawModule):
+def installed(raw_module=RawModule, model="T4"):
     """The CuPy stand-in, with kernels. `launches` lists the names of those that have run, and
     `grids` their blocks and threads. Choosing the engine skips its slow self-check."""
+    usual = Device.attributes.fget
+    attributes = property(lambda device: usual(device) | DEVICES[model]._asdict())
     with (
         fake_cupy.installed(RawModule=raw_module) as gpu,
+        mock.patch.object(fake_cupy.cupy, "RawModule", _with_limits(fake_cupy.cupy.RawModule)),
+        mock.patch.object(Device, "attributes", attributes),
         mock.patch("gpuvar.engines.cuda.check.self_check", return_value=None),
     ):
         gpu.launches, gpu.grids = [], []

@@ -33,7 +33,7 @@ INLINE Task next_task(const Batch& batch, Queue& queue, const Task* stack, int& 
     return ticket < queue.count ? batch.tasks[queue.first_task + ticket] : Task{};
 }
 
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2)
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1)
 grow_branches(Table table, Batch batch, int tier, int bundle_width, int histogram_words) {
     __shared__ Task stack[STACK_DEPTH], current;
     __shared__ Routed routed;

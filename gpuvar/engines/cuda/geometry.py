@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvar.engines.cuda.records import KernelTable
+from gpuvar.engines.device import cupy
 from gpuvar.trees.binning import MOST_BINS
 
 LANES = 32
-MOST_THREADS = 448
-"""Two such blocks on a multiprocessor leave each thread 72 registers. With 64, CUDA 13 spills."""
+MOST_THREADS = 896
+"""They have a multiprocessor's registers, at 72 each. With 64, CUDA 13 spills."""
 TWIG_THREADS = 128
 CELL_THREADS = 256
 """Block size of the kernels that give each thread one cell of an array."""
@@ -17,8 +18,8 @@ THREADS_PER_MULTIPROCESSOR = 2048
 """The most that any device keeps resident. Grids are no larger, and loop over their work."""
 PLANE_WORDS = MOST_BINS + MOST_BINS // LANES
 """One 32-bit word a bin, padded against bank conflicts."""
-HISTOGRAM_BYTES = 30 * 1024
-"""Shared memory for the histograms of a block. Two such blocks fit on an sm_75 multiprocessor."""
+STATIC_SHARED_BYTES = 2048
+"""Set aside for a block's shared variables, beside its histograms."""
 SECTOR_BYTES = 32
 
 
@@ -43,14 +44,25 @@ def tiers_for(largest_tree: int) -> list[Tier]:
     return [tier for tier in TIERS if tier.floor < largest_tree]
 
 
-def bundle_for(threads: int, table: KernelTable) -> tuple[tuple[np.int32, np.int32], int]:
+def histogram_bytes(blocks: int = 1) -> int:
+    """The dynamic shared memory that each can have, if so many blocks share a multiprocessor."""
+    device = cupy().cuda.Device().attributes
+    share = device["MaxSharedMemoryPerMultiprocessor"] // blocks
+    usable = share - device["ReservedSharedMemoryPerBlock"]
+    return int(min(usable, device["MaxSharedMemoryPerBlockOptin"])) - STATIC_SHARED_BYTES
+
+
+def bundle_for(
+    threads: int, table: KernelTable, n_columns: int, scans: bool = True
+) -> tuple[tuple[np.int32, np.int32], int]:
     """The columns in a pass over a node's rows and the words of each; then their shared bytes."""
-    # Counts, two planes of sums, two of weights and four of running squares.
-    words = PLANE_WORDS * (3 + 2 * (table.weights is not None) + 4 * (table.n_outputs > 1))
-    # At most one column a warp, and spread evenly over passes.
-    most = min(threads // LANES, HISTOGRAM_BYTES // (4 * words))
-    passes = -(-table.max_features // most)
-    width = -(-table.max_features // passes)
+    # Counts, two planes of sums, two of weights and, to scan several outputs, four of squares.
+    planes = 3 + 2 * (table.weights is not None) + 4 * (scans and table.n_outputs > 1)
+    words = PLANE_WORDS * planes
+    # A block takes its threads' share of the memory, or up to half if a warp would have no column.
+    own, half = (histogram_bytes(blocks) // (4 * words) for blocks in (MOST_THREADS // threads, 2))
+    passes = -(-n_columns // max(own, min(threads // LANES, half)))
+    width = -(-n_columns // passes)
     return (np.int32(width), np.int32(words)), 4 * width * words
 
 

@@ -92,7 +92,7 @@ def _grow_branches_and_twigs(
     n_decks = max([*tier_blocks, twig_blocks * TWIG_THREADS])
     batch = batch._replace(decks=cupy().zeros((n_decks, table.n_columns), np.int32))
     for queue, (tier, blocks) in enumerate(zip(tiers, tier_blocks, strict=True), first_queue):
-        bundle, shared_bytes = geometry.bundle_for(tier.threads, table)
+        bundle, shared_bytes = geometry.bundle_for(tier.threads, table, table.max_features)
         arguments = table, batch, np.int32(queue), *bundle
         launch("grow_branches", blocks, tier.threads, *arguments, shared_bytes=shared_bytes)
     launch(

@@ -95,6 +95,10 @@ def launch(
             records.as_struct(each) if isinstance(each, tuple) else each for each in arguments
         )
         kernel = _kernel(cupy().RawModule, program, name)
+        if shared_bytes:
+            # Each device needs this to go past 48 KiB. Were it only what this launch takes,
+            # another thread could lower it before the launch.
+            kernel.max_dynamic_shared_size_bytes = geometry.histogram_bytes()
         kernel((blocks,), (threads,), tuple(passed), shared_mem=shared_bytes)
 
 

@@ -61,7 +61,7 @@ INLINE void flush_histograms(
 }
 
 // One block a slice: add its rows to the histograms of its trunk.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2) tally_trunks(
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) tally_trunks(
     Table table, Batch batch, Round round, Slices slices, int bundle_width, int histogram_words
 ) {
     const int number = slices.owner();
@@ -133,7 +133,7 @@ choose_trunks(Table table, Batch batch, Round round, int bundle_width, int histo
 }
 
 // One block a slice: partition its rows.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2)
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1)
 route_trunks(Table table, Batch batch, Round round, Slices slices) {
     Trunk& trunk = round.trunks[slices.owner()];
     if (trunk.rank == NO_SPLIT) return;
@@ -153,7 +153,7 @@ INLINE Test test_of_trunk(const Table& table, const Round& round, int number) {
 }
 
 // One block a slice: partition its share of the riders.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2)
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1)
 carry_trunks(Table table, Batch batch, Round round, Slices slices) {
     Trunk& trunk = round.trunks[slices.owner()];
     if (trunk.rank == NO_SPLIT) return;

@@ -49,7 +49,7 @@ def grow_trunks(table: KernelTable, batch: Batch) -> None:
 
 def _split(table: KernelTable, batch: Batch, this_round: Round, slices: Slices) -> None:
     n_slices, threads = len(slices.owners), geometry.TRUNKS.threads
-    bundle, shared_bytes = geometry.bundle_for(threads, table)
+    bundle, shared_bytes = geometry.bundle_for(threads, table, table.max_features)
     for first_draw in range(0, table.n_columns, table.max_features):
         state = table, batch, this_round._replace(first_draw=first_draw)
         this_round.totals.fill(0)

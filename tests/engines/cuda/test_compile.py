@@ -46,9 +46,11 @@ def test_compiles_without_spills(version, architecture, program):
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_two_blocks_of_histograms_fit_on_a_multiprocessor(version, architecture):
+def test_the_largest_blocks_of_histograms_fit_on_a_multiprocessor(version, architecture):
     resources = resources_in(compiled(version, architecture, kernels.ENGINE).log)
-    assert 2 * (resources["grow_branches"].shared_bytes + geometry.HISTOGRAM_BYTES) <= 64 * 1024
+    for name in ("grow_branches", "tally_trunks", "choose_trunks"):
+        assert resources[name].shared_bytes <= geometry.STATIC_SHARED_BYTES, name
+        assert resources[name].registers * geometry.MOST_THREADS <= 64 * 1024, name
 
 
 @each_program
