@@ -16,20 +16,20 @@ from gpuvar.engines.protocol import Control, Layout, Paths, TreeEngine
 from gpuvar.sampling.design import Design, Units
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 
+N_COLUMNS, MAX_FEATURES = 10, 4
+"""Enough for subtraction, and for a pass that takes more than 48 KiB of shared memory."""
 N_LEVELS = 5
 N_POINTS = 240
 N_QUERIES = 3
 CPU_DIGESTS = (
-    "d458e37bcf7830d4",
-    "969de0767470b659",
-    "5ab9c81c97aeebeb",
-    "f24cf8bb76c1e249",
-    "6bfbc912151de0f7",
-    "10ec53db4a369722",
-    "6a414c8983e67052",
-    "a41693db57b2527b",
-    "a73c2fcd094333a8",
-    "6d700c714e7d9efe",
+    "59784b4d14f23ebf",
+    "d2a9aacb79df3b4f",
+    "d050a0371e262d2b",
+    "42159b62bec6e844",
+    "a155da66718191c1",
+    "5b0fc9d1593e90cf",
+    "1c11dc43803b467c",
+    "8857589b2d0431c2",
 )
 """What `cpu_digests` gives, which a test checks. A match saves compiling the CPU engine."""
 
@@ -55,13 +55,12 @@ def _check_device(number: int) -> str | None:
 
 def trials() -> list[Trial]:
     """Together they run every kernel, with every size of block. Only the smallest go deep."""
-    *larger, smallest = geometry.TRUNKS, *geometry.TIERS
+    *larger, smallest = geometry.TIERS
+    sizes = [(tier, tier.floor * 5 // 4) for tier in larger[::-1]]
+    sizes.append((geometry.TRUNKS, geometry.TRUNKS.floor * 5 // 2))  # It has a trunk for a child.
     return [
         Trial("nodes of a few rows", 4 * smallest.floor - 8, UNLIMITED_DEPTH),
-        *(
-            Trial(f"nodes of over {tier.floor:,} rows", tier.floor * 5 // 4, 2)
-            for tier in larger[::-1]
-        ),
+        *(Trial(f"nodes of over {tier.floor:,} rows", n_rows, 2) for tier, n_rows in sizes),
     ]
 
 
@@ -99,13 +98,13 @@ def _tables(n_rows: int) -> Iterator[tuple[str, TrainingSet]]:
     """With missing values and a category. They have the same bits on every machine, as they take
     NumPy's frozen generator, no logarithm and no matrix product."""
     uniform = np.random.RandomState(0).random_sample
-    features = uniform((n_rows, 4)) / (0.1 + uniform((n_rows, 4))) - 1
-    features[:, 3] = np.floor(N_LEVELS * uniform(n_rows))
+    features = uniform((n_rows, N_COLUMNS)) / (0.1 + uniform((n_rows, N_COLUMNS))) - 1
+    features[:, -1] = np.floor(N_LEVELS * uniform(n_rows))
     response = uniform((n_rows, 2))
     for column in features.T:
         response += column[:, None] * (uniform(2) - 0.5)
     features[uniform(features.shape) < 0.1] = np.nan
-    n_levels, units = np.array([0, 0, 0, N_LEVELS]), Units(n_rows)
+    n_levels, units = np.array([0] * (N_COLUMNS - 1) + [N_LEVELS]), Units(n_rows)
     yield "one output", TrainingSet(features, response[:, :1].copy(), n_levels, None, units)
     weights = 0.5 + 1.5 * uniform(n_rows)
     yield "two weighted outputs", TrainingSet(features, response, n_levels, weights, units)
@@ -113,7 +112,7 @@ def _tables(n_rows: int) -> Iterator[tuple[str, TrainingSet]]:
 
 def _outcome(engine: TreeEngine, training: TrainingSet, trial: Trial) -> list[np.ndarray]:
     """What must match, in a form that does not depend on how nodes are numbered."""
-    rules = TreeRules(3, 4, 1, trial.max_depth, max_bins=256)
+    rules = TreeRules(MAX_FEATURES, 4, 1, trial.max_depth, max_bins=256)
     design = Design(training.n_rows, trial.n_rows, group_size=2, n_groups=1, seed=0)
     layout = Layout(training.n_levels, training.response.shape[1])
     prepared, control = engine.prepare(training, rules, map), Control(np.zeros(1, np.uint8))

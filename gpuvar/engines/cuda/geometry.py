@@ -30,12 +30,11 @@ class Tier(NamedTuple):
     threads: int
 
 
-TRUNKS = Tier(1 << 17, MOST_THREADS)
-"""Each of these nodes is shared between blocks. Below it, a full batch has a node for each of
-several hundred blocks."""
 SLICE_ROWS = 1 << 14
-"""The most rows that one block takes of a shared node."""
-TIERS = (Tier(1 << 15, MOST_THREADS), Tier(1 << 13, MOST_THREADS), Tier(512, 256), Tier(LANES, 64))
+"""The most rows that one block takes of a node."""
+TRUNKS = Tier(SLICE_ROWS, MOST_THREADS)
+"""Each of these nodes is shared between blocks, so that a few trees can fill a device."""
+TIERS = (Tier(1 << 13, MOST_THREADS), Tier(512, 256), Tier(LANES, 64))
 """One launch each, with a block to a node. A tier hands its small descendants to later ones, which
 spreads a tree over more blocks."""
 

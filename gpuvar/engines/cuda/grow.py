@@ -1,4 +1,4 @@
-"""Growing one batch. Unless its trees are very large, the host waits only for their node count."""
+"""Growing one batch. Unless its trees have trunks, the host waits only for their node count."""
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def _grow(prepared: Prepared, subsamples: Subsamples, paths: Paths | None) -> Ba
     if paths is not None:
         batch = _with_riders(batch, paths, slices, threads)
     if trunks:
-        grow_trunks(table, batch)
+        grow_trunks(table, batch, int(sizes.max()))
     _grow_branches_and_twigs(table, batch, tiers, first_queue=len(trunks))
     # CuPy reuses freed memory in stream order, so packing can have the room of the ledgers.
     return batch._replace(rows=None, channels=None, tasks=None, riders=None, loads=None)

@@ -29,9 +29,10 @@ INLINE void clear_histograms(int n_words) {
 INLINE int cell_of(int bin) { return bin + bin / LANES; }
 
 // Neighbouring threads take different columns of one row. Their reads then share a sector, and
-// their atomics go to different histograms.
+// their atomics go to different histograms. `order` gives the column of each draw.
+template <class Order>
 INLINE void fill_histograms(
-    const Table& table, const Batch& batch, const Task& task, const Deck& deck,
+    const Table& table, const Batch& batch, const Task& task, const Order& order,
     const Bundle& bundle, int output
 ) {
     constexpr int IN_FLIGHT = 4;
@@ -39,7 +40,7 @@ INLINE void fill_histograms(
     if ((int)threadIdx.x >= step * width) return;
     const int draw = bundle.start + threadIdx.x % width;
     const Histogram histogram(table, bundle, draw);
-    const Codes codes(table, batch, task.tree, deck.column(draw));
+    const Codes codes(table, batch, task.tree, order.column(draw));
     const int* rows = batch.rows_of(task);
     const i64* values = batch.channel_of(task, output);
 

@@ -20,6 +20,7 @@ SOURCES = (
     "tables.cu",
     "roots.cu",
     "trunks.cu",
+    "subtraction.cu",
     "branches.cu",
     "twigs.cu",
     "forest.cu",

@@ -80,6 +80,8 @@ class Round(NamedTuple):
     trunks: Array
     decks: Array
     totals: Array
+    kept: Array
+    """Every column's histogram for each waiting trunk. None if they are not subtracted."""
     n_unsettled: Array
     n_trunks: int
     first_draw: int

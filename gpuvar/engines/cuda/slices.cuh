@@ -12,20 +12,22 @@ struct Slices {
 
     INLINE int owner() const { return owners[blockIdx.x]; }
     INLINE Span siblings() const { return Span{firsts[owner()], firsts[owner() + 1]}; }
+    INLINE int count() const { return siblings().stop - siblings().first; }
+    INLINE int place() const { return blockIdx.x - siblings().first; }
 
-    // This block's even share of so many items.
-    INLINE Span share(int size) const {
-        const Span blocks = siblings();
-        const i64 place = blockIdx.x - blocks.first, count = blocks.stop - blocks.first;
-        return Span{(int)(place * size / count), (int)((place + 1) * size / count)};
+    // This block's even share of so many items, if the first `n_blocks` divide them.
+    INLINE Span share(i64 size, int n_blocks) const {
+        return Span{(int)(place() * size / n_blocks), (int)((place() + 1) * size / n_blocks)};
     }
+    INLINE Span share(int size) const { return share(size, count()); }
     // This block's share of a node's rows, as if it were a node.
-    INLINE Task part_of(Task task) const {
-        const Span own = share(task.size);
+    INLINE Task part_of(Task task, int n_blocks) const {
+        const Span own = share(task.size, n_blocks);
         task.start += own.first;
         task.size = own.stop - own.first;
         return task;
     }
+    INLINE Task part_of(const Task& task) const { return part_of(task, count()); }
 };
 
 // Blocks pool their sums in global memory, where a 64-bit atomic is native.

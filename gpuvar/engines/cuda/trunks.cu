@@ -10,11 +10,14 @@ struct Trunk {
 };
 static_assert(sizeof(Trunk) == TRUNK_BYTES, "Python allocates the trunks");
 
+// The sums of one column in global memory: for each channel one a bin, and then the counts.
+INLINE int totals_size(const Table& table) { return (table.n_channels + 1) * MOST_BINS; }
+
 struct Round {
     Trunk* trunks;
     int* decks;
-    // By trunk, draw and channel, a sum for each bin. The counts follow the last channel.
-    i64* totals;
+    i64* totals;  // By trunk and draw. With `kept`, by trunk and column, of its smaller child.
+    i64* kept;    // By waiting trunk and column, or null: see subtraction.cu.
     int* n_unsettled;
     int n_trunks;
     int first_draw;  // The search covers up to max_features draws from this one.
@@ -25,9 +28,16 @@ struct Round {
     INLINE int stop_draw(const Table& table) const {
         return min(first_draw + table.max_features, table.n_columns);
     }
-    INLINE i64* totals_of(const Table& table, int trunk, int draw, int channel) const {
-        const i64 histogram = (i64)trunk * table.max_features + draw - first_draw;
-        return totals + (histogram * (table.n_channels + 1) + channel) * MOST_BINS;
+    // Trunks that wait start more than the floor of their queue apart.
+    INLINE i64* kept_for(const Table& table, const Batch& batch, const Task& task) const {
+        const int place = task.start / batch.queues[0].floor;
+        return kept + times(place, table.n_columns) * totals_size(table);
+    }
+    INLINE i64* totals_of(const Table& table, const Batch& batch, int trunk, int draw) const {
+        const i64 histogram = times(trunk, table.max_features) + draw - first_draw;
+        if (!kept) return totals + histogram * totals_size(table);
+        const int column = deck_of(table, trunk).column(draw);
+        return kept_for(table, batch, trunks[trunk].task) + times(column, totals_size(table));
     }
 };
 
@@ -41,14 +51,12 @@ extern "C" __global__ void open_trunks(Table table, Batch batch, Round round, in
     }
 }
 
-// Add a block's histograms to its trunk's, and empty what the next output does not need.
-INLINE void flush_histograms(
-    const Table& table, const Round& round, int trunk, const Bundle& bundle, int output
-) {
+// Add a block's histograms to those from `first` on, and empty them.
+INLINE void flush_histograms(const Table& table, i64* first, const Bundle& bundle, int output) {
     for (int i = threadIdx.x; i < (bundle.stop - bundle.start) * MOST_BINS; i += blockDim.x) {
-        const int draw = bundle.start + i / MOST_BINS, bin = i % MOST_BINS, cell = cell_of(bin);
-        const Histogram histogram(table, bundle, draw);
-        i64* totals = round.totals_of(table, trunk, draw, 0) + bin;
+        const int bin = i % MOST_BINS, cell = cell_of(bin);
+        const Histogram histogram(table, bundle, bundle.start + i / MOST_BINS);
+        i64* totals = first + times(i / MOST_BINS, totals_size(table)) + bin;
         add_to_total(totals + output * MOST_BINS, histogram.sums.at(cell));
         histogram.sums.clear(cell);
         if (output) continue;
@@ -60,7 +68,32 @@ INLINE void flush_histograms(
     }
 }
 
-// One block a slice: add its rows to the histograms of its trunk.
+// Every column in turn, so that a pass over a wide table reads few sectors of each row.
+struct TableOrder {
+    INLINE int column(int draw) const { return draw; }
+};
+
+// Add the rows of `part` to `totals`, which begins with the first of `draws`.
+template <class Order>
+INLINE void tally_slice(
+    const Table& table, const Batch& batch, const Task& part, const Order& order, Span draws,
+    int bundle_width, int histogram_words, i64* totals
+) {
+    clear_histograms(bundle_width * histogram_words);
+    __syncthreads();
+    for (int start = draws.first; start < draws.stop; start += bundle_width) {
+        const Bundle bundle{start, min(start + bundle_width, draws.stop), histogram_words};
+        for (int output = 0; output < table.n_outputs; ++output) {
+            fill_histograms(table, batch, part, order, bundle, output);
+            __syncthreads();  // The slice has been counted.
+            flush_histograms(table, totals, bundle, output);
+            __syncthreads();
+        }
+        totals += times(bundle_width, totals_size(table));
+    }
+}
+
+// One block a slice: add its rows to the histograms of its trunk, unless that has them already.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) tally_trunks(
     Table table, Batch batch, Round round, Slices slices, int bundle_width, int histogram_words
 ) {
@@ -68,30 +101,29 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) tally_trunks(
     Trunk& trunk = round.trunks[number];
     if (trunk.settled) return;
     const Task part = slices.part_of(trunk.task);
-    clear_histograms(bundle_width * histogram_words);
     const bool differs = block_differs(table, batch, part, batch.rows_of(trunk.task)[0]);
     if (differs && threadIdx.x == 0) atomicMax(&trunk.differs, 1);
 
-    // A leaf needs only the sums, which any one column gives.
-    const int stop = rules_allow_split(table, trunk.task) ? round.stop_draw(table) : 1;
-    for (int start = round.first_draw; start < stop; start += bundle_width) {
-        const Bundle bundle{start, min(start + bundle_width, stop), histogram_words};
-        for (int output = 0; output < table.n_outputs; ++output) {
-            fill_histograms(table, batch, part, round.deck_of(table, number), bundle, output);
-            __syncthreads();  // The slice has been counted.
-            flush_histograms(table, round, number, bundle, output);
-            __syncthreads();
-        }
-    }
+    const auto tally = [&](const auto& order, Span draws, i64* totals) {
+        tally_slice(table, batch, part, order, draws, bundle_width, histogram_words, totals);
+    };
+    if (!round.kept) {
+        // A leaf needs only the sums, which any one column gives.
+        const int stop = rules_allow_split(table, trunk.task) ? round.stop_draw(table) : 1;
+        i64* totals = round.totals_of(table, batch, number, round.first_draw);
+        tally(round.deck_of(table, number), Span{round.first_draw, stop}, totals);
+    } else if (!part.depth && !round.first_draw)
+        tally(TableOrder(), Span{0, table.n_columns}, round.kept_for(table, batch, trunk.task));
 }
 
 INLINE void load_histograms(
-    const Table& table, const Round& round, int trunk, const Bundle& bundle, int output
+    const Table& table, const Batch& batch, const Round& round, int trunk, const Bundle& bundle,
+    int output
 ) {
     for (int i = threadIdx.x; i < (bundle.stop - bundle.start) * MOST_BINS; i += blockDim.x) {
         const int draw = bundle.start + i / MOST_BINS, bin = i % MOST_BINS, cell = cell_of(bin);
         const Histogram histogram(table, bundle, draw);
-        const i64* totals = round.totals_of(table, trunk, draw, 0) + bin;
+        const i64* totals = round.totals_of(table, batch, trunk, draw) + bin;
         histogram.sums.set(cell, totals[output * MOST_BINS]);
         histogram.counts[cell] = totals[table.n_channels * MOST_BINS];
         if (table.weighted()) histogram.weights.set(cell, totals[table.n_outputs * MOST_BINS]);
@@ -114,7 +146,7 @@ choose_trunks(Table table, Batch batch, Round round, int bundle_width, int histo
     for (int start = round.first_draw; may_split && start < stop; start += width) {
         const Bundle bundle{start, min(start + width, stop), histogram_words};
         search_bundle(table, batch, task, deck, bundle, search, [&](int output) {
-            load_histograms(table, round, number, bundle, output);
+            load_histograms(table, batch, round, number, bundle, output);
         });
         if (round.first_draw && search.varies) break;
     }
@@ -122,7 +154,8 @@ choose_trunks(Table table, Batch batch, Round round, int bundle_width, int histo
     const bool settled = !may_split || search.varies || stop == table.n_columns;
     if (settled && rank == NO_SPLIT)
         block_write_leaf(table, batch, task, [&](int channel) {
-            return block_sum(round.totals_of(table, number, round.first_draw, channel), MOST_BINS);
+            const i64* totals = round.totals_of(table, batch, number, round.first_draw);
+            return block_sum(totals + channel * MOST_BINS, MOST_BINS);
         });
     if (threadIdx.x) return;
     trunk.rank = rank;

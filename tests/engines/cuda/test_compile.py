@@ -48,7 +48,7 @@ def test_compiles_without_spills(version, architecture, program):
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_the_largest_blocks_of_histograms_fit_on_a_multiprocessor(version, architecture):
     resources = resources_in(compiled(version, architecture, kernels.ENGINE).log)
-    for name in ("grow_branches", "tally_trunks", "choose_trunks"):
+    for name in ("grow_branches", "tally_trunks", "tally_smaller_children", "choose_trunks"):
         assert resources[name].shared_bytes <= geometry.STATIC_SHARED_BYTES, name
         assert resources[name].registers * geometry.MOST_THREADS <= 64 * 1024, name
 

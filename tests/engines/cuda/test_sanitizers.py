@@ -21,6 +21,8 @@ CASES = [
     make_case(n=4, k=1),
     make_case(n=600, columns=MIXED, missing=0.15, honest=True, n_queries=4),
     make_case(n=300, columns=MIXED, response="outputs", n_queries=2),
+    make_case(n=600, columns=MIXED, missing=0.15, response="skewed", max_features=2, max_depth=6),
+    make_case(n=320, columns=MIXED, response="classes", max_features=1, max_depth=3),
 ]
 
 
@@ -37,8 +39,9 @@ def test_kernels_are_clean_and_grow_the_same_trees(sanitizer, tmp_path):
         ("thread", "__syncwarp();  // The codes are on the board.", "", "data race"),
         ("thread", "__syncthreads();  // The slice has been counted.", "", "data race"),
         ("address", "i < n_words", "i <= n_words", "overflow"),
+        ("address", "task.start / batch.queues[0].floor", "task.start / 32", "overflow"),
     ],
-    ids=["block barrier", "warp barrier", "slice barrier", "one past shared memory"],
+    ids=["block barrier", "warp barrier", "slice barrier", "one past shared memory", "kept place"],
 )
 def test_a_planted_fault_is_caught(sanitizer, right, wrong, report, tmp_path):
     assert kernels.source().count(right) == 1
