@@ -42,8 +42,11 @@ INLINE bool responses_differ(const Table& table, int row, int other) {
 // Every thread of the block learns whether any of a node's rows has another response than `row`.
 INLINE bool block_differs(const Table& table, const Batch& batch, const Task& task, int row) {
     const int* rows = batch.rows_of(task);
-    bool differs = false;
-    for (int i = threadIdx.x; i < task.size && !differs; i += blockDim.x)
+    // One warp nearly always settles it, and each row costs a sector.
+    bool differs = (int)threadIdx.x < min(task.size, LANES) &&
+                   responses_differ(table, rows[threadIdx.x], row);
+    if (__syncthreads_or(differs)) return true;
+    for (int i = LANES + threadIdx.x; i < task.size && !differs; i += blockDim.x)
         differs = responses_differ(table, rows[i], row);
     return __syncthreads_or(differs);
 }
