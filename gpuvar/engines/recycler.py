@@ -19,7 +19,7 @@ FINEST_STEP, COARSEST_STEP = 1 << 9, 1 << 21
 
 
 class _Kind(NamedTuple):
-    """Blocks that can stand in for one another. Only its own stream orders a block's reuse."""
+    """Blocks that are interchangeable. Only its own stream orders a block's reuse."""
 
     size: int
     device: int

@@ -215,10 +215,12 @@ def _apply_split(
     last_left, missing_left = choice % MISSING_LEFT, choice & MISSING_LEFT != 0
     missing_code = bins.missing_code[column]
     also_left = missing_code if missing_left else MOST_BINS
-    gap = missing_code if bins.has_missing[column] and not missing_left else MOST_BINS
-    n_left, first_right, has_gap = partition(shape, rows, size, column, last_left, also_left, gap)
+    missing = missing_code if bins.has_missing[column] and not missing_left else MOST_BINS
+    n_left, first_right, any_missing = partition(
+        shape, rows, size, column, last_left, also_left, missing
+    )
     # Where no row was missing, missing values will follow the larger child.
-    missing_right = has_gap or (not missing_left and 2 * n_left <= size)
+    missing_right = any_missing or (not missing_left and 2 * n_left <= size)
 
     if first_right == missing_code:
         nodes.value[node] = ALL_VALUES_GO_LEFT

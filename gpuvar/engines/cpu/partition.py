@@ -16,41 +16,53 @@ LOOKAHEAD = 64
 
 @inlined
 def partition(
-    shape: Shape, rows: Pointer, size: int, column: int, last_left: int, also_left: int, gap: int
+    shape: Shape,
+    rows: Pointer,
+    size: int,
+    column: int,
+    last_left: int,
+    also_left: int,
+    missing: int,
 ) -> tuple[int, int, bool]:
     """Put first the codes up to `last_left` and those from `also_left` on.
 
-    Returns their count, the lowest code on the right, and whether the code `gap` is there.
+    Returns their count, the lowest code on the right, and whether the code `missing` is there.
     """
     codes, step = advance(codes_of(shape, rows), column), 8 * shape.width
     if size <= BLOCK:
-        return _partition_block(shape, rows, size, codes, last_left, also_left, gap)
+        return _partition_block(shape, rows, size, codes, last_left, also_left, missing)
     n_left, first_right = _swap_strays(shape, rows, size, codes, last_left, also_left), MOST_BINS
     # Both searches usually end within a few hundred rows.
     for i in range(n_left, size):
         first_right = min(first_right, codes[i * step])
         if first_right == last_left + 1:
             break
-    for i in range(n_left, size if gap < MOST_BINS else 0):
-        if codes[i * step] == gap:
+    for i in range(n_left, size if missing < MOST_BINS else 0):
+        if codes[i * step] == missing:
             return n_left, first_right, True
     return n_left, first_right, False
 
 
 @inlined
 def _partition_block(
-    shape: Shape, rows: Pointer, size: int, codes: Pointer, last_left: int, also_left: int, gap: int
+    shape: Shape,
+    rows: Pointer,
+    size: int,
+    codes: Pointer,
+    last_left: int,
+    also_left: int,
+    missing: int,
 ) -> tuple[int, int, bool]:
     """In two loops, since in a small node each loop's end is a mispredicted branch."""
-    step, right, gaps = 8 * shape.width, 0, 0
+    step, right, missing_lanes = 8 * shape.width, 0, 0
     lowest = splat(-MOST_BINS)  # Negated, to be found by a maximum.
     for at in range(0, size, WIDTH):
         found = lanes.gather_bytes(advance(codes, at * step), step)
-        # Spare lanes, and gaps that go left, count as the lowest code.
+        # Spare lanes, and missing values that go left, count as the lowest code.
         found = where_at_least(lanes.lane_numbers(), splat(size - at), splat(0), found)
         found = where_at_least(found, splat(also_left), splat(0), found)
         right |= lanes.lanes_at_least(found, splat(last_left + 1)) << at
-        gaps |= lanes.lanes_at_least(found, splat(gap))
+        missing_lanes |= lanes.lanes_at_least(found, splat(missing))
         lower = lanes.maximum(lowest, splat(0) - found)
         lowest = where_at_least(splat(last_left), found, lowest, lower)
     n_left = size - lanes.count_bits(right)
@@ -58,7 +70,7 @@ def _partition_block(
     while early:
         _swap(rows, shape.width, lowest_bit(early), n_left + lowest_bit(late))
         early, late = early & early - 1, late & late - 1
-    return n_left, -lanes.largest_lane(lowest), gaps != 0
+    return n_left, -lanes.largest_lane(lowest), missing_lanes != 0
 
 
 @inlined

@@ -129,8 +129,9 @@ def _most_telling_output(work: Scratch, shape: Shape, weights: Pointer, n_levels
         squares = 0.0
         for level in range(n_levels):
             if weights[level]:
-                gap = (sums[level] / weights[level] - total / weight) * work.importance[output]
-                squares += gap * gap * weights[level]
+                deviation = sums[level] / weights[level] - total / weight
+                deviation *= work.importance[output]
+                squares += deviation * deviation * weights[level]
         spread = float_bits(squares) & GAIN_MASK
         if spread > best_spread:
             best_output, best_spread = output, spread

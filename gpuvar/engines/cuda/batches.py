@@ -12,8 +12,8 @@ from gpuvar.engines.residence import make_room
 from gpuvar.sampling.design import Design, Subsamples, Units
 from gpuvar.trees.format import BYTES_PER_NODE
 
-MOST_ROWS = 1 << 29
-"""In one batch, so that twice a row's position fits in an int."""
+MOST_ROWS_PER_BATCH = 1 << 29
+"""Over all its trees, so that twice a row's position fits in an int."""
 BATCH_SHARE = 0.7
 SEARCH_SHARE = 0.1
 """Shares of free memory: for a batch's rows and nodes; for draws of columns and histograms."""
@@ -53,10 +53,10 @@ def batches(
 
 
 def _trees_that_fit(table: KernelTable, offsets: np.ndarray) -> int:
-    if offsets[1] > MOST_ROWS:
+    if offsets[1] > MOST_ROWS_PER_BATCH:
         raise ValueError(
-            f"engine='cuda' grows trees of at most {MOST_ROWS:,} rows; got one of {offsets[1]:,}. "
-            "Lower max_samples, or use engine='cpu'."
+            f"engine='cuda' grows trees of at most {MOST_ROWS_PER_BATCH:,} rows; "
+            f"got one of {offsets[1]:,}. Lower max_samples, or use engine='cpu'."
         )
     costs = offsets * bytes_per_row(table) + np.arange(len(offsets)) * bytes_per_tree(table)
     free = make_room(costs[1] / BATCH_SHARE)
@@ -66,4 +66,5 @@ def _trees_that_fit(table: KernelTable, offsets: np.ndarray) -> int:
             f"of GPU memory, and {free / 1e6:,.1f} MB is free. "
             "Lower max_samples, or use engine='cpu'."
         )
-    return int(np.count_nonzero((costs <= BATCH_SHARE * free) & (offsets <= MOST_ROWS))) - 1
+    fitting = (costs <= BATCH_SHARE * free) & (offsets <= MOST_ROWS_PER_BATCH)
+    return int(np.count_nonzero(fitting)) - 1

@@ -32,7 +32,7 @@ INLINE i64 find_leaf(const Trees& trees, i64 tree, GoesRight goes_right) {
     return node;
 }
 
-// Close the gaps between used slots. The two counts run up to each slot and include it.
+// Move the used slots together. The two counts run up to each slot and include it.
 extern "C" __global__ void pack(
     Batch batch, const int* nodes_so_far, const int* leaves_so_far, int n_outputs, Trees out
 ) {

@@ -144,8 +144,8 @@ INLINE i64 spread_between(WideSums sums, WideSums weights, int n_levels, double 
     for (int level = 0; level < n_levels; ++level) {
         const double mass = weights.at(level);
         if (mass == 0) continue;
-        const double gap = ((double)sums.at(level) / mass - mean) * importance;
-        squares += gap * gap * mass;
+        const double deviation = ((double)sums.at(level) / mass - mean) * importance;
+        squares += deviation * deviation * mass;
     }
     return __double_as_longlong(squares) & GAIN_MASK;
 }

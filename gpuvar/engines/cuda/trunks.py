@@ -22,7 +22,7 @@ from gpuvar.engines.device import cupy, free_bytes
 from gpuvar.trees.binning import MOST_BINS
 
 KEPT_SHARE = 0.5
-"""Of the memory that a batch leaves free, the most for histograms that are kept to subtract from."""
+"""Of the memory that a batch leaves free, the most for the histograms kept for subtraction."""
 
 
 def slices_of(sizes: np.ndarray) -> Slices:

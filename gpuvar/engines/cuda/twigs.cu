@@ -120,7 +120,7 @@ INLINE bool descend(
     int dealt = 0;
     const i64 rank = warp_best_split(table, batch, twig, deck, growing, board, dealt);
     growing = rank != NO_SPLIT;
-    // A lane with no split decodes a stand-in, so that it reaches the same barrier.
+    // A lane with no split decodes a placeholder, so that it reaches the same barrier.
     Split split(table, deck, growing ? rank : TOP_PRIORITY);
     if (growing)
         board.codes[0][lane] = Codes(table, batch, twig.node.tree, split.column).of(twig.row);

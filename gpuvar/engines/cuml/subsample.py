@@ -78,8 +78,8 @@ def _rank_levels(totals: np.ndarray, importance: np.ndarray) -> np.ndarray:
     if len(seen):
         sums, weights = totals[seen, :-1], totals[seen, -1:]
         means = sums / weights
-        gaps = (means - sums.sum(axis=0) / weights.sum()) * importance
-        telling = _coarse((gaps * gaps * weights).sum(axis=0)).argmax()
+        deviations = (means - sums.sum(axis=0) / weights.sum()) * importance
+        telling = _coarse((deviations * deviations * weights).sum(axis=0)).argmax()
         ranks[seen[np.argsort(_coarse(means[:, telling]), kind="stable")]] = np.arange(len(seen))
     return ranks
 

@@ -57,7 +57,7 @@ def test_later_groups_grow_on_their_own(device):
 def test_neither_races_nor_batches_change_a_byte(device, monkeypatch):
     case = make_case(n=150, clustered=True, n_groups=2, **MIXED)
     whole = grow(case, range(2))
-    monkeypatch.setattr(batches, "MOST_ROWS", 120)
+    monkeypatch.setattr(batches, "MOST_ROWS_PER_BATCH", 120)
     for one, other in zip(whole, grow(case, range(2)), strict=True):
         np.testing.assert_array_equal(one, other, strict=True)
 
@@ -191,7 +191,7 @@ def test_a_tree_that_cannot_fit_is_refused(host, monkeypatch):
     host.free_bytes = 30_000
     with pytest.raises(MemoryError, match=r"One tree of 80 rows .* Lower max_samples"):
         grow(make_case(), range(1))
-    monkeypatch.setattr(batches, "MOST_ROWS", 50)
+    monkeypatch.setattr(batches, "MOST_ROWS_PER_BATCH", 50)
     with pytest.raises(ValueError, match="at most 50 rows; got one of 80"):
         grow(make_case(), range(1))
 
