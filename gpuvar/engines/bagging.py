@@ -50,7 +50,7 @@ class BaggingEngine:
         # Small fits hold the GIL, so a block spreads over processes instead.
         return 1
 
-    def trees_per_block(self, rows_per_tree: int) -> int:
+    def trees_per_block(self, design: Design, rows_per_tree: int) -> int:
         return min(MEMBERS_PER_BLOCK, ROWS_PER_BLOCK // rows_per_tree)
 
     def tile_cells(self) -> int:

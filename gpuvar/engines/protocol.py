@@ -75,7 +75,7 @@ class Engine(Protocol):
     def concurrent_blocks(self, n_threads: int) -> int:
         """How many blocks to work on at once, given this many host threads."""
 
-    def trees_per_block(self, rows_per_tree: int) -> int:
+    def trees_per_block(self, design: Design, rows_per_tree: int) -> int:
         """A pure function, because blocks fix the order in which moments are summed."""
 
     def tile_cells(self) -> int:

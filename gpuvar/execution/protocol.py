@@ -60,7 +60,8 @@ class Job:
         return self.training.units.rows_in(design.k)
 
     def groups_per_block(self, design: Design) -> int:
-        return max(1, self.engine.trees_per_block(self.rows_per_tree(design)) // design.group_size)
+        trees = self.engine.trees_per_block(design, self.rows_per_tree(design))
+        return max(1, trees // design.group_size)
 
     def query_points(self, design: Design, statistics: Sequence["Statistic"]) -> Array | None:
         """All that these statistics will score, if so few that much of a tree need not grow."""

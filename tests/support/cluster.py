@@ -96,7 +96,7 @@ class Event(NamedTuple):
 
 
 class SmallBlocks(CpuEngine):
-    def trees_per_block(self, rows_per_tree):
+    def trees_per_block(self, design, rows_per_tree):
         return 4
 
 

@@ -51,7 +51,7 @@ class CpuEngine:
     def concurrent_blocks(self, n_threads: int) -> int:
         return n_threads
 
-    def trees_per_block(self, rows_per_tree: int) -> int:
+    def trees_per_block(self, design: Design, rows_per_tree: int) -> int:
         return min(MOST_TREES_PER_BLOCK, ROWS_PER_BLOCK // rows_per_tree)
 
     def tile_cells(self) -> int:

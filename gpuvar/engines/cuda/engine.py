@@ -21,7 +21,8 @@ from gpuvar.trees.format import Trees
 from gpuvar.trees.training import SplitTarget, TrainingSet, TreeRules
 
 USUAL_TREES_PER_BLOCK = 256
-"""A block goes to one GPU, so the default forest makes eight."""
+FEWEST_BLOCKS = 8
+"""A block goes to one GPU, so this many can share any forest that has the rows for them."""
 FEWEST_ROWS_PER_BLOCK = 1 << 20
 """With fewer, a GPU would spend its time waiting for launches."""
 MOST_ROWS_PER_BLOCK = 1 << 26
@@ -40,11 +41,16 @@ class CudaEngine:
         """One block fills the device, and may take most of its free memory."""
         return 1
 
-    def trees_per_block(self, rows_per_tree: int) -> int:
-        wanted = max(USUAL_TREES_PER_BLOCK, -(-FEWEST_ROWS_PER_BLOCK // rows_per_tree))
+    def trees_per_block(self, design: Design, rows_per_tree: int) -> int:
+        fewest = -(-FEWEST_ROWS_PER_BLOCK // rows_per_tree)
+        wanted = max(USUAL_TREES_PER_BLOCK, fewest)
         # Halving keeps the blocks of a forest a multiple of eight.
         while wanted > 1 and wanted * rows_per_tree > MOST_ROWS_PER_BLOCK:
             wanted //= 2
+        # A pilot, which holds units out, is already many designs for GPUs to share.
+        if design.n_trees <= (FEWEST_BLOCKS - 1) * wanted and not design.held_out:
+            groups = max(-(-design.n_groups // FEWEST_BLOCKS), -(-fewest // design.group_size))
+            wanted = min(wanted, groups * design.group_size)
         return min(wanted, MOST_TREES_PER_BLOCK)
 
     def tile_cells(self) -> int:

@@ -37,7 +37,7 @@ class CumlEngine:
         # They wait on the device, so even a one-thread dask-cuda worker overlaps them.
         return MOST_FITS_AT_ONCE
 
-    def trees_per_block(self, rows_per_tree: int) -> int:
+    def trees_per_block(self, design: Design, rows_per_tree: int) -> int:
         return min(MOST_TREES_PER_BLOCK, ROWS_PER_BLOCK // rows_per_tree)
 
     def tile_cells(self) -> int:

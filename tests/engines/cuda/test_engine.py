@@ -39,7 +39,9 @@ def test_is_picklable_and_plans_blocks_without_cupy():
     engine = pickle.loads(pickle.dumps(CudaEngine()))
     assert engine.name == "cuda"
     for rows in (200, 1000, 5000, 50_000, 300_000, 50_000_000):
-        assert 2**20 <= rows * engine.trees_per_block(rows) <= 2**26
+        for n_groups in (1, 100, 1000):
+            design = Design(2 * rows, rows, 2, n_groups, seed=0)
+            assert 2**20 <= rows * engine.trees_per_block(design, rows) <= 2**26
 
 
 @pytest.mark.parametrize("size", [2, 7, 65, 4097])

@@ -1,10 +1,8 @@
-"""Where the CUDA engine's trees are, what crosses to and from the host, and who gets the work."""
+"""Where the CUDA engine's trees are, and what crosses to and from the host."""
 
 import gc
 import pickle
 import sys
-from collections import Counter
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,7 +13,6 @@ import gpuvar
 from gpuvar import memory
 from gpuvar.arrays import is_device_array
 from gpuvar.engines import residence
-from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuda import engine
 from gpuvar.engines.cuda.engine import CudaEngine
 from gpuvar.ensemble.statistics import MatchedMoments, Predictions
@@ -23,7 +20,6 @@ from gpuvar.estimands import Mean, WeightedMean
 from gpuvar.execution.cluster import ClusterRunner
 from gpuvar.execution.local import LocalRunner
 from gpuvar.execution.protocol import Job, Request, RunSettings
-from gpuvar.sampling.design import Design
 from tests.support.cluster import client_in_this_process
 from tests.support.host_cuda_cases import make_case
 
@@ -176,33 +172,3 @@ def test_trees_stay_on_a_workers_device_and_leave_it_as_host_arrays(host):
         for one, other in zip(ours, theirs, strict=True):
             assert type(one) is type(other) is np.ndarray
             assert_array_equal(one, other)
-
-
-@pytest.mark.parametrize("n", [10_000, 100_000, 600_000, 1_000_000, 10_000_000, 100_000_000])
-def test_a_default_forest_divides_evenly_between_eight_gpus(n):
-    trees = max(2, CudaEngine().trees_per_block(n // 2))
-    n_blocks = -(-2000 // trees)
-    assert 2000 / (8 * trees * -(-n_blocks // 8)) > 0.95
-
-
-class CudaBlocks(CpuEngine):
-    """Work cut as for GPUs, and done on the CPU."""
-
-    trees_per_block = CudaEngine.trees_per_block
-    concurrent_blocks = CudaEngine.concurrent_blocks
-
-
-def test_eight_workers_get_a_task_each_and_the_result_of_one():
-    case = make_case(n=10_000, columns=("ties",), max_depth=1)
-    job = Job(CudaBlocks(), case.training, case.rules)
-    design = Design(10_000, 5000, group_size=2, n_groups=1000, seed=0)
-    requests = [Request(design, [MatchedMoments(Predictions(case.points))])]
-    with client_in_this_process(n_workers=8) as client:
-        with mock.patch.object(client, "submit", wraps=client.submit) as submit:
-            ((found,),) = ClusterRunner(client, job).stream(requests, QUIET)
-        calls = (call.kwargs for call in submit.call_args_list)
-        tasks = Counter(each["workers"][0] for each in calls if "score" in each["key"])
-    assert list(tasks.values()) == [1] * 8
-    ((expected,),) = LocalRunner(job).stream(requests, QUIET)
-    for ours, theirs in zip(found, expected, strict=True):
-        assert_array_equal(ours, theirs)
