@@ -40,7 +40,10 @@ def compiler(version: str) -> Path | None:
 
 
 def compile_for(
-    version: str, architecture: str, sources: kernels.Program = kernels.ENGINE
+    version: str,
+    architecture: str,
+    sources: kernels.Program = kernels.ENGINE,
+    full_occupancy: bool = False,
 ) -> Compiled:
     """Through NVRTC's C interface, because a build of CuPy is tied to one version of it."""
     library = compiler(version)
@@ -61,8 +64,10 @@ def compile_for(
 
     options = [*kernels.options(), *CUPY_OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     passed = (ctypes.c_char_p * len(options))(*map(str.encode, options))
-    source = kernels.source(sources).encode()
-    nvrtc.nvrtcCreateProgram(ctypes.byref(program), source, b"gpuvar.cu", 0, None, None)
+    source = kernels.source(sources)
+    if full_occupancy:
+        source = re.sub(r"__launch_bounds__\(.*?\)", "__launch_bounds__(512, 4)", source)
+    nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"gpuvar.cu", 0, None, None)
     try:
         if nvrtc.nvrtcCompileProgram(program, len(options), passed):
             raise RuntimeError(fetch("ProgramLog"))
@@ -102,6 +107,16 @@ def main() -> None:
     for name in sorted(measured[0]):
         columns = zip(*(each[name] for each in measured), strict=True)
         print(f"| `{name}` | {' | '.join(f'{max(each):,}' for each in columns)} |")
+
+    print("\nSpilled bytes a thread, if 2,048 threads must fit on an sm_80 multiprocessor\n")
+    print("| kernel | CUDA 12 | CUDA 13 |\n|---|---|---|")
+    crowded = [
+        resources_in(compile_for(version, "80", full_occupancy=True).log)
+        for version in CUDA_VERSIONS
+    ]
+    for name in sorted(crowded[0]):
+        if any(spills := [each[name].spilled_bytes for each in crowded]):
+            print(f"| `{name}` | {' | '.join(map(str, spills))} |")
 
 
 if __name__ == "__main__":

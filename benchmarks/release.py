@@ -29,8 +29,8 @@ class Version:
 
     def __init__(self, commit: str | None = None) -> None:
         folder = ROOT if commit is None else ROOT / "benchmarks" / "runs" / commit
-        if not folder.exists():
-            command = ["git", "archive", str(commit), "gpuvar", "benchmarks"]
+        if not (folder / "tests").exists():
+            command = ["git", "archive", str(commit), "gpuvar", "benchmarks", "tests"]
             archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
             with tarfile.open(fileobj=BytesIO(archive)) as files:
                 files.extractall(folder, filter="data")

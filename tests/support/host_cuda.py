@@ -104,31 +104,24 @@ class RawModule:
         self.library = _compiled(code, options)
 
     def get_function(self, name):
-        return RawKernel(self, name)
-
-    def run(self, name, launch):
         entry = getattr(self.library, f"launch_{name}")
         entry.restype = ctypes.c_char_p
-        if fault := entry(ctypes.byref(launch)):
-            raise RuntimeError(f"{name}: {fault.decode()}")
 
+        def kernel(grid, block, args, *, shared_mem=0):
+            (blocks,), (threads,) = grid, block
+            if not (0 < blocks < 2**31 and 0 < threads <= 1024):
+                raise ValueError(f"Invalid launch of {name}: {grid}, {block}, {shared_mem}")
+            values = [_as_bytes(each) for each in args]
+            addresses = (ctypes.c_void_p * len(args))(*(each.ctypes.data for each in values))
+            sizes = (ctypes.c_size_t * len(args))(*(each.nbytes for each in values))
+            launch = Launch(blocks, threads, shared_mem, len(args), addresses, sizes)
+            with ONE_LAUNCH_AT_A_TIME:
+                GPU.launches.append(name)
+                GPU.grids.append((name, blocks, threads))
+                if fault := entry(ctypes.byref(launch)):
+                    raise RuntimeError(f"{name}: {fault.decode()}")
 
-class RawKernel:
-    def __init__(self, module, name):
-        self.module, self.name = module, name
-
-    def __call__(self, grid, block, args, *, shared_mem=0):
-        (blocks,), (threads,) = grid, block
-        if not (0 < blocks < 2**31 and 0 < threads <= 1024):
-            raise ValueError(f"Invalid launch of {self.name}: {grid}, {block}, {shared_mem}")
-        values = [_as_bytes(each) for each in args]
-        addresses = (ctypes.c_void_p * len(args))(*(each.ctypes.data for each in values))
-        sizes = (ctypes.c_size_t * len(args))(*(each.nbytes for each in values))
-        launch = Launch(blocks, threads, shared_mem, len(args), addresses, sizes)
-        with ONE_LAUNCH_AT_A_TIME:
-            GPU.launches.append(self.name)
-            GPU.grids.append((self.name, blocks, threads))
-            self.module.run(self.name, launch)
+        return kernel
 
 
 class LimitedKernel:
