@@ -3,7 +3,7 @@
     python -m benchmarks.cuda_traffic
 
 These are counts, not timings: the shipped source runs on host threads, with every load and store
-watched. It needs g++ and the test extra, and takes about half an hour. Each table grows one tree on
+watched. It needs g++ and the test extra, and takes about 25 minutes. Each table grows one tree on
 half of its rows. Unless it is grown in full, nodes of up to 2,048 rows are leaves.
 """
 
