@@ -5,7 +5,7 @@ from tests.support import host_cuda
 
 @pytest.fixture
 def host():
-    """The stand-in device, whose memory and counters a test may set and read."""
+    """The test double device, whose memory and counters a test may set and read."""
     if not host_cuda.AVAILABLE:
         pytest.skip("needs g++ on Linux")
     with host_cuda.installed() as gpu:

@@ -39,7 +39,9 @@ def test_is_picklable_and_plans_blocks_without_cupy():
     engine = pickle.loads(pickle.dumps(CudaEngine()))
     assert engine.name == "cuda"
     for rows in (200, 1000, 5000, 50_000, 300_000, 50_000_000):
-        assert 2**20 <= rows * engine.trees_per_block(rows) <= 2**26
+        for n_groups in (1, 100, 1000):
+            design = Design(2 * rows, rows, 2, n_groups, seed=0)
+            assert 2**20 <= rows * engine.trees_per_block(design, rows) <= 2**26
 
 
 @pytest.mark.parametrize("size", [2, 7, 65, 4097])
@@ -57,7 +59,7 @@ def test_later_groups_grow_on_their_own(device):
 def test_neither_races_nor_batches_change_a_byte(device, monkeypatch):
     case = make_case(n=150, clustered=True, n_groups=2, **MIXED)
     whole = grow(case, range(2))
-    monkeypatch.setattr(batches, "MOST_ROWS", 120)
+    monkeypatch.setattr(batches, "MOST_ROWS_PER_BATCH", 120)
     for one, other in zip(whole, grow(case, range(2)), strict=True):
         np.testing.assert_array_equal(one, other, strict=True)
 
@@ -191,7 +193,7 @@ def test_a_tree_that_cannot_fit_is_refused(host, monkeypatch):
     host.free_bytes = 30_000
     with pytest.raises(MemoryError, match=r"One tree of 80 rows .* Lower max_samples"):
         grow(make_case(), range(1))
-    monkeypatch.setattr(batches, "MOST_ROWS", 50)
+    monkeypatch.setattr(batches, "MOST_ROWS_PER_BATCH", 50)
     with pytest.raises(ValueError, match="at most 50 rows; got one of 80"):
         grow(make_case(), range(1))
 
