@@ -20,12 +20,14 @@ def read_beside(X: Any, **arguments: Any) -> tuple[Any, dict[str, Any]]:
 
 
 def warn_if_reordered(index: pd.Index | None, **arguments: Any) -> None:
-    """`index` labels the rows that the `arguments` go with."""
-    for name, argument in arguments.items() if index is not None else ():
-        if any(_is_reordered(own, index) for own in _indexes(argument)):
+    """`index` labels the rows that the `arguments` go with. By default the first one's does."""
+    for name, argument in arguments.items():
+        indexes = _indexes(argument)
+        index = next(iter(indexes), None) if index is None else index
+        if any(_is_reordered(own, index) for own in indexes):
             warn(
                 f"{name} has the rows' index in another order. Rows are matched by position, not "
-                f"by label. If the labels are right, pass {name}.loc[X.index]."
+                f"by label. If the labels are right, put {name} in their order with .loc."
             )
 
 

@@ -47,3 +47,9 @@ def in_this_process(
 def beside(ensemble: Ensemble, settings: RunSettings) -> Compute:
     """In this process, and in the array library that the ensemble's results come in."""
     return in_this_process(settings, None if ensemble.forest.xp is np else ensemble.job.engine)
+
+
+def exactly_beside(ensemble: Ensemble, settings: RunSettings) -> Compute:
+    """The same, unless that engine's trees would differ from the CPU's."""
+    is_exact = ensemble.job.engine.can.grows_cpu_trees
+    return beside(ensemble, settings) if is_exact else in_this_process(settings)

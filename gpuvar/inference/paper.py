@@ -19,7 +19,7 @@ def warn_if_negative(estimate: Estimate, method: str) -> None:
     ):
         warn(
             f"{negative} of {estimate.variance.size} variances from method={method!r} were "
-            "negative and are clipped to zero. Use more trees, or method='pooled'."
+            "negative and are clipped to zero. Use 10,000 trees or more, or method='pooled'."
         )
 
 

@@ -221,6 +221,8 @@ INDEXED = [
     # A kind, an argument, and a call that passes it through `p`.
     ("regressor", "y", lambda f, r, p: f.fit(X, p(r.y))),
     ("regressor", "sample_weight", lambda f, r, p: f.fit(X, r.y, p(r.weights))),
+    ("regressor", "X", lambda f, r, p: f.fit({"a": X.a, "b": p(X.b)}, r.y)),
+    ("regressor", "sample_weight", lambda f, r, p: f.fit(X.to_numpy(), r.y, p(r.weights))),
     ("bagging", "clusters", lambda f, r, p: f.fit(X, r.y, clusters=p(cases.CLUSTERS))),
     ("regressor", "y", lambda f, r, p: f.fit_predict_interval(X, p(r.y), r.new)),
     ("two outputs", "y", lambda f, r, p: f.score(X, p(r.y))),

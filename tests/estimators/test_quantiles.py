@@ -163,3 +163,16 @@ def test_a_tail_that_the_rows_cannot_show_is_not_said_to_be_known():
         assert np.median((found.upper - found.lower)[:, 0]) == 0
     with pytest.warns(UserWarning, match="1,000 rows say little about the quantiles 0.999"):
         model.predict_quantiles(points[:1], [0.99, 0.999])
+
+
+@pytest.mark.parametrize(("flaw", "most_error"), [("none", 2), ("cap", 2), ("outlier", 5)])
+def test_with_debias_they_are_near_the_true_quantiles(flaw, most_error):
+    rng, shares = np.random.default_rng(0), [0.1, 0.5, 0.9]
+    features, points = rng.random((1500, 3)), 0.1 + 0.7 * rng.random((100, 3))
+    target = 100 * features[:, 0] + 10 * rng.normal(size=1500)
+    target[0] += 1e5 * (flaw == "outlier")
+    target = np.minimum(target, np.quantile(target, 0.98) if flaw == "cap" else np.inf)
+    found = forest(100, debias=True).fit(features, target).predict_quantiles(points, shares, 0.9)
+    truth = 100 * points[:, :1] + 10 * norm.ppf(shares)
+    assert np.abs(found.estimate - truth).mean() < most_error
+    assert np.mean((found.lower <= truth) & (truth <= found.upper)) > 0.85

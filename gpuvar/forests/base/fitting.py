@@ -70,7 +70,8 @@ def check_fit(
     X, by_row = split_off_named(X, by_row)
     with _computing_on(client):
         schema, features, labels, values = learner.read(X, list(by_row.values()), client)
-    warn_if_reordered(labels, **(by_row := dict(zip(by_row, values, strict=True))))
+    by_row = dict(zip(by_row, values, strict=True))
+    warn_if_reordered(labels, X=X if isinstance(X, dict) else None, **by_row)
     (n_rows, n_columns), options = features.shape, vars(estimator) | by_row | options
     sample_weight, clusters = by_row["sample_weight"], by_row["clusters"]
     given_weights = check_weights(sample_weight, n_rows)

@@ -45,7 +45,7 @@ def as_given(
     def impossible(chance: np.ndarray) -> int | None:
         return first_row(sampled & ((chance <= 0) | (chance >= 1)))
 
-    if len(arms) > 2 or isinstance(given, dict):
+    if len(arms) > 2 or isinstance(given, dict) or np.shape(given)[1:] == (2,):
         chances = _of_each_arm(given, arms, sampled)
     else:
         chance = finite(given, n_rows, "propensity")

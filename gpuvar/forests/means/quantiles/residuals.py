@@ -11,23 +11,27 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from gpuvar.arrays import Array, move, move_all, namespace, to_host
-from gpuvar.ensemble.auxiliary import auxiliary_forest, in_this_process
+from gpuvar.arrays import Array, move, move_all, namespace, ratio, to_host
+from gpuvar.ensemble.auxiliary import auxiliary_forest, exactly_beside
+from gpuvar.ensemble.grow import Compute
 from gpuvar.ensemble.model import Ensemble, Model, Points
 from gpuvar.ensemble.plan import RESIDUALS
 from gpuvar.estimands import Sample, WeightedMean
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.first_stage.model import TwoStage
+from gpuvar.first_stage.sample import folds_of
+from gpuvar.forests.means.quantiles.distributions import distributions
 from gpuvar.forests.means.quantiles.woodruff import woodruff_limits
 from gpuvar.inference.quantities import AtPoints
 from gpuvar.sampling import budgets
 from gpuvar.sampling.generator import substream
 from gpuvar.trees.binning import MOST_BINS
-from gpuvar.trees.training import UNLIMITED_DEPTH, SplitTarget, TreeRules
+from gpuvar.trees.training import UNLIMITED_DEPTH, SplitTarget, TrainingSet, TreeRules
 from gpuvar.variance import constants
 from gpuvar.variance.estimate import Bounds, Limits
 
 ROWS_IN_ALL_PAIRS, FEWEST_PAIRS, MOST_PAIRS = 2_000_000, 50, 250
+JUDGED, MOST_JUDGED_ROWS, PAIRS_TO_JUDGE = np.array([0.1, 0.5, 0.9]), 2000, 20
 
 
 def quantile_limits(
@@ -58,38 +62,56 @@ class _Residuals(NamedTuple):
     values: np.ndarray
     """(its rows, 1)."""
     is_shifted: bool
-    """If not, the values are y itself: a shift would smear a point mass, such as its zeros."""
+    """If not, the values are y itself. A shift smears a point mass, and lets the outliers that
+    sway a mean sway every quantile."""
     bounds: Bounds
 
     @classmethod
     def of(cls, model: TwoStage, settings: RunSettings) -> "_Residuals":
         training, seed = model.training, substream(model.ensemble.plan.seed(RESIDUALS), 0)
         rows = training.units.sample_of_rows(budgets.QUANTILES_OF_RESIDUALS, seed)
-        table, is_shifted = training.subset(rows), not np.isfinite(model.rule.bounds).any()
-        values = y = to_host(table.response)
-        if is_shifted:
-            units = training.units.of_rows(training.n_rows)[rows]
-            (unseen,) = model.means([Points(table.features, rows, units)], settings)
-            unseen.require_two_trees()
-            values = y - to_host(unseen.mean)
-        features = _with_gam(model, table.features, settings)
+        table, units = training.subset(rows), training.units.of_rows(training.n_rows)[rows]
+        (unseen,) = model.means([Points(table.features, rows, units)], settings)
+        unseen.require_two_trees()
+        y, features = to_host(table.response), _with_gam(model, table.features, settings)
+        table = replace(table, features=features, n_levels=np.append(table.n_levels, np.int32(0)))
+        compute = exactly_beside(model.ensemble, settings)
         # Values that differ only by rounding stay tied when y is rescaled.
-        ranks = rankdata((values / (np.ptp(y) or 1.0)).round(9), axis=0)
-        scores = move(ndtri((ranks - 0.5) / len(y)), namespace(features))
-        table = replace(
-            table,
-            features=features,
-            response=scores,
-            n_levels=np.append(table.n_levels, np.int32(0)),
-        )
-        leaf = max(5, round(len(y) ** 0.5 / 4))
-        rules = TreeRules(features.shape[1], 2 * leaf, leaf, UNLIMITED_DEPTH, MOST_BINS, True)
+        both = y, y - to_host(unseen.mean)
+        ranked = [(each / (np.ptp(y) or 1.0)).round(9) for each in both]
+        plain, shifted = (_held_out_losses(table, each, seed, compute) for each in ranked)
+        is_shifted = bool(ratio(plain - shifted, plain + shifted).sum() > 0)
         n_pairs = int(np.clip(ROWS_IN_ALL_PAIRS // len(y), FEWEST_PAIRS, MOST_PAIRS))
-        engine = model.ensemble.job.engine
-        is_usable = model.ensemble.forest.xp is not np and engine.can.grows_cpu_trees
-        compute = in_this_process(settings, engine if is_usable else None)
-        forest = auxiliary_forest(table, rules, n_pairs, seed, compute, _NormalScores())
-        return cls(forest, values, is_shifted, Bounds.of(training.sampled(training.response)))
+        forest = _forest_of(table, ranked[is_shifted], n_pairs, seed, compute)
+        bounds = Bounds.of(training.sampled(training.response))
+        return cls(forest, both[is_shifted], is_shifted, bounds)
+
+
+def _forest_of(
+    table: TrainingSet, values: np.ndarray, n_pairs: int, seed: int, compute: Compute
+) -> Ensemble:
+    scores = ndtri((rankdata(values, axis=0) - 0.5) / len(values))
+    table = replace(table, response=move(scores, namespace(table.features)))
+    leaf = max(5, round(len(values) ** 0.5 / 4))
+    rules = TreeRules(len(table.n_levels), 2 * leaf, leaf, UNLIMITED_DEPTH, MOST_BINS, True)
+    return auxiliary_forest(table, rules, n_pairs, seed, compute, _NormalScores())
+
+
+def _held_out_losses(
+    table: TrainingSet, values: np.ndarray, seed: int, compute: Compute
+) -> np.ndarray:
+    """The pinball loss at each of the `JUDGED` quantiles, on a fold that the forest never saw."""
+    folds = folds_of(table, seed)
+    kept, judged = np.flatnonzero(folds), np.flatnonzero(folds == 0)
+    judged = judged[:: -(-len(judged) // MOST_JUDGED_ROWS)]
+    forest = _forest_of(table.subset(kept), values[kept], PAIRS_TO_JUDGE, seed, compute)
+    distinct, ranks = np.unique(values[kept, 0], return_inverse=True)
+    tiles = distributions(
+        forest, table.features_at(judged), ranks.astype(np.int32), compute.settings
+    )
+    errors = values[judged] - np.vstack([distinct[d.ranks[d.steps_at(JUDGED)]] for _, d in tiles])
+    weights = None if (given := table.relative_weights) is None else given[judged]
+    return np.average(errors * (JUDGED - (errors < 0)), axis=0, weights=weights)
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ def _warn_of_empty_tails(quantiles: np.ndarray, n_units: int, are_clusters: bool
         warn(
             f"{n_units:,} {'clusters' if are_clusters else 'rows'} say little about the quantiles "
             f"{listed(extreme)}: fewer than {FEWEST_UNITS_BEYOND} are expected beyond them. Those "
-            "estimates and limits stop at the range of y, so the intervals are too short."
+            "estimates go no further than the data, so the intervals are too short."
         )
 
 
