@@ -67,7 +67,7 @@ class Carried:
 def move_all(value: Any, xp: ModuleType) -> Any:
     """Move every array in a nest of lists and (named) tuples."""
     if isinstance(value, Carried):
-        return type(value)(*move_all(list(vars(value).values()), xp))
+        return type(value)(**{name: move_all(each, xp) for name, each in vars(value).items()})
     if isinstance(value, np.ndarray) or is_device_array(value):
         return move(value, xp)
     if isinstance(value, list | tuple):

@@ -1,5 +1,6 @@
 import inspect
 import itertools
+import re
 import sys
 from dataclasses import replace
 from types import SimpleNamespace
@@ -11,17 +12,19 @@ from distributed import LocalCluster
 
 from gpuvar import MatchedCausalForest, MatchedSurvivalForest, doctor
 from gpuvar.arrays import namespace
-from gpuvar.doctor import bench, checks, compare, jobs, leaks, paths
+from gpuvar.cli import main
+from gpuvar.doctor import bench, checks, compare, jobs, leaks, paths, stages
 from gpuvar.doctor.report import WrongResultError
 from gpuvar.engines.cuda import check
 from gpuvar.engines.recycler import Recycler
 from gpuvar.intervals import Intervals
 from gpuvar.trees.leaves import Leaves
 from tests.support import fake_cudf, fake_cupy, fake_rmm, host_cuda
-from tests.support.fake_cupy_engines import CpuEngineOnTheStandIn, setting
+from tests.support.fake_cupy_engines import CpuEngineOnTheTestDouble, setting
+from tests.support.patches import limit_rows
 
 
-class Exact(CpuEngineOnTheStandIn):
+class Exact(CpuEngineOnTheTestDouble):
     name = "cuda"
 
 
@@ -229,6 +232,7 @@ def small_bench(small_jobs, monkeypatch):
     monkeypatch.setattr(bench, "perf_counter", lambda: events.append("clock") or next(ticks))
     monkeypatch.setattr(bench, "GPU_ENGINES", {"cuda": (), "cuml": ()})
     monkeypatch.setattr(doctor, "all_checks", list)
+    monkeypatch.setattr(bench, "by_stage", lambda *_: {"tuning": 1.5, "forest": 1.0})
     monkeypatch.setattr(
         fake_cupy.Device, "synchronize", lambda self: events.append("wait"), raising=False
     )
@@ -241,6 +245,20 @@ def test_bench_without_a_gpu(small_bench, monkeypatch, capsys):
     text = capsys.readouterr().out
     assert "cpu               8 trees: fit   1.00 s, intervals  1.000 s\n" in text
     assert "only the CPU was timed" in text
+
+
+def test_a_small_bench_times_the_recommended_line_by_stage(small_bench, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(bench, "by_stage", stages.by_stage)
+    monkeypatch.setattr(bench, "N_ROWS", 6000)
+    limit_rows(monkeypatch, GAM_SEARCH=100)
+    assert main(["doctor", "--small"]) == 0
+    text = capsys.readouterr().out
+    assert "600 rows" in text
+    seconds = dict(re.findall(r"^ +([a-zA-Z ]+?) +([\d.]+) s$", text, re.MULTILINE))
+    assert {"GAM search", "refit", "tuning", "stacking", "pilot", "forest"} <= seconds.keys()
+    assert f"2 intervals: {sum(map(float, seconds.values())):.2f} s" in text
+    assert not stages.STAGES.handlers
 
 
 def test_bench_rehearses_waits_and_keeps_to_its_time(small_bench, double, monkeypatch, capsys):

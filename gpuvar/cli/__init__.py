@@ -45,7 +45,7 @@ def _dispatch(args: argparse.Namespace) -> int:
     if args.command == "doctor":
         from gpuvar.doctor import run_doctor
 
-        return run_doctor(args.bench)
+        return run_doctor(args.bench or args.small, args.small)
     if args.command == "demo":
         from gpuvar.cli.demo import demo
 

@@ -166,6 +166,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     doctor = command("doctor", "check the installation and the GPUs")
     doctor.add_argument("--bench", action="store_true", help="also time a large job on each engine")
+    doctor.add_argument("--small", action="store_true", help="as --bench, on a tenth of the rows")
     return parser
 
 

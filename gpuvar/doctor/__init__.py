@@ -10,7 +10,7 @@ from gpuvar.doctor.report import say, say_error
 from gpuvar.engines import device
 
 
-def run_doctor(bench: bool = False) -> int:
+def run_doctor(bench: bool = False, is_small: bool = False) -> int:
     """Print the report. Returns 1 if a path is installed but wrong, else 0."""
     for subject, finding in machine.software():
         say(subject, finding)
@@ -29,7 +29,7 @@ def run_doctor(bench: bool = False) -> int:
             n_failed += sum(not _passes(check) for check in all_checks())
         if bench:
             print()
-            n_failed += run_bench()
+            n_failed += run_bench(is_small)
     if n_failed:
         print(f"\n{n_failed} failed. Please paste all of this into a bug report.")
     elif not no_gpu:

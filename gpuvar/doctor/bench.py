@@ -5,6 +5,7 @@ Engines are compared on the largest forest that both reached.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from time import perf_counter
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from sklearn.datasets import make_friedman1
 
 from gpuvar.doctor import compare, jobs
 from gpuvar.doctor.report import WrongResultError, say, say_error
+from gpuvar.doctor.stages import by_stage
 from gpuvar.engines import device
 from gpuvar.engines.select import CUML_LIBRARIES
 from gpuvar.intervals import Intervals
@@ -20,6 +22,8 @@ from gpuvar.intervals import Intervals
 N_ROWS, N_FEATURES, TREE_ROWS, N_POINTS = 1_000_000, 20, 100_000, 20_000
 TREE_COUNTS = (8, 16, 32, 64, 128, 256, 512, 1024)
 SECONDS_PER_ENGINE = 40.0
+SMALLER = 10
+LINE_POINTS, REHEARSAL_ROWS = 1000, 30_000
 GPU_ENGINES = {"cuda": (), "cuml": CUML_LIBRARIES}
 
 
@@ -27,6 +31,9 @@ class Table(NamedTuple):
     X: np.ndarray
     y: np.ndarray
     points: np.ndarray
+    tree_rows: int
+    seconds: float
+    """For each engine."""
 
 
 class Run(NamedTuple):
@@ -37,16 +44,18 @@ class Run(NamedTuple):
     """Each tree's predictions at a few points."""
 
 
-def run_bench() -> int:
+def run_bench(is_small: bool = False) -> int:
     """Print the times. Returns how many engines failed or were wrong."""
+    shrink = SMALLER if is_small else 1
+    n_rows, n_points, seconds = N_ROWS // shrink, N_POINTS // shrink, SECONDS_PER_ENGINE / shrink
     say(
         "bench",
-        f"{N_ROWS:,} rows x {N_FEATURES} on the host, {TREE_ROWS:,} for each tree; "
-        f"intervals at {N_POINTS:,} points",
+        f"{n_rows:,} rows x {N_FEATURES} on the host, {TREE_ROWS // shrink:,} for each tree; "
+        f"intervals at {n_points:,} points",
     )
-    say("", f"each engine doubles its trees for up to about {SECONDS_PER_ENGINE:.0f} s")
-    X, y = make_friedman1(N_ROWS + N_POINTS, N_FEATURES, noise=1.0, random_state=0)
-    table = Table(X[:N_ROWS], y[:N_ROWS], X[N_ROWS:])
+    say("", f"each engine doubles its trees for up to about {seconds:.0f} s")
+    X, y = make_friedman1(n_rows + n_points, N_FEATURES, noise=1.0, random_state=0)
+    table = Table(X[:n_rows], y[:n_rows], X[n_rows:], TREE_ROWS // shrink, seconds)
     on_cpu, failed = _bench("cpu", table, {})
     n_failed = int(failed)
     if device.gpu_problem():
@@ -79,7 +88,25 @@ def _bench(engine: str, table: Table, on_cpu: dict[int, Run]) -> tuple[dict[int,
         except WrongResultError as error:
             say_error(job, error)
             failed = True
+    try:
+        _recommended_line(engine, table)
+    except MemoryError as error:
+        say("out of memory", f"{engine}, tune and debias: {error}")
+    except Exception as error:
+        say_error(f"{engine}, tune and debias", error)
+        failed = True
     return runs, failed
+
+
+def _recommended_line(engine: str, table: Table) -> None:
+    points, clock = table.points[:LINE_POINTS], partial(_clock, engine)
+    by_stage(engine, table.X[:REHEARSAL_ROWS], table.y[:REHEARSAL_ROWS], points, clock)
+    seconds = by_stage(engine, table.X, table.y, points, clock)
+    say(
+        engine, f'"auto", tune and debias, {len(points):,} intervals: {sum(seconds.values()):.2f} s'
+    )
+    for stage, taken in seconds.items():
+        say("", f"  {stage:<14}{taken:6.2f} s")
 
 
 def _growing_runs(engine: str, table: Table) -> Iterator[tuple[int, Run]]:
@@ -93,12 +120,12 @@ def _growing_runs(engine: str, table: Table) -> Iterator[tuple[int, Run]]:
         yield n_trees, run
         cost = (1 + rehearses) * (run.fit_seconds + run.interval_seconds)
         spent += cost
-        if spent + 2 * cost > SECONDS_PER_ENGINE:
+        if spent + 2 * cost > table.seconds:
             return
 
 
 def _run(engine: str, table: Table, n_trees: int) -> Run:
-    forest = jobs.forest(engine, n_trees, max_samples=TREE_ROWS)
+    forest = jobs.forest(engine, n_trees, max_samples=table.tree_rows)
     start = _clock(engine)
     forest.fit(table.X, table.y)
     fitted = _clock(engine)

@@ -30,6 +30,8 @@ def all_checks() -> Iterator[Check]:
     yield Check("row weights", partial(forests.regression, weighted=True))
     yield Check("prediction intervals", partial(forests.regression, interval="prediction"))
     yield Check("debias", forests.debias)
+    yield Check("tune and debias on a large table", forests.recommended_line)
+    yield Check("quantiles", forests.quantiles)
     yield Check("classifier with class weights", forests.classifier)
     yield Check("survival with simultaneous bands", forests.survival)
     yield Check("causal with its average effect", forests.causal)

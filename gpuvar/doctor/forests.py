@@ -11,6 +11,7 @@ from gpuvar.doctor.report import WrongResultError
 
 SCALES = {"near 1.7e9": (1.7e9, 1.0), "scaled by 1e-40": (0.0, 1e-40)}
 """(shift, scale). float32 rounds the first to multiples of 128, and flushes the second to zero."""
+LARGER = 3
 
 
 def regression(
@@ -39,6 +40,22 @@ def debias() -> None:
         return jobs.forest(engine, debias=True).fit(X, y).predict_interval(points)
 
     require_same(intervals)
+
+
+def recommended_line() -> None:
+    """On enough rows that the GAM is searched for and refitted on the device."""
+    features, response, new = jobs.table(LARGER * jobs.N_ROWS)
+
+    def intervals(engine: str) -> Any:
+        X, y, points = jobs.placed(engine, features, response, new)
+        return jobs.forest(engine, tune=True, debias=True).fit_predict_interval(X, y, points)
+
+    require_same(intervals)
+
+
+def quantiles() -> None:
+    X, y, points = jobs.table()
+    require_same(lambda engine: jobs.forest(engine).fit(X, y).predict_quantiles(points))
 
 
 def classifier() -> None:

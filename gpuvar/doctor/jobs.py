@@ -12,10 +12,11 @@ from gpuvar.forests import registry
 N_ROWS, N_TREES, N_POINTS = 10_000, 200, 200
 
 
-def table() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def table(n_rows: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """X, y and new points."""
-    X, y = make_friedman1(N_ROWS + N_POINTS, noise=1.0, random_state=0)
-    return X[:N_ROWS], y[:N_ROWS], X[N_ROWS:]
+    n_rows = n_rows or N_ROWS
+    X, y = make_friedman1(n_rows + N_POINTS, noise=1.0, random_state=0)
+    return X[:n_rows], y[:n_rows], X[n_rows:]
 
 
 def placed(engine: str, *arrays: np.ndarray) -> list[Array]:

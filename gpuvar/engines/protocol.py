@@ -21,6 +21,8 @@ class Capabilities(NamedTuple):
     """It can leave unsplit the nodes that no query point reaches."""
     grows_cpu_trees: bool = False
     """The CPU engine grows the very same trees, and so can regrow them."""
+    uses_gpu: bool = False
+    """A Dask client can ask this without having CuPy."""
     keeps_trees_on_device: bool = False
     """Those that there is room for take no host memory."""
     directory: Callable[..., "Directory"] | None = None

@@ -49,7 +49,11 @@ def beside(ensemble: Ensemble, settings: RunSettings) -> Compute:
     return in_this_process(settings, None if ensemble.forest.xp is np else ensemble.job.engine)
 
 
+def exact_engine(engine: Engine) -> Engine:
+    """This one if its trees are the CPU's, and otherwise that. A choice must not depend on it."""
+    return engine if engine.can.grows_cpu_trees else CpuEngine()
+
+
 def exactly_beside(ensemble: Ensemble, settings: RunSettings) -> Compute:
-    """The same, unless that engine's trees would differ from the CPU's."""
-    is_exact = ensemble.job.engine.can.grows_cpu_trees
-    return beside(ensemble, settings) if is_exact else in_this_process(settings)
+    compute = beside(ensemble, settings)
+    return compute._replace(engine=exact_engine(compute.engine))

@@ -1,5 +1,6 @@
 """Making an ensemble, main or auxiliary: by growing it, or from its stored state."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,14 +10,18 @@ from gpuvar.engines.select import engine_for_scoring
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.pilot import calibrate
 from gpuvar.ensemble.plan import Plan
-from gpuvar.ensemble.sizing import enough_trees
+from gpuvar.ensemble.sizing import MOST_TREES, enough_trees, fewest_trees
 from gpuvar.estimands import Estimand
 from gpuvar.execution.local import LocalForest, LocalRunner
 from gpuvar.execution.once import Once
+from gpuvar.execution.progress import STAGES
 from gpuvar.execution.protocol import Blocks, Forest, Job, RegrownForest, Runner, RunSettings
-from gpuvar.trees.training import TrainingSet, TreeRules
+from gpuvar.trees.training import RemoteFeatures, TrainingSet, TreeRules
 from gpuvar.variance.calibration import Calibration
 from gpuvar.warn import warn
+
+Beside = Callable[[Ensemble], float]
+"""From a forest that is not grown yet, the `beside` of `enough_trees`."""
 
 
 class Compute(NamedTuple):
@@ -29,13 +34,24 @@ class Compute(NamedTuple):
     """False regrows them for each call."""
     binned: Once[Any] | None = None
     """For forests on the same features, units and `max_bins`, which then share one binning."""
+    shipped: Any = None
+    """The `ShippedTable` of a fit that has several jobs for the workers on a table in memory."""
+
+    def sharing(self, training: TrainingSet) -> "Compute":
+        """For all of a fit's work on these features, which are binned and sent once."""
+        shipped = None
+        if self.client is not None and not isinstance(training.features, RemoteFeatures):
+            from gpuvar.execution.cluster.shared import ShippedTable
+
+            shipped = ShippedTable(self.client, training.features)
+        return self._replace(binned=Once(), shipped=shipped)
 
     def runner(self, job: Job) -> Runner:
         if self.client is None:
             return LocalRunner(job, self.binned)
         from gpuvar.execution.cluster import ClusterRunner
 
-        return ClusterRunner(self.client, job, self.binned)
+        return ClusterRunner(self.client, job, self.binned, self.shipped and self.shipped.shipment)
 
 
 def grow(
@@ -45,13 +61,22 @@ def grow(
     estimand: Estimand,
     compute: Compute,
     resized: Callable[[int], Plan] | None = None,
+    beside: Beside | None = None,
 ) -> Ensemble:
     """Given a way to plan for another number of trees, a pilot decides how many are enough."""
     job, settings = Job(compute.engine, training, rules, estimand), compute.settings
     runner, calibration = compute.runner(job), None
     if resized is not None:
+        rest, fewest = 0.0, fewest_trees(plan, job.rows_per_tree(plan.forest))
+        if beside is not None and fewest < MOST_TREES:
+            planned = (RegrownForest(runner, plan.forest),)
+            rest = beside(Ensemble(job, job.engine.name, plan, planned, runner, Once()))
+        # Trees that count for nothing need hardly any pilot.
+        plan = resized(fewest) if rest == math.inf else plan
+        STAGES.debug("pilot")
         calibration = calibrate(runner, plan, settings, for_sizing=True)
-        plan = resized(enough_trees(plan, calibration))
+        plan = resized(enough_trees(plan, calibration, rest, fewest))
+        STAGES.debug("forest")
     forests = tuple(
         runner.keep(design, settings) if compute.keep else RegrownForest(runner, design)
         for design in plan.designs

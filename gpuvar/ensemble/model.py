@@ -145,7 +145,7 @@ class Ensemble:
 
     def parts(self, count: int) -> list[slice]:
         """Runs of points that are scored as separate tasks."""
-        step = POINTS_PER_TASK if self.forest.xp is np else POINTS_PER_DEVICE_TASK
+        step = POINTS_PER_DEVICE_TASK if self.job.engine.can.uses_gpu else POINTS_PER_TASK
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def statistics(self, points: Points) -> list[Statistic]:

@@ -18,6 +18,7 @@ from gpuvar.variance.pooled import variance_ratio
 EXCESS_WIDTH = 0.08
 """How much wider than an infinite forest's the intervals of `enough_trees` are meant to be."""
 FEWEST_TREES, MOST_TREES = 200, 2000
+FEWEST_BESIDE_A_GAM, CHEAP_ROWS = 30, 2_000_000
 QUANTILE_SLOPE = 1.2
 """A 95% t quantile is about 1 + this / df times the normal one."""
 WORTH_A_WARNING = 1.15
@@ -32,11 +33,30 @@ class Shortfall(NamedTuple):
     """Of the intervals, over that with `enough` trees."""
 
 
-def enough_trees(plan: Plan, calibration: Calibration) -> int:
-    """Solves 1/(2 T rho) + QUANTILE_SLOPE / (T - B) = EXCESS_WIDTH for T, rounded up to tens."""
+def enough_trees(
+    plan: Plan, calibration: Calibration, beside: float = 0.0, fewest: int = MOST_TREES
+) -> int:
+    """Solves 1/(2 T rho) + QUANTILE_SLOPE / (T - B) = EXCESS_WIDTH for T, rounded up to tens.
+
+    `beside` is the variance of the rest of a model, over that of a single tree. It counts as rho
+    does, and can bring the number down as far as `fewest`.
+    """
     size, correlation = matched_design(plan).group_size, _typical_correlation(calibration)
-    trees = (1 / (2 * correlation) + QUANTILE_SLOPE * size / (size - 1)) / EXCESS_WIDTH
-    return 10 * math.ceil(min(max(trees, FEWEST_TREES), MOST_TREES) / 10)
+
+    def solved(variance: float) -> float:
+        trees = (1 / (2 * variance) + QUANTILE_SLOPE * size / (size - 1)) / EXCESS_WIDTH
+        return min(max(trees, FEWEST_TREES * correlation / variance), MOST_TREES)
+
+    trees = min(solved(correlation), max(solved(correlation + beside), fewest))
+    return 10 * math.ceil(trees / 10)
+
+
+def fewest_trees(plan: Plan, rows_per_tree: int) -> int:
+    """Beside a first stage. Trees that cost next to nothing stay, and so do those on over half the
+    rows, which leave few out of bag."""
+    if plan.companion is not None:
+        return MOST_TREES
+    return max(FEWEST_BESIDE_A_GAM, CHEAP_ROWS // rows_per_tree)
 
 
 def shortfall(plan: Plan, calibration: Calibration) -> Shortfall | None:

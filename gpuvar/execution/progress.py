@@ -1,5 +1,6 @@
 """The progress bar."""
 
+import logging
 import sys
 
 from tqdm import tqdm
@@ -23,6 +24,10 @@ class _Bar(tqdm):
             self.set_postfix_str(self.advice)
             self.advice = ""
         return shown
+
+
+STAGES = logging.getLogger("gpuvar.stages")
+"""At the level DEBUG, it gets the name of each stage of a fit as that begins."""
 
 
 def progress_bar(

@@ -15,8 +15,9 @@ from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.ensemble.auxiliary import auxiliary_forest
 from gpuvar.ensemble.grow import Compute
 from gpuvar.ensemble.score import predict_out_of_bag
+from gpuvar.execution.progress import STAGES
 from gpuvar.execution.rows import values_at_rows
-from gpuvar.execution.threads import Threads, one_blas_thread
+from gpuvar.execution.shared import SharedWork, Work
 from gpuvar.first_stage.gam.evaluation import Splines
 from gpuvar.first_stage.sample import FOLDS, Sample
 from gpuvar.first_stage.trend import spline_values
@@ -24,7 +25,8 @@ from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 
 Result = TypeVar("Result")
 
-NUISANCE_PAIRS = 50
+NUISANCE_PAIRS, FEWEST_NUISANCE_PAIRS, ROWS_IN_ALL_PAIRS = 50, 12, 2_500_000
+"""A large table gets fewer trees, whose noise then adds a percent or two to that of y."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +45,16 @@ class CrossFit:
         relative = self.training.relative_weights
         return (self.folds >= 0) * (1.0 if relative is None else relative)
 
-    def each(self, stage: str, fit: Callable[[Any], Result], tasks: Iterable[Any]) -> list[Result]:
+    def shared(self, work: Work, on_device: bool = False) -> SharedWork:
+        return SharedWork(work, self.compute.settings.n_threads, self.compute.client, on_device)
+
+    def each(self, stage: str, work: SharedWork, tasks: Iterable[Any]) -> list[Any]:
         """The models of one stage, side by side."""
-        self.bar.set_postfix_str(stage, refresh=False)
+        self._begin(stage)
         found = []
-        with one_blas_thread(), Threads(self.compute.settings.n_threads, np) as threads:
-            for result in threads.map(fit, tasks):
-                found.append(result)
-                self.bar.update()
+        for result in work.map(tasks):
+            found.append(result)
+            self.bar.update()
         return found
 
     def without(self, fold: int, sample: Sample) -> np.ndarray:
@@ -58,29 +62,46 @@ class CrossFit:
         kept = self.folds[sample.rows] != fold
         return kept if kept.any() else ~kept
 
-    def by_fold(self, stage: str, sample: Sample, fit: Callable[[Sample], Result]) -> list[Result]:
+    def by_fold(
+        self, stage: str, sample: Sample, fit: Callable[..., Result], *columns: np.ndarray
+    ) -> list[Result]:
+        """`fit(part of the sample, *its part of each column)` without each fold. It must pickle."""
+        work = partial(_on_part, fit, sample, [each[sample.rows] for each in columns])
         return self.each(
-            stage, lambda at: fit(sample.where(self.without(at, sample))), range(FOLDS)
+            stage, self.shared(work), (self.without(at, sample) for at in range(FOLDS))
         )
 
     def values(self, gams: Sequence[Splines], out_of_fold: bool = True) -> Array:
         """(rows, GAMs), where the table is: from the fit that left each row's fold out, or else
         from the mean of the fits."""
         columns = [self.folds if out_of_fold else None]
-        return values_at_rows(self.training, partial(_at, gams), columns, self.compute.settings)
+        return values_at_rows(self.training, partial(_at, gams), columns, self.compute)
 
     def out_of_bag(self, stage: str, columns: np.ndarray, leaf_rows: int, seed: int) -> np.ndarray:
         """(rows, columns), as predicted by the trees that never saw each row."""
-        self.bar.set_postfix_str(stage, refresh=False)
+        self._begin(stage)
         response = np.ascontiguousarray(columns * (self.folds >= 0)[:, None])
         table = replace(self.training, response=move(response, namespace(self.training.response)))
         units, n_tried = table.units, max(1, len(table.n_levels) // 2)
         leaf_rows = min(leaf_rows, max(1, units.rows_in(min(self.k, units.count // 2)) // 2))
         rules = TreeRules(n_tried, 6, leaf_rows, UNLIMITED_DEPTH, self.rules.max_bins)
-        forest = auxiliary_forest(table, rules, NUISANCE_PAIRS, seed, self.compute, k=self.k)
+        affordable = max(FEWEST_NUISANCE_PAIRS, ROWS_IN_ALL_PAIRS // units.rows_in(2 * self.k))
+        forest = auxiliary_forest(
+            table, rules, min(NUISANCE_PAIRS, affordable), seed, self.compute, k=self.k
+        )
         found = to_host(predict_out_of_bag(forest, self.compute.settings).mean)
         self.bar.update()
         return found
+
+    def _begin(self, stage: str) -> None:
+        STAGES.debug(stage)
+        self.bar.set_postfix_str(stage, refresh=False)
+
+
+def _on_part(
+    fit: Callable[..., Any], sample: Sample, columns: list[np.ndarray], kept: np.ndarray, _: int
+) -> Any:
+    return fit(sample.where(kept), *(each[kept] for each in columns))
 
 
 def _at(gams: Sequence[Splines], features: Array, folds: np.ndarray | None) -> Array:

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvar.arrays import move, namespace, to_host
-from gpuvar.ensemble.auxiliary import auxiliary_forest, in_this_process, smaller_copy
-from gpuvar.ensemble.grow import Compute
-from gpuvar.ensemble.model import Ensemble, Points
+from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.ensemble.grow import Beside, Compute
+from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.plan import SPLINES, Plan
-from gpuvar.ensemble.score import predict
-from gpuvar.execution.progress import progress_bar
+from gpuvar.execution.once import Once
+from gpuvar.execution.progress import STAGES, progress_bar
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.execution.threads import one_blas_thread
 from gpuvar.first_stage.cross_fit import CrossFit
@@ -27,8 +27,9 @@ from gpuvar.first_stage.gam.spline import Spline
 from gpuvar.first_stage.model import TwoStage
 from gpuvar.first_stage.refit import Batches, refitted
 from gpuvar.first_stage.sample import FOLDS, Sample, by_row, random_ranks, rows_for_search
-from gpuvar.first_stage.stacking import ForestWeight
+from gpuvar.first_stage.stacking import ForestWeight, unseen_by_copies
 from gpuvar.first_stage.trend import Trend
+from gpuvar.first_stage.trials import OnSample, Search, Trees
 from gpuvar.sampling import budgets
 from gpuvar.sampling.generator import substream
 from gpuvar.trees.training import TrainingSet, TreeRules
@@ -36,7 +37,6 @@ from gpuvar.variance import constants
 
 FEWEST_UNITS, FEWEST_UNITS_IN_A_LARGE_TABLE = 2 * FOLDS, 500
 LARGER_LEAF = 25
-PAIRS_TO_WEIGH = 8
 
 
 class _Effort(NamedTuple):
@@ -65,7 +65,7 @@ def debiased(
     rules: TreeRules,
     plan: Plan,
     compute: Compute,
-    grow_on: Callable[[TrainingSet, TreeRules], Ensemble],
+    grow_on: Callable[[TrainingSet, TreeRules, Beside], Ensemble],
     tunes: bool,
 ) -> TwoStage:
     """If `grow_on` `tunes` the forest, the rules that it is given are where its search starts."""
@@ -79,12 +79,13 @@ def debiased(
         cross = CrossFit(training, folds, plan.forest.k, rules, compute, bar)
         trends = list(_searched(cross, sample, effort, leaves, seed))
     if effort is LARGE:
+        STAGES.debug("refit")
         batches = Batches.of(training, substream(seed, FOLDS))
         folds = batches.folds
         with one_blas_thread():
             for at, trend in enumerate(trends):
                 (spline,) = trend.splines
-                gam = refitted(spline, training, at, batches, compute.settings)
+                gam = refitted(spline, training, at, batches, compute)
                 trends[at] = trend._replace(splines=gam)
     target, on_residuals = training.response, np.array([each.on_residuals for each in trends])
     if on_residuals.any():
@@ -92,11 +93,19 @@ def debiased(
         fitted *= move(-1.0 * on_residuals, namespace(target))
         fitted += target
         target = fitted
+    weighed: Once[list[Trend]] = Once(trends if effort is SMALL else None)
+
+    def stacked(ensemble: Ensemble) -> list[Trend]:
+        return weighed.get(lambda: _stacked(training, ensemble, trends, folds, compute.settings))
+
+    def beside(ensemble: Ensemble) -> float:
+        model = TwoStage.of(stacked(ensemble), folds, training.response, ensemble)
+        return model.variance_beside_trees(compute.settings)
+
     # Residuals are mostly noise, so there it is the small leaves that must prove themselves.
-    ensemble = grow_on(replace(training, response=target), leaves[-1 if on_residuals.all() else 0])
-    if effort is LARGE:
-        trends = list(_stacked(training, ensemble, trends, folds, compute.settings))
-    return TwoStage.of(trends, folds, training.response, ensemble)
+    start = leaves[-1 if on_residuals.all() else 0]
+    ensemble = grow_on(replace(training, response=target), start, beside)
+    return TwoStage.of(stacked(ensemble), folds, training.response, ensemble)
 
 
 def _folds(training: TrainingSet, sample: Sample, n_searches: int, seed: int) -> np.ndarray:
@@ -118,26 +127,35 @@ def _searched(
     """Each output's GAMs, and how a forest does best beside them on the rows that they left out."""
     training, folds = cross.training, cross.folds[sample.rows]
     y, searches = to_host(training.response_at(sample.rows)), range(effort.n_searches)
-    alone = in_this_process(RunSettings(1, verbose=False), keep=False)
-
-    def search(task: tuple[int, ...]) -> Spline:
-        kept, at = cross.without(task[0], sample), task[1]
-        return Spline.fit(sample.where(kept).observed(y[kept, at]), training.n_levels)
-
-    splines = cross.each("GAMs", search, product(searches, range(y.shape[1])))
-    fitted = np.stack([Splines([each]).values(sample.features)[0] for each in splines])
-    fitted = fitted.reshape(len(searches), y.shape[1], -1).transpose(0, 2, 1)
+    kept, n_outputs = [cross.without(fold, sample) for fold in searches], y.shape[1]
+    # A small table's models are too small for a device.
+    engine = cross.compute.engine if effort is LARGE else CpuEngine()
+    work = cross.shared(
+        OnSample(sample.as_table(y, training), sample, kept, cross.k, engine), engine.can.uses_gpu
+    )
     unseen = np.empty((2, len(leaves), effort.n_forests, *y.shape))
 
-    def trial(task: tuple[int, ...]) -> None:
-        fold, on_residuals, leaf, forest = task
-        kept = cross.without(fold, sample)
-        table = sample.where(kept).as_table((y - on_residuals * fitted[fold])[kept], training)
-        own_seed = substream(seed, fold + forest)
-        trees = auxiliary_forest(table, leaves[leaf], effort.n_pairs, own_seed, alone, k=cross.k)
-        unseen[task[1:]][~kept] = predict(trees, sample.features[~kept], alone.settings)
+    def try_trees(on_residuals: bool, splines: list[Spline]) -> None:
+        places = list(np.ndindex(len(searches), len(leaves), effort.n_forests))
+        tasks = (
+            Trees(fold, leaves[leaf], effort.n_pairs, substream(seed, fold + forest), own)
+            for fold, leaf, forest in places
+            for own in [splines[fold * n_outputs : (fold + 1) * n_outputs]]
+        )
+        for (fold, *at), found in zip(
+            places, cross.each("trial forests", work, tasks), strict=True
+        ):
+            unseen[int(on_residuals), *at][~kept[fold]] = found
 
-    cross.each("forests", trial, np.ndindex(len(searches), *unseen.shape[:3]))
+    try_trees(False, [])
+    rivals = [None] * n_outputs
+    if effort is LARGE:
+        errors = (unseen[0][:, :, ~kept[0]] - y[~kept[0]]).prod(axis=1)
+        rivals = np.average(errors, 1, sample.weights[~kept[0]]).min(axis=0).tolist()
+    tasks = (Search(fold, at, rivals[at]) for fold, at in product(searches, range(n_outputs)))
+    try_trees(True, splines := cross.each("GAM search", work, tasks))
+    fitted = np.stack([Splines([each]).values(sample.features)[0] for each in splines])
+    fitted = fitted.reshape(len(searches), n_outputs, -1).transpose(0, 2, 1)
     judged = np.flatnonzero(folds >= 0)
     rows, out_of_fold = sample.where(judged), fitted[folds[judged], judged]
     for at in range(y.shape[1]):
@@ -162,17 +180,19 @@ def _stacked(
     trends: list[Trend],
     folds: np.ndarray,
     settings: RunSettings,
-) -> Iterator[Trend]:
-    """Two small copies are weighed in the forest's place, so that one pass grows it only once."""
-    seed = ensemble.plan.seed(SPLINES)
-    sample = Sample.of(training, budgets.STACKING.rows(len(training.n_levels)), seed // 2)
-    y, points = to_host(training.response_at(sample.rows)), sample.features
-    copies = (smaller_copy(ensemble, PAIRS_TO_WEIGH, substream(seed, at)) for at in (1, 2))
-    asked = [Points(points, sample.rows, sample.units)]
-    unseen = np.stack([to_host(each.means(asked, settings)[0].mean) for each in copies])
+) -> list[Trend]:
+    sample, unseen = unseen_by_copies(
+        ensemble, budgets.STACKING.rows(len(training.n_levels)), settings
+    )
+    y, points, found = to_host(training.response_at(sample.rows)), sample.features, []
     for at, trend in enumerate(trends):
-        own = trend.predict(points, settings.n_threads, folds[sample.rows])
-        weight = ForestWeight.of(sample, y[:, at], own, trend.on_residuals, *unseen[:, :, at])
+        own = trend.predict(
+            move(points, ensemble.forest.xp), settings.n_threads, folds[sample.rows]
+        )
+        weight = ForestWeight.of(
+            sample, y[:, at], to_host(own), trend.on_residuals, *unseen[:, :, at]
+        )
         # The forest's own error is counted apart, so only the GAM's part is missing.
         missed = 0.0 if trend.on_residuals else (1 - weight.fitted) * weight.missed
-        yield trend._replace(forest_weight=weight.shrunk).with_error(1.0, missed, points)
+        found.append(trend._replace(forest_weight=weight.shrunk).with_error(1.0, missed, points))
+    return found

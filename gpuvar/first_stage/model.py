@@ -12,20 +12,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, is_device_array, move, move_all, namespace, ratio
+from gpuvar.arrays import Array, is_device_array, move, move_all, namespace, ratio, to_host
+from gpuvar.ensemble.auxiliary import smaller_copy
 from gpuvar.ensemble.grow import EnsembleState, restore
 from gpuvar.ensemble.model import Ensemble, Model, Points, point_masses_of
+from gpuvar.ensemble.plan import PILOTS
 from gpuvar.ensemble.quantity import Quantity
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.first_stage import stored
 from gpuvar.first_stage.sample import FOLDS
-from gpuvar.first_stage.trend import Items, Trend
+from gpuvar.first_stage.trend import ROWS_FOR_SCALE, Items, Trend
 from gpuvar.inference.quantities import AtPoints
 from gpuvar.storage.records import Reader
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance import constants
 from gpuvar.variance.estimate import Bounds, Estimate
 from gpuvar.variance.support import PointMasses
+
+PAIRS_FOR_SCALE = 3
 
 
 class VarianceRule(NamedTuple):
@@ -126,6 +130,20 @@ class TwoStage:
         values -= mean
         values *= move(self._forest_weights, namespace(values))
         return values + self.rule.bounds.clip(self._value(mean, own))
+
+    def variance_beside_trees(self, settings: RunSettings) -> float:
+        """The GAM's part of the variance, over what a forest of one tree would add to it. It is for
+        the output that needs its trees most, and grows a few of its own."""
+        shares, ensemble = self.rule.forest_shares(self._forest_weights), self.ensemble
+        if not shares.any():
+            return np.inf
+        rows = ensemble.training.units.sample_of_rows(ROWS_FOR_SCALE, seed=0)
+        (points,) = Points.of_training(ensemble.training, rows)
+        copy = smaller_copy(ensemble, PAIRS_FOR_SCALE, ensemble.plan.seed(PILOTS))
+        spread = copy.means([points], settings)[0].moments().spread
+        items = self._items(AtPoints(points.features), spread)
+        own = self._of_splines([each.error(constants.BETWEEN_SPLINES) for each in items], spread, 2)
+        return float(ratio(to_host(own).mean(0), shares * to_host(spread).mean(0), np.inf).min())
 
     def trees_alone(self, what: str, error: type[Exception] = ValueError) -> Ensemble:
         raise error(

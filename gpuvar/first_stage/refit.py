@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuvar.arrays import Array, move, namespace
-from gpuvar.execution.protocol import RunSettings
-from gpuvar.execution.rows import RowStatistic, sum_over_rows
+from gpuvar.execution.rows import RowStatistic, Where, sum_over_rows
 from gpuvar.first_stage.gam.basis import n_functions
 from gpuvar.first_stage.gam.evaluation import Splines, runs, tile_size
+from gpuvar.first_stage.gam.observations import sums_of_runs
 from gpuvar.first_stage.gam.ridge import LEAST_NOISE, NormalEquations
 from gpuvar.first_stage.gam.search import MOST_FUNCTIONS
 from gpuvar.first_stage.gam.spline import Spline
@@ -100,7 +100,7 @@ def refitted(
     training: TrainingSet,
     output: int,
     batches: Batches,
-    settings: RunSettings,
+    where: Where,
     link: Link = identity,
 ) -> Splines:
     """One GAM without each fold. All have the error of the fit to every row."""
@@ -115,7 +115,7 @@ def refitted(
     block_of = np.repeat(np.arange(len(sizes)), sizes)
     for _ in range(1 if link is identity else MOST_NEWTON_STEPS):
         sums = _NormalSums([Splines([spline])] * FOLDS, size, batches.n_batches, link)
-        grams, moments, totals, squares = sum_over_rows(training, sums, columns, settings)
+        grams, moments, totals, squares = sum_over_rows(training, sums, columns, where)
         # About the old constant, which the penalty must not pull to zero.
         constant = np.eye(1, size)[0] * spline.coefficients[0]
         start = spline.coefficients - constant
@@ -131,16 +131,16 @@ def refitted(
     solved = np.linalg.solve(penalised - grams, (whole.moment - moments)[..., None])[..., 0]
     splines = [spline._replace(coefficients=constant + scale * each) for each in solved]
     by_batch = _Scores([Splines([each]) for each in splines], size, batches.n_batches, link)
-    (scores,) = sum_over_rows(training, by_batch, columns, settings)
+    (scores,) = sum_over_rows(training, by_batch, columns, where)
     root = scale * whole.sandwich_root(scores / scale)
     return Splines(each._replace(error_root=root) for each in splines)
 
 
 def _add_by_batch(totals: Array, terms: Array, batches: np.ndarray) -> None:
     """The columns of `terms` are in order of batch."""
-    xp, ends = namespace(terms), np.flatnonzero(np.diff(batches, append=-1))
-    so_far, own = xp.cumsum(terms, axis=1)[:, move(ends, xp)], batches[ends].astype(np.int64)
-    totals[:, move(own, xp)] += xp.concatenate([so_far[:, :1], so_far[:, 1:] - so_far[:, :-1]], 1)
+    starts = np.flatnonzero(np.diff(batches, prepend=-1))
+    own = move(batches[starts].astype(np.int64), namespace(terms))
+    totals[:, own] += sums_of_runs(terms, starts)
 
 
 def _with_spare_terms(spline: Spline) -> Spline:

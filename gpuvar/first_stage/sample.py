@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvar.arrays import to_host
-from gpuvar.first_stage.gam.ridge import Observations
+from gpuvar.first_stage.gam.observations import Observations
 from gpuvar.sampling import budgets
 from gpuvar.sampling.design import Units, shuffle
 from gpuvar.sampling.generator import U

@@ -6,7 +6,14 @@ import numpy as np
 from scipy.optimize import minimize, nnls
 from scipy.special import expit, logit, softmax
 
+from gpuvar.arrays import to_host
+from gpuvar.ensemble.auxiliary import smaller_copy
+from gpuvar.ensemble.model import Ensemble, Points
+from gpuvar.ensemble.plan import SPLINES
+from gpuvar.execution.progress import STAGES
+from gpuvar.execution.protocol import RunSettings
 from gpuvar.first_stage.sample import Sample
+from gpuvar.sampling.generator import substream
 from gpuvar.variance import constants
 from gpuvar.variance.clusters import cluster_variance
 
@@ -17,6 +24,8 @@ EVEN = np.zeros(len(SLOPES))
 DOUBTFUL = -2 * SLOPES
 TRUSTING = np.where(np.isclose(SLOPES, 1), np.log(len(SLOPES)), 0.0)
 """Half of it is on a slope of one."""
+FEWEST_PAIRS_IN_A_COPY, MOST_PAIRS_IN_A_COPY, LEAF_ROWS_IN_A_COPY = 2, 8, 2000
+"""Trees with large leaves are steady, so a few will do."""
 
 
 def _slope(
@@ -26,6 +35,24 @@ def _slope(
     influence = shares / (shares @ squares)
     best = float(influence @ products)
     return best, cluster_variance(influence * (products - best * squares), units)
+
+
+def unseen_by_copies(
+    ensemble: Ensemble, most_rows: int, settings: RunSettings
+) -> tuple[Sample, np.ndarray]:
+    """A sample, and its (2, rows, outputs) predictions out of bag by two small copies of a forest.
+
+    They are weighed in its place, so that it can be sized before it is grown, and grown only once.
+    """
+    STAGES.debug("stacking")
+    seed, leaf = ensemble.plan.seed(SPLINES), ensemble.job.rules.min_samples_leaf
+    n_pairs = int(
+        np.clip(LEAF_ROWS_IN_A_COPY // leaf, FEWEST_PAIRS_IN_A_COPY, MOST_PAIRS_IN_A_COPY)
+    )
+    sample = Sample.of(ensemble.training, most_rows, seed // 2)
+    copies = (smaller_copy(ensemble, n_pairs, substream(seed, at)) for at in (1, 2))
+    asked = [Points(sample.features, sample.rows, sample.units)]
+    return sample, np.stack([to_host(each.means(asked, settings)[0].mean) for each in copies])
 
 
 class ForestWeight(NamedTuple):

@@ -1,7 +1,8 @@
 """What the nodes of a forest hold. No model stores it: each tree's rows follow from the seed, and
 are sent down again, wherever the trees and the table are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from gpuvar.engines.cpu.tables import shuffle as compiled_shuffle
 from gpuvar.engines.protocol import Layout
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.estimands import Sample
+from gpuvar.execution.once import Once
 from gpuvar.execution.protocol import RegrownForest, RunSettings, Scorer, Statistic
 from gpuvar.sampling.design import Subsamples, shuffle
 from gpuvar.trees.binning import BinnedFeatures
@@ -42,7 +44,7 @@ def numbered(trees: Trees) -> Trees:
 
 
 class FilledBlock(NamedTuple):
-    """In the array library of the training table."""
+    """On the engine's device if it has one, and otherwise where the training table is."""
 
     trees: Trees
     subsamples: Subsamples
@@ -50,10 +52,13 @@ class FilledBlock(NamedTuple):
     """The leaf of each row of `subsamples`, as a position in the node arrays."""
 
     @classmethod
-    def of(cls, scorer: Scorer, fillers_only: bool = False) -> "FilledBlock":
-        """Honest trees get both halves of their subsamples, or only that which fills the leaves."""
+    def of(cls, scorer: Scorer, uploaded: Once[Any], fillers_only: bool = False) -> "FilledBlock":
+        """Honest trees get both halves of their subsamples, or only that which fills the leaves.
+        `uploaded` keeps a host table on the device from block to block."""
         training, design = scorer.job.training, scorer.design
-        table, units = training.features, training.units
+        table, units, engine = training.features, training.units, scorer.job.engine
+        if engine.can.uses_gpu:
+            table = uploaded.get(partial(move_all, table, engine.xp))
         cells, bins = table if isinstance(table, BinnedFeatures) else (table, None)
         require_current(cells)
         xp = namespace(cells)
@@ -71,6 +76,14 @@ class FilledBlock(NamedTuple):
     def sample(self, training: TrainingSet, weights: Array | None) -> Sample:
         own = None if weights is None else self.of_rows(weights)
         return Sample(self.of_rows(training.response), own, self.subsamples)
+
+
+@dataclass
+class LeafStatistic(Statistic):
+    """One that needs a `FilledBlock`."""
+
+    uploaded: Once[Any] = field(default_factory=Once, kw_only=True)
+    reads_trees = True
 
 
 def _descend_on_host(
@@ -105,21 +118,18 @@ def impurity_importances(ensemble: Ensemble, settings: RunSettings) -> np.ndarra
     return ratio(total, total.sum())
 
 
-class _NodeSizes(Statistic):
-    reads_trees = True
-
+class _NodeSizes(LeafStatistic):
     def of_block(self, scorer: Scorer) -> list[np.ndarray]:
-        trees, _, leaves = move_all(FilledBlock.of(scorer), np)
+        trees, _, leaves = move_all(FilledBlock.of(scorer, self.uploaded), np)
         return [node_totals(trees, leaves, np.ones((len(leaves), 1)))[:, 0]]
 
 
 @dataclass
-class _GainShares(Statistic):
+class _GainShares(LeafStatistic):
     weights: Array | None
-    reads_trees = True
 
     def of_block(self, scorer: Scorer) -> np.ndarray:
-        block, training = move_all(FilledBlock.of(scorer), np), scorer.job.training
+        block, training = move_all(FilledBlock.of(scorer, self.uploaded), np), scorer.job.training
         response, weights = scorer.estimand.split_target(block.sample(training, self.weights))
         weights = np.ones(len(response)) if weights is None else weights
         return gain_shares(block.trees, block.leaves, response, weights, len(training.n_levels))

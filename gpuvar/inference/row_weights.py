@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from gpuvar.arrays import Array, namespace, to_host
+from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.engines.protocol import Layout
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.statistics import Predictions
 from gpuvar.execution.protocol import RunSettings, Scorer, Statistic
-from gpuvar.inference.nodes import FilledBlock, numbered
+from gpuvar.inference.nodes import FilledBlock, LeafStatistic, numbered
 from gpuvar.memory import require_memory, require_room_for_result
 from gpuvar.trees.leaves import Leaves
 
@@ -56,21 +56,27 @@ class _LeafNumbers(Statistic):
 
 
 def weights_by_leaf(
-    scorer: Scorer, weights: Array | None, labels: Array | None = None
+    statistic: LeafStatistic, scorer: Scorer, weights: Array | None, labels: Array | None = None
 ) -> csr_array:
-    """(nodes, training rows), where rows with the same label are added up in that column.
+    """(nodes, training rows), where rows with the same label are added up in that column. Only the
+    leaves that the statistic's points reach are filled, so only their rows leave a device.
 
     A ratio of averages counts a heavier leaf for more, and a plain average counts all alike.
     """
-    block, training = FilledBlock.of(scorer, fillers_only=True), scorer.job.training
+    block, training = FilledBlock.of(scorer, statistic.uploaded, True), scorer.job.training
     own = scorer.estimand.sample_weights(block.sample(training, weights))
     leaves = Leaves.of(block.leaves)
     totals = leaves.sizes
     if not scorer.estimand.needs_averages and weights is not None:
         totals = totals * leaves.mean(own[:, None])[:, 0]
-    shares = to_host(own / totals[leaves.of_row])
-    columns = block.subsamples.rows if labels is None else block.of_rows(labels)
-    places = to_host(block.leaves).astype(np.int32), to_host(columns)
+    xp = namespace(block.leaves)
+    is_reached = xp.zeros(len(block.trees.split), dtype=bool)
+    for numbers in leaves_at(statistic.functional.rows, scorer):
+        is_reached[(move(numbers, xp) + block.trees.offsets[:-1]).ravel()] = True
+    kept = xp.flatnonzero(is_reached[block.leaves])
+    shares, rows = to_host(own[kept] / totals[leaves.of_row[kept]]), block.subsamples.rows[kept]
+    columns = rows if labels is None else labels[move(rows, namespace(labels))]
+    places = to_host(block.leaves[kept]).astype(np.int32), to_host(columns)
     return csr_array((shares, places), (len(block.trees.split), training.n_rows))
 
 
@@ -84,12 +90,11 @@ def leaf_indicators(points: Array, scorer: Scorer) -> Iterator[csr_array]:
 
 
 @dataclass
-class _RowWeights(Statistic):
+class _RowWeights(LeafStatistic):
     weights: Array | None
-    reads_trees = True
 
     def of_block(self, scorer: Scorer) -> csr_array:
-        of_leaves, tiles, count = weights_by_leaf(scorer, self.weights), [], 0
+        of_leaves, tiles, count = weights_by_leaf(self, scorer, self.weights), [], 0
         for reached in leaf_indicators(self.functional.rows, scorer):
             tiles.append(reached @ of_leaves)
             _require_room(count := count + tiles[-1].nnz)

@@ -12,7 +12,8 @@ from gpuvar.sampling.design import Design
 from gpuvar.trees.training import RemoteFeatures, TrainingSet
 
 CELLS_AT_ONCE, DEVICE_CELLS_AT_ONCE = 1 << 16, 1 << 24
-ROWS_ABREAST = 32
+ROWS_ABREAST, CELLS_ABREAST_ON_A_DEVICE = 32, 1 << 17
+"""Sums down narrow rows are slow in NumPy, and give a GPU a thread for each column."""
 
 
 class Spans(NamedTuple):
@@ -54,29 +55,31 @@ def _from_rows(training: TrainingSet) -> Spans:
     xp, runs = namespace(training.features), runs_of_rows(training.units.n_rows, training.features)
     with np.errstate(over="ignore", invalid="ignore"):
         found = xp.stack([_of_run(sampled_rows(training, run)) for run in runs], axis=1)
-        low, high, n_missing, total = found
-        whole = [low.min(axis=0), high.max(axis=0), n_missing.sum(axis=0), total.sum(axis=0)]
-    return Spans(*to_host(xp.stack(whole)))
+        return Spans(*to_host(_merged(found)))
 
 
 def _of_run(part: Array) -> Array:
-    xp, width = namespace(part), part.shape[1]
-    if xp is np and not len(part) % ROWS_ABREAST and not np.isnan(part).any():
-        # NumPy is several times as quick down wide rows as down narrow ones.
-        wide = part.reshape(-1, ROWS_ABREAST * width)
-        low, high, total = (
-            each.reduce(each.reduce(wide).reshape(-1, width))
-            for each in (np.minimum, np.maximum, np.add)
-        )
-        return np.stack([low, high, np.zeros(width), total])
-    missing = xp.isnan(part)
-    low, high = (
-        xp.where(missing, np.inf, part).min(axis=0),
-        xp.where(missing, -np.inf, part).max(axis=0),
-    )
-    return xp.stack(
-        [low, high, 1.0 * missing.sum(axis=0), xp.where(missing, 0.0, part).sum(axis=0)]
-    )
+    xp, (n_rows, width) = namespace(part), part.shape
+    abreast = ROWS_ABREAST if xp is np else max(1, CELLS_ABREAST_ON_A_DEVICE // width)
+    abreast = min(abreast, n_rows)
+    whole = n_rows - n_rows % abreast
+    pieces = [part[:whole].reshape(-1, abreast * width), part[whole:].reshape(1, -1)]
+    found = [_down_the_rows(each).reshape(4, -1, width) for each in pieces if each.size]
+    return _merged(xp.concatenate(found, axis=1))
+
+
+def _down_the_rows(part: Array) -> Array:
+    xp, missing = namespace(part), namespace(part).isnan(part)
+    if xp is np and not missing.any():
+        return np.stack([part.min(axis=0), part.max(axis=0), np.zeros(part.shape[1]), part.sum(0)])
+    low, high, total = (xp.where(missing, fill, part) for fill in (np.inf, -np.inf, 0.0))
+    return xp.stack([low.min(0), high.max(0), 1.0 * missing.sum(axis=0), total.sum(axis=0)])
+
+
+def _merged(found: Array) -> Array:
+    """From (4, pieces, columns)."""
+    low, high, n_missing, total = found
+    return namespace(found).stack([low.min(0), high.max(0), n_missing.sum(0), total.sum(0)])
 
 
 def _from_bins(ensemble: Ensemble, settings: RunSettings) -> Spans:

@@ -3,23 +3,23 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from gpuvar.tuning.trials import Setting, Trials
+from gpuvar.tuning.trials import CERTAIN, CLEAR, GROWTH, Setting, Trials
 
 FEATURE_SHARES = (0.25, 0.5, 1.0)
 COARSE = 4
 """Leaves first grow by this factor, and are then doubled or halved."""
-CLEAR, CERTAIN = 1.0, 2.0
-"""In standard errors of a change in the loss."""
 TIE, NEGLIGIBLE = 0.001, 0.003
 """As shares of the loss."""
 MANY_LEVELS, MOST_LIMITS = 16, 3
-GROWTH = 1 / 3
-"""The best size of leaf goes about with this power of a tree's rows."""
 
 
 def best_setting(trials: Trials, given: Setting, rows_per_tree: int) -> Setting:
     """For trees of `rows_per_tree`, which may be more than those of the trials."""
     ladder = list(_larger_leaves(given, trials.rows_to_split))
+    # A large table of noise is found out on every other step, from the cheapest.
+    steps = ladder[-3::-2]
+    if trials.is_large and steps and all(_adds_nothing(trials, s, ladder[-1]) for s in steps):
+        return ladder[-1]
     best, passed_a_peak = _climb(trials, given, ladder)
     if (
         ladder
@@ -31,18 +31,17 @@ def best_setting(trials: Trials, given: Setting, rows_per_tree: int) -> Setting:
     best = _best_of(trials, best, _other_features(best, len(trials.n_levels)))
     while (nearby := _best_of(trials, best, _nearby_leaves(best, trials.rows_to_split))) != best:
         best = nearby
-    if _best_of(trials, given, [best]) == given:
-        return given
+    best = _best_of(trials, given, [best])
     if best.rules.min_samples_leaf <= given.rules.min_samples_leaf:
-        return best
+        return _largest_as_good(trials, best) if trials.is_large else best
     leaf = _largest_as_good(trials, best).rules.min_samples_leaf
     return _with_leaves(best, round(leaf * (rows_per_tree / trials.rows_per_tree) ** GROWTH))
 
 
-def _best_of(trials: Trials, start: Setting, others: Iterable[Setting]) -> Setting:
+def _best_of(trials: Trials, start: Setting, others: list[Setting]) -> Setting:
     """`start`, unless another is clearly better. A choice that swings with the sample would add
     variance that no interval holds."""
-    gains = {other: trials.gain(other, start) for other in others}
+    gains = dict(zip(others, trials.gains(others, start), strict=True))
     clear = {other: gain for other, (gain, error) in gains.items() if gain > CLEAR * error}
     return max(clear, key=clear.__getitem__, default=start)
 
@@ -61,7 +60,10 @@ def _adds_nothing(trials: Trials, finer: Setting, coarsest: Setting) -> bool:
     """On a large table of noise, such as the residuals of a good first stage, deep trees would stay
     by chance, and at a high price."""
     gain, error = trials.gain(finer, coarsest)
-    return max(gain, error) < NEGLIGIBLE * trials.losses(finer).mean() and gain <= CERTAIN * error
+    if gain > CERTAIN * error:
+        return False
+    is_worse = trials.is_large and gain < -CERTAIN * error
+    return is_worse or max(gain, error) < NEGLIGIBLE * trials.losses(finer).mean()
 
 
 def _largest_as_good(trials: Trials, best: Setting) -> Setting:

@@ -1,17 +1,24 @@
 """Small forests on a sample of the table, and their loss on the rows that they never saw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.ensemble.auxiliary import auxiliary_forest, in_this_process
+from gpuvar.engines.protocol import Engine
+from gpuvar.ensemble.auxiliary import auxiliary_forest, exact_engine, in_this_process
 from gpuvar.ensemble.grow import Compute
 from gpuvar.ensemble.model import Points
 from gpuvar.ensemble.plan import TUNING, Plan
 from gpuvar.estimands import Estimand
 from gpuvar.execution.once import Once
-from gpuvar.execution.progress import progress_bar
+from gpuvar.execution.progress import STAGES, progress_bar
+from gpuvar.execution.protocol import RunSettings
+from gpuvar.execution.shared import SharedWork
 from gpuvar.sampling import budgets
 from gpuvar.sampling.generator import substream
 from gpuvar.trees.training import TrainingSet, TreeRules
@@ -22,6 +29,11 @@ MOST_JUDGED_VALUES = 1 << 21
 ROWS_IN_A_TRIAL = 600_000
 FEWEST_PAIRS, MOST_PAIRS = 3, 40
 """In each half of a trial."""
+FEWEST_UNITS_TO_SCOUT, SCOUT_SHARE = 100_000, 8
+CLEAR, CERTAIN = 1.0, 2.0
+"""In standard errors of a change in the loss."""
+GROWTH = 1 / 3
+"""The best size of leaf goes about with this power of a tree's rows."""
 
 
 class Setting(NamedTuple):
@@ -35,7 +47,33 @@ class Setting(NamedTuple):
         }
 
 
+@dataclass(frozen=True, eq=False)
+class _Forests:
+    """The work of a `SharedWork`: a small forest's errors, for a setting and a seed."""
+
+    table: TrainingSet
+    k: int
+    n_pairs: int
+    estimand: Estimand
+    engine: Engine
+    judged: np.ndarray
+    loss: Loss
+    _binned: dict[int | None, Once[Any]] = field(default_factory=dict)
+    _points: Once[Points] = field(default_factory=Once)
+
+    def __call__(self, task: tuple[Setting, int], n_threads: int) -> np.ndarray:
+        (rules, limit), seed = task
+        compute = in_this_process(RunSettings(n_threads, False), self.engine, keep=False)
+        compute = compute._replace(binned=self._binned.setdefault(limit, Once()))
+        table = self.table.with_categories_up_to(limit)
+        points = self._points.get(lambda: next(Points.of_training(table, self.judged)))
+        forest = auxiliary_forest(table, rules, self.n_pairs, seed, compute, self.estimand, self.k)
+        return self.loss.errors(forest.means([points], compute.settings)[0].mean)
+
+
 class Trials:
+    """On a large table a scout with an eighth of the rows decides all but the close contests."""
+
     def __init__(
         self,
         training: TrainingSet,
@@ -45,51 +83,89 @@ class Trials:
         loss_of: Callable[[TrainingSet, Estimand], Loss],
         compute: Compute,
     ) -> None:
-        seed, design = plan.seed(TUNING), plan.forest
+        STAGES.debug("tuning")
+        seed, design, engine = plan.seed(TUNING), plan.forest, exact_engine(compute.engine)
         most = budgets.TUNING.rows(len(training.n_levels))
         table = training.subset(training.units.sample_of_rows(most, seed))
-        # The choice must not depend on the engine, and a cluster would only add its round trips.
-        is_usable = compute.client is None and compute.engine.can.grows_cpu_trees
-        engine = compute.engine if is_usable else None
-        self._compute = in_this_process(compute.settings, engine, keep=False)
-        self._binned: dict[int | None, Once[Any]] = {}
-        self._table, self._estimand = table, estimand
-
-        units = table.units
-        self._k = k = max(1, design.k * units.count // design.n_units)
-        pairs = int(np.clip(ROWS_IN_A_TRIAL // units.rows_in(2 * k), FEWEST_PAIRS, MOST_PAIRS))
-        self._n_pairs, self._seeds = pairs, [substream(seed, at) for at in (0, 1)]
-        self.rows_per_tree = units.rows_in(min(k, units.count // 2))
-        self.rows_to_split, self.n_levels = self.rows_per_tree // (1 + honest), table.n_levels
-
-        width = estimand.leaf_width(table.response.shape[1])
-        judged = units.sample_of_rows(MOST_JUDGED_VALUES // width, seed + 1)
-        (self._points,) = Points.of_training(table, judged)
-        self._loss = loss_of(table.subset(judged), estimand)
-        self._found: dict[Setting, np.ndarray] = {}
+        table = table if compute.client is None else table.on_host()
         self.bar = progress_bar("Tuning", None, compute.settings.verbose)
 
+        def stage_on(table: TrainingSet, n_pairs: int) -> _Stage:
+            width = estimand.leaf_width(table.response.shape[1])
+            judged = table.units.sample_of_rows(MOST_JUDGED_VALUES // width, seed + 1)
+            k = max(1, design.k * table.units.count // design.n_units)
+            loss = loss_of(table.subset(judged), estimand)
+            forests = _Forests(table, k, n_pairs, estimand, engine, judged, loss)
+            work = SharedWork(
+                forests, compute.settings.n_threads, compute.client, engine.can.uses_gpu
+            )
+            seeds = [substream(seed, at) for at in (0, 1)]
+            advance = partial(self.bar.update, 4 * n_pairs)
+            return _Stage(work, seeds, table.units.of_rows(table.n_rows)[judged], advance)
+
+        units = table.units
+        k = max(1, design.k * units.count // design.n_units)
+        pairs = int(np.clip(ROWS_IN_A_TRIAL // units.rows_in(2 * k), FEWEST_PAIRS, MOST_PAIRS))
+        self.rows_per_tree = units.rows_in(min(k, units.count // 2))
+        self.rows_to_split, self.n_levels = self.rows_per_tree // (1 + honest), table.n_levels
+        self._whole, self._scout = stage_on(table, pairs), None
+        self.is_large = units.count >= FEWEST_UNITS_TO_SCOUT
+        if self.is_large:
+            rows = units.sample_of_rows(table.n_rows // SCOUT_SHARE, seed + 2)
+            self._scout = stage_on(table.subset(rows), pairs)
+
     def losses(self, setting: Setting) -> np.ndarray:
-        """Each row's loss under an infinite forest. The product of two independent forests'
-        errors leaves out their own noise, which would count against small leaves."""
-        if setting not in self._found:
-            first, second = (self._errors(setting, seed) for seed in self._seeds)
-            self._found[setting] = (first * second).sum(axis=1)
-        return self._found[setting]
+        return self._whole.losses([setting])[0]
+
+    def gains(self, settings: Sequence[Setting], over: Setting) -> list[tuple[float, float]]:
+        """The fall in the mean loss for each, and its standard error."""
+        found = {}
+        if self._scout is not None:
+            known = self._whole.found.keys()
+            new = [each for each in settings if not {each, over} <= known]
+            scouted = self._scout.gains(list(map(_for_scout, new)), _for_scout(over))
+            pairs = zip(new, scouted, strict=True)
+            found = {each: gain for each, gain in pairs if abs(gain[0]) > CERTAIN * gain[1]}
+        close = [each for each in settings if each not in found and each != over]
+        found |= dict(zip(close, self._whole.gains(close, over), strict=True)) | {over: (0.0, 0.0)}
+        return [found[each] for each in settings]
 
     def gain(self, setting: Setting, over: Setting) -> tuple[float, float]:
-        """The fall in the mean loss, and its standard error."""
-        falls, units = self.losses(over) - self.losses(setting), self._points.units
-        mean, variance, _ = clustered_means(falls[:, None], np.ones(len(units)), units)
-        return mean.item(), variance.item() ** 0.5
+        return self.gains([setting], over)[0]
 
-    def _errors(self, setting: Setting, seed: int) -> np.ndarray:
-        rules, limit = setting
-        compute = self._compute._replace(binned=self._binned.setdefault(limit, Once()))
-        table = self._table.with_categories_up_to(limit)
-        forest = auxiliary_forest(
-            table, rules, self._n_pairs, seed, compute, self._estimand, self._k
-        )
-        (unseen,) = forest.means([self._points], self._compute.settings)
-        self.bar.update(2 * self._n_pairs)
-        return self._loss.errors(unseen.mean)
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    work: SharedWork
+    seeds: list[int]
+    units: np.ndarray
+    advance: Callable[[], Any]
+    found: dict[Setting, np.ndarray] = field(default_factory=dict)
+
+    def losses(self, settings: Sequence[Setting]) -> list[np.ndarray]:
+        """Each row's loss under an infinite forest. The product of two independent forests'
+        errors leaves out their own noise, which would count against small leaves."""
+        new = [each for each in dict.fromkeys(settings) if each not in self.found]
+        with closing(self.work.map(product(new, self.seeds))) as errors:
+            for setting in new:
+                self.found[setting] = (next(errors) * next(errors)).sum(axis=1)
+                self.advance()
+        return [self.found[each] for each in settings]
+
+    def gains(self, settings: Sequence[Setting], over: Setting) -> list[tuple[float, float]]:
+        if not settings:
+            return []
+        before, *after = self.losses([over, *settings])
+        falls = np.stack([before - each for each in after], axis=1)
+        (means,), (variances,), _ = clustered_means(falls, np.ones(len(falls)), self.units)
+        return list(zip(means.tolist(), np.sqrt(variances).tolist(), strict=True))
+
+
+def _for_scout(setting: Setting) -> Setting:
+    rules, factor = setting.rules, SCOUT_SHARE**-GROWTH
+    leaf, split = (
+        round(factor * size) for size in (rules.min_samples_leaf, rules.min_samples_split)
+    )
+    return setting._replace(
+        rules=rules._replace(min_samples_leaf=max(leaf, 1), min_samples_split=max(split, 2))
+    )

@@ -12,6 +12,7 @@ from sklearn.base import clone
 
 import gpuvar
 from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.ensemble.auxiliary import in_this_process
 from gpuvar.execution.protocol import Functional, RunSettings
 from gpuvar.first_stage import refit
 from gpuvar.first_stage.debias import is_large
@@ -62,7 +63,7 @@ def test_a_refitted_line_is_weighted_least_squares_with_its_sandwich(cluster_siz
     batches = refit.Batches.of(training, 0)
     line = column_bases(0, x, False)["line"]
     start = Spline([(line,)], np.array([1e9 + 20, 11 * np.sign(line.values[0, -2])]), np.eye(2))
-    splines = refit.refitted(start, training, 0, batches, RunSettings(2, False))
+    splines = refit.refitted(start, training, 0, batches, in_this_process(RunSettings(2, False)))
 
     design, at = np.c_[np.ones(4000), x], np.array([[1, 0.1], [1, 0.8]])
     found, residuals = Items.of(splines, Functional(at[:, 1:].copy())), np.zeros(4000)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 
+from gpuvar.ensemble.auxiliary import in_this_process
 from gpuvar.execution.protocol import Functional, RunSettings
 from gpuvar.first_stage import links, refit
 from gpuvar.first_stage.gam.basis import column_bases
@@ -35,7 +36,11 @@ FAMILIES = {
 
 def line_through(training, link):
     start = Spline([(column_bases(0, x, False)["line"],)], np.zeros(2), np.eye(2))
-    given = refit.Batches.of(training, 0), RunSettings(2, False), getattr(links, link)
+    given = (
+        refit.Batches.of(training, 0),
+        in_this_process(RunSettings(2, False)),
+        getattr(links, link),
+    )
     return Items.of(refit.refitted(start, training, 0, *given), Functional(AT))
 
 

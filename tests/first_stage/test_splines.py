@@ -4,7 +4,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 from gpuvar.first_stage.gam.basis import ColumnBasis, products
-from gpuvar.first_stage.gam.ridge import Observations, Ridge
+from gpuvar.first_stage.gam.observations import Observations
+from gpuvar.first_stage.gam.ridge import Ridge
 from gpuvar.first_stage.gam.spline import Spline
 
 
@@ -25,8 +26,8 @@ def test_evidence_is_the_ratio_of_two_normal_densities():
     rng = np.random.default_rng(0)
     functions = rng.normal(size=(3, 40))
     y = functions[0] / 2 + rng.normal(size=40)
-    model = Ridge(rows_of(functions.T, y))
-    model.add(model.offer(functions))
+    model = Ridge(rows_of(functions.T, y), 20)
+    model.add(model.offer([functions]))
     constant, own = model.penalties
     without = np.eye(40) + 1 / constant
     with_it = without + functions.T @ functions / own
@@ -38,8 +39,8 @@ def test_the_error_of_a_line_is_that_of_least_squares_with_uneven_noise():
     rng = np.random.default_rng(1)
     x = rng.normal(size=500)
     y = 5 * x + np.abs(x) * rng.normal(size=500)
-    model = Ridge(rows_of(x[:, None], y))
-    model.add(model.offer(x[None]))
+    model = Ridge(rows_of(x[:, None], y), 2)
+    model.add(model.offer([x[None]]))
     model.tune(3)
     design = np.c_[np.ones(500), x]
     weights = np.linalg.pinv(design)

@@ -132,7 +132,7 @@ def _on_host(arrays):
     return getattr(arrays, "_make", tuple)(found)
 
 
-class CpuEngineOnTheStandIn(CpuEngine):
+class CpuEngineOnTheTestDouble(CpuEngine):
     """The CPU engine's trees, with points and predictions in the test double's memory."""
 
     name = CumlEngine.name
@@ -171,6 +171,6 @@ def cpu_engine_on_the_test_double():
     with (
         installed_for_splines() as gpu,
         mock.patch.object(select, "CUML_LIBRARIES", ()),
-        mock.patch("gpuvar.engines.cuml.engine.CumlEngine", CpuEngineOnTheStandIn),
+        mock.patch("gpuvar.engines.cuml.engine.CumlEngine", CpuEngineOnTheTestDouble),
     ):
         yield gpu

@@ -31,7 +31,9 @@ MOST_TREES_PER_BLOCK = 1 << 13
 
 class CudaEngine:
     name = "cuda"
-    can = Capabilities(follows_paths=True, grows_cpu_trees=True, keeps_trees_on_device=True)
+    can = Capabilities(
+        follows_paths=True, grows_cpu_trees=True, uses_gpu=True, keeps_trees_on_device=True
+    )
 
     @property
     def xp(self) -> ModuleType:

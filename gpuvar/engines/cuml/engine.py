@@ -27,7 +27,7 @@ MOST_FITS_AT_ONCE = 4
 
 class CumlEngine:
     name = "cuml"
-    can = Capabilities()
+    can = Capabilities(uses_gpu=True)
 
     @property
     def xp(self) -> ModuleType:

@@ -12,9 +12,9 @@ import numpy as np
 from distributed import Client, Future
 
 from gpuvar._version import __version__
-from gpuvar.arrays import move_all
+from gpuvar.arrays import move_all, to_host
 from gpuvar.execution.cluster import tasks
-from gpuvar.execution.cluster.shipment import Shipment
+from gpuvar.execution.cluster.shipment import Shipment, new_key
 from gpuvar.execution.cluster.steps import Dispatch, Step
 from gpuvar.execution.cluster.table import ClusterTable
 from gpuvar.execution.cluster.tasks import Shard
@@ -37,7 +37,14 @@ MERGE_WIDTH = 4
 class ClusterRunner:
     """Grows a job on Dask workers, which hold its table for as long as this object lives."""
 
-    def __init__(self, client: Client, job: Job, binned: Once[Any] | None = None) -> None:
+    def __init__(
+        self,
+        client: Client,
+        job: Job,
+        binned: Once[Any] | None = None,
+        shared: Shipment | None = None,
+    ) -> None:
+        """`shared` has the features, if other jobs have them too."""
         self.job = job
         self._roster = Roster(client)
         self._roster.require_same_gpuvar()
@@ -52,7 +59,11 @@ class ClusterRunner:
             )
             bundles, bundle_widths = (binned or Once()).get(binning)
         opener = partial(tasks.open_table, __version__, bundle_widths)
-        self._table = Shipment(client, "table", partial(_on_host, job), opener, bundles)
+        contents = partial(_on_host, job, not bundles and shared is None)
+        if shared is not None:
+            binning_key = (binned or Once()).get(partial(new_key, "bins"))
+            opener = partial(tasks.open_on_features, __version__, binning_key)
+        self._table = Shipment(client, "table", contents, opener, bundles, shared)
         # Calls share the table and the kept trees, and any of them may have to replace some.
         self._one_call = Lock()
 
@@ -225,11 +236,10 @@ def _total(request: int, parts: list[Step]) -> Step:
     return Step(partial(tasks.finish, request), parts)
 
 
-def _on_host(job: Job) -> Job:
-    """Workers put a Dask table together themselves."""
-    if isinstance(job.training.features, ClusterTable):
-        return replace(job, training=replace(job.training, features=None))
-    return replace(job, training=job.training.on_host())
+def _on_host(job: Job, with_features: bool) -> Job:
+    features = to_host(job.training.features) if with_features else None
+    response = to_host(job.training.response)
+    return replace(job, training=replace(job.training, features=features, response=response))
 
 
 def _require_room(needed: float, room: float, subject: str, holder: str, advice: str) -> None:

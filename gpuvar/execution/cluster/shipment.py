@@ -43,20 +43,22 @@ class Shipment:
         contents: Callable[[], Any],
         opener: Callable[..., Any],
         parts: Sequence[Future] = (),
+        base: "Shipment | None" = None,
     ) -> None:
-        self._parts = parts
+        self._parts, self._base = parts, base
         self._client, self._name = client, name
         self._contents, self._opener = contents, opener
         self._upload: Future | None = None
         self._opened: dict[str, Future] = {}
 
     def on(self, worker: str, *needs: Future) -> Future:
-        """`opener(the upload, *parts, *needs)`, on this worker."""
+        """`opener(the upload, *parts, any opened base, *needs)`, on this worker."""
         if worker not in self._opened or self._opened[worker].status not in ("pending", "finished"):
             self._opened[worker] = self._client.submit(
                 self._opener,
                 self._uploaded(worker),
                 *self._parts,
+                *([self._base.on(worker)] if self._base else []),
                 *needs,
                 key=new_key(f"open_{self._name}"),
                 workers=[worker],
@@ -64,11 +66,14 @@ class Shipment:
         return self._opened[worker]
 
     def opened_keys(self) -> list[Any]:
-        return [future.key for future in self._opened.values()]
+        own = [future.key for future in self._opened.values()]
+        return own + (self._base.opened_keys() if self._base else [])
 
     def keep_only(self, workers: Container[str]) -> None:
         for worker in [each for each in self._opened if each not in workers]:
             self._opened.pop(worker).release()
+        if self._base:
+            self._base.keep_only(workers)
 
     def release(self) -> None:
         self.keep_only(())

@@ -21,6 +21,7 @@ from gpuvar.execution.cluster.partitions import assemble
 from gpuvar.execution.cluster.spilling import MayBeOnDevice, library_of
 from gpuvar.execution.cluster.workers import require_version
 from gpuvar.execution.local import LocalRunner, merge_each
+from gpuvar.execution.once import Once
 from gpuvar.execution.protocol import Job, Statistic
 from gpuvar.execution.threads import Threads
 from gpuvar.sampling.design import Design
@@ -73,10 +74,10 @@ class WorkerJob(MayBeOnDevice):
     It has no weight for Dask. One that outweighed a limit would be prepared again for every task.
     """
 
-    def __init__(self, job: Job, n_threads: int) -> None:
+    def __init__(self, job: Job, n_threads: int, binned: Once[Any] | None = None) -> None:
         self.job = job
         self._n_threads = n_threads
-        self._runner = LocalRunner(job)
+        self._runner = LocalRunner(job, binned)
         # Dask runs n_threads tasks at once. Between them they work on as many blocks as the
         # engine asks for: one each on a CPU, several in the one task of a GPU worker.
         blocks = job.engine.concurrent_blocks(n_threads)
@@ -145,6 +146,27 @@ def open_table(client_version: str, widths: list[int], parcel: Any, *bundles: An
     if bundles:
         job = replace(job, training=replace(job.training, features=assemble(bundles, widths)))
     return WorkerJob(job, worker.state.nthreads)
+
+
+class WorkerTable:
+    """One worker's copy of features that several jobs share, and their binnings."""
+
+    def __init__(self, features: np.ndarray) -> None:
+        self.features = features
+        self.binned: dict[str, Once[Any]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return open_features, (pickle.dumps(self.features, pickle.HIGHEST_PROTOCOL),)
+
+
+def open_features(parcel: bytes) -> WorkerTable:
+    return WorkerTable(pickle.loads(parcel))
+
+
+def open_on_features(version: str, binning: str, parcel: bytes, table: WorkerTable) -> WorkerJob:
+    job = open_table(version, [], parcel).job
+    job = replace(job, training=replace(job.training, features=table.features))
+    return WorkerJob(job, get_worker().state.nthreads, table.binned.setdefault(binning, Once()))
 
 
 def open_points(parcel: bytes, local: WorkerJob) -> Box:

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpuvar.arrays import ratio
+from gpuvar.arrays import Array, move_all, namespace, ratio
 
 KNOTS = 33
 SMOOTH_RANGE, SMOOTH_RANK = 0.8, 7
@@ -27,15 +27,18 @@ class ColumnBasis(NamedTuple):
     values: np.ndarray
     """(functions, knots + 1). The last column is for a missing value."""
 
-    def at(self, x: np.ndarray) -> np.ndarray:
+    def at(self, x: Array) -> Array:
         """(functions, values of its column). For fitting: fitted splines have kernels."""
-        missing, last = np.isnan(x), len(self.knots) - 1
-        place = np.interp(np.where(missing, 0.0, x), self.knots, np.arange(last + 1.0))
-        place = np.where(missing, last + 1.0, place)
+        xp, last = namespace(x), len(self.knots) - 1
+        rises = self.values[:, np.minimum(np.arange(last + 2) + 1, last)] - self.values
+        tables = self.knots, np.arange(last + 1.0), np.ascontiguousarray(self.values), rises
+        (knots, places, values, rises), missing = move_all(tables, xp), xp.isnan(x)
+        place = xp.where(missing, last + 1.0, xp.interp(xp.where(missing, 0.0, x), knots, places))
         below = place.astype(np.int64)
-        start = self.values.take(below, axis=1)
-        end = self.values.take(np.minimum(below + 1, last), axis=1)
-        return start + (place - below) * (end - start)
+        found = rises.take(below, axis=1)
+        found *= place - below
+        found += values.take(below, axis=1)
+        return found
 
     def first(self, count: int) -> "ColumnBasis":
         return self._replace(values=self.values[:count])
@@ -49,7 +52,7 @@ Term: TypeAlias = tuple[ColumnBasis, ...]
 """Every product of one function from each."""
 
 
-def products(factors: Sequence[np.ndarray]) -> np.ndarray:
+def products(factors: Sequence[Array]) -> Array:
     return reduce(lambda left, right: (left[:, None] * right).reshape(-1, right.shape[1]), factors)
 
 

@@ -1,44 +1,24 @@
 """A ridge regression whose blocks each have the penalty that makes the data most likely."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+
+from gpuvar.arrays import Array, move, move_all, to_host
+from gpuvar.first_stage.gam.basis import products
+from gpuvar.first_stage.gam.observations import Observations
 
 PENALTIES = np.geomspace(1e-7, 1e2, 46)
 """Over the number of rows."""
 LEAST_NOISE = 1e-10
 
 
-class Observations(NamedTuple):
-    """Host arrays, with the rows of a cluster together."""
-
-    features: np.ndarray
-    response: np.ndarray
-    weights: np.ndarray
-    """With a mean of one."""
-    starts: np.ndarray
-    """Where each cluster begins. Without clusters, each row is one."""
-
-    @classmethod
-    def of(
-        cls, features: np.ndarray, response: np.ndarray, weights: np.ndarray, units: np.ndarray
-    ) -> "Observations":
-        starts = np.flatnonzero(np.diff(units, prepend=-1))
-        return cls(features, response, weights / weights.mean(), starts)
-
-    def by_cluster(self, values: np.ndarray) -> np.ndarray:
-        """Sums along the last axis."""
-        if len(self.starts) == len(self.weights):
-            return values
-        return np.add.reduceat(values, self.starts, axis=-1)
-
-
 class Offer(NamedTuple):
     """What a block of functions would add to a model."""
 
-    design: np.ndarray
+    factors: Sequence[Array]
     gram: np.ndarray
     cross: np.ndarray
     penalty: float
@@ -94,43 +74,51 @@ class NormalEquations:
 class Ridge(NormalEquations):
     """It holds its rows, so blocks can come and go.
 
-    Designs are (functions, rows). They and the residuals are multiplied by the weights' roots.
+    Designs are (functions, rows), in the rows' array library. They and the residuals are multiplied
+    by the weights' roots.
     """
 
-    def __init__(self, rows: Observations) -> None:
-        self.rows, self.root = rows, np.sqrt(rows.weights)
-        self.target = self.root * rows.response
-        self.design = self._room = self.root[None].copy()
+    def __init__(self, rows: Observations, most_functions: int = 1) -> None:
+        root = np.sqrt(rows.weights)
+        self.rows, (self.root, self.target) = rows, move_all((root, root * rows.response), rows.xp)
+        self._room = rows.xp.empty((most_functions, len(root)))
+        self._room[0], self.design = self.root, self._room[:1]
         self._products: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}
-        gram, moment = self.design @ self.design.T, self.design @ self.target
-        super().__init__(gram, moment, np.zeros(1, np.int64), len(self.root), 1.0)
+        gram, moment = np.array([[root @ root]]), np.array([root @ (root * rows.response)])
+        super().__init__(gram, moment, np.zeros(1, np.int64), len(root), 1.0)
 
-    def offer(self, functions: np.ndarray, name: Hashable = None) -> Offer:
-        """The products of functions with a `name` are kept, since they take most of the time."""
-        design = functions * self.root
-        gram, cross = self._products.get(name) or (design @ design.T, np.empty((0, len(design))))
-        cross = np.vstack([cross, self.design[len(cross) :] @ design.T])
+    def offer(self, factors: Sequence[Array], name: Hashable = None) -> Offer:
+        """Of every product of a function from each factor. The sums of a block with a `name` are
+        kept, since they take most of the time."""
+        known, rows = self._products.get(name), self.rows
+        unmet = self.design[len(known[1]) if known else 0 :]
+
+        def sums(tile: slice) -> list[Array]:
+            design, residuals = self._weighted(factors, tile), self.residuals[tile]
+            # Where these functions live, the noise may be larger than elsewhere, or shared by rows.
+            scores = rows.by_cluster(design * (self.root[tile] * residuals), tile).ravel()
+            found = [design @ residuals, scores @ scores, unmet[:, tile] @ design.T]
+            return found if known else [*found, design @ design.T]
+
+        moment, squares, more, *own = rows.total(sums)
+        gram, cross = (known[0], np.vstack([known[1], more])) if known else (own[0], more)
         if name is not None:
             self._products[name] = gram, cross
         information, axes = np.linalg.eigh(gram - cross.T @ self.inverse @ cross)
-        information = np.maximum(information, 0.0)
-        scores = (design @ self.residuals) @ axes
-        # Where these functions live, the noise may be larger than elsewhere, or shared by rows.
-        pulls = self.rows.by_cluster(design * (self.root * self.residuals))
-        noise = max(np.vdot(pulls, pulls) / (np.trace(gram) or 1.0), self.noise)
+        information, scores = np.maximum(information, 0.0), moment @ axes
+        noise = max(float(squares) / (np.trace(gram) or 1.0), self.noise)
         penalties = len(self.root) * PENALTIES[:, None]
         rises = scores**2 / (noise * (information + penalties)) - np.log1p(information / penalties)
         best = int(rises.sum(axis=1).argmax())
-        return Offer(design, gram, cross, penalties[best, 0], rises[best].sum() / 2)
+        return Offer(factors, gram, cross, penalties[best, 0], rises[best].sum() / 2)
 
     def add(self, offer: Offer) -> None:
         self.gram = np.block([[self.gram, offer.cross], [offer.cross.T, offer.gram]])
-        self.moment = np.append(self.moment, offer.design @ self.target)
-        used, wanted = len(self.design), len(self.gram)
-        if wanted > len(self._room):
-            self._room = np.vstack([self.design, np.empty((2 * wanted - used, len(self.root)))])
-        self._room[used:wanted] = offer.design
-        self.design = self._room[:wanted]
+        added = self._room[len(self.design) : len(self.gram)]
+        for tile in self.rows.tiles():
+            added[:, tile] = self._weighted(offer.factors, tile)
+        self.design = self._room[: len(self.gram)]
+        self.moment = np.append(self.moment, to_host(added @ self.target))
         self.block_of = np.append(self.block_of, np.full(len(offer.gram), len(self.penalties)))
         self.penalties = np.append(self.penalties, offer.penalty)
         self._refit()
@@ -138,7 +126,11 @@ class Ridge(NormalEquations):
     def drop(self, block: int) -> None:
         kept = self.block_of != block
         self.gram, first = self.gram[np.ix_(kept, kept)], int(kept.argmin())
-        self._room[first : len(self.gram)] = self.design[first + np.sum(~kept) :]
+        # In steps that do not overlap, which would take a copy of all the rest.
+        step = int(np.sum(~kept))
+        for at in range(first, len(self.gram), step):
+            later = self.design[at + step : at + 2 * step]
+            self._room[at : at + len(later)] = later
         self.design = self._room[: len(self.gram)]
         self.moment, self.block_of = self.moment[kept], self.block_of[kept]
         self.block_of -= self.block_of > block
@@ -156,7 +148,7 @@ class Ridge(NormalEquations):
 
     def error_root(self) -> np.ndarray:
         """A cluster's score uses its residuals as if it had been left out, so uneven noise,
-        weights and clusters are allowed for."""
+        weights and clusters are allowed for. It is for rows on the host."""
         leverage = self.rows.by_cluster(((self.inverse @ self.design) * self.design).sum(axis=0))
         scores = self.rows.by_cluster(self.design * self.residuals)
         # A cluster's leverages add up to at most one in each of the directions that it spans.
@@ -164,12 +156,16 @@ class Ridge(NormalEquations):
         scores = scores / np.maximum(1 - leverage / np.sqrt(sizes), 0.1)
         return self.sandwich_root(scores)
 
+    def _weighted(self, factors: Sequence[Array], tile: slice) -> Array:
+        first, *others = (each[:, tile] for each in factors)
+        return products([first * self.root[tile], *others])
+
     def _refit(self) -> None:
         super()._refit()
-        self.residuals = self.target - self.coefficients @ self.design
+        self.residuals = self.target - move(self.coefficients, self.rows.xp) @ self.design
         # The noise includes the design effect of weights and clusters.
         sums = self.rows.by_cluster(self.root * self.residuals)
         n_rows, used = len(self.root), self._freedom().sum()
-        alone = self.residuals @ self.residuals / max(n_rows - used, 1.0)
-        together = sums @ sums / n_rows / max(1 - used / len(sums), 0.25)
+        alone = float(self.residuals @ self.residuals) / max(n_rows - used, 1.0)
+        together = float(sums @ sums) / n_rows / max(1 - used / len(sums), 0.25)
         self.noise = max(alone, together, LEAST_NOISE)

@@ -1,12 +1,12 @@
 """Choosing a spline's terms. Each must raise the evidence by more than a search does by chance."""
 
-from collections.abc import Iterator, Mapping
-from math import log
-from typing import NamedTuple, TypeAlias, TypeVar
+from collections.abc import Iterable, Iterator, Mapping
+from math import log, prod
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpuvar.arrays import ratio
+from gpuvar.arrays import Array, move, namespace, ratio, to_host
 from gpuvar.first_stage.gam.basis import (
     ColumnBasis,
     Term,
@@ -15,7 +15,8 @@ from gpuvar.first_stage.gam.basis import (
     products,
     step,
 )
-from gpuvar.first_stage.gam.ridge import Observations, Offer, Ridge
+from gpuvar.first_stage.gam.observations import Observations
+from gpuvar.first_stage.gam.ridge import Offer, Ridge
 
 ROUNDS = 10
 MOST_FUNCTIONS = 500
@@ -28,6 +29,8 @@ MOST_FACTORS, FEW_FACTORS = 60, 20
 BACKGROUND_FACTORS, BACKGROUND_RANK = 60, 2
 FEWEST_BESIDE_A_STEP = 5
 TUNING_STEPS = 4
+ROUNDS_OF_HOPE = 2
+"""All later rounds together seldom gain as much as this many times the last one."""
 
 Factor: TypeAlias = tuple[int, str | float]
 """A column, and the name of a shape or the place of a step."""
@@ -40,39 +43,53 @@ class Candidate(NamedTuple):
     """In evidence. It grows with the log of the number of terms that this one was picked from."""
 
 
-def choose_terms(rows: Observations, n_levels: np.ndarray) -> tuple[list[Term], Ridge, list[Term]]:
-    """The last are spare terms, which more rows may be able to use."""
+def choose_terms(
+    rows: Observations, n_levels: np.ndarray, rival: float = np.inf
+) -> tuple[list[Term], Ridge, list[Term]]:
+    """The last are spare terms, which more rows may be able to use. The search gives up once it
+    cannot hope to reach the mean squared error of a `rival`."""
     search = _Search(rows, n_levels)
     for at in range(ROUNDS):
+        before = search.model.noise
         if not search.extend(with_products=at > 0) and at > 0:
             break
         search.prune()
+        if at > 0 and search.model.noise - rival > ROUNDS_OF_HOPE * (before - search.model.noise):
+            return [search.term(each.factors) for each in search.chosen], search.model, []
     terms = [search.term(each.factors) for each in search.chosen]
     return terms + search.add_background(), search.model, search.spare_terms()
 
 
 class _Search:
     def __init__(self, rows: Observations, n_levels: np.ndarray) -> None:
-        self.model, self.features = Ridge(rows), np.asfortranarray(rows.features)
-        self.curves: dict[Factor, ColumnBasis] = {
-            (column, shape): curves
-            for column, values in enumerate(self.features.T)
-            for shape, curves in column_bases(column, values, n_levels[column] > 0).items()
-        }
-        self.screens = {
-            (column, shape): _standardised(curves.first(rank).at(self.features[:, column]))
-            for (column, shape), curves in self.curves.items()
-            for rank in [SCREENING_LEVELS if n_levels[column] else SCREENING_RANK]
-            if shape in ("smooth", "missing")
-        }
-        self.orders = {
-            column: np.argsort(values)[: np.isfinite(values).sum()]
-            for column, values in enumerate(self.features.T)
-            if (column, "line") in self.curves
-        }
+        self.rows, self.features = rows, np.asfortranarray(rows.features)
+        self.model = Ridge(rows, MOST_FUNCTIONS + BACKGROUND_FACTORS * BACKGROUND_RANK)
+        self._columns = move(self.features.T, rows.xp)
+        self.curves: dict[Factor, ColumnBasis] = {}
+        self.screens: dict[Factor, Array] = {}
+        self.orders: dict[int, np.ndarray] = {}
+
+        def of_column(column: int) -> tuple[dict[str, ColumnBasis], dict[Factor, Array], Any]:
+            values, is_category = self.features[:, column], n_levels[column] > 0
+            shapes = column_bases(column, values, is_category)
+            rank = SCREENING_LEVELS if is_category else SCREENING_RANK
+            screens: dict[Factor, Array] = {
+                (column, shape): _standardised(curves.first(rank).at(self._columns[column]))
+                for shape, curves in shapes.items()
+                if shape in ("smooth", "missing")
+            }
+            order = np.argsort(values)[: np.isfinite(values).sum()] if "line" in shapes else None
+            return shapes, screens, order
+
+        found = rows.mapper(of_column, range(len(n_levels)))
+        for column, (shapes, screens, order) in enumerate(found):
+            self.curves |= {(column, shape): curves for shape, curves in shapes.items()}
+            self.screens |= screens
+            if order is not None:
+                self.orders[column] = order
         self.chosen: list[Candidate] = []
         self.tried: set[tuple[Factor, ...]] = set()
-        self._values: dict[Factor, np.ndarray] = {}
+        self._values: dict[Factor, Array] = {}
 
     def term(self, factors: tuple[Factor, ...]) -> Term:
         rank = RANK_IN_PRODUCTS.get(len(factors), MOST_FUNCTIONS)
@@ -82,11 +99,13 @@ class _Search:
         """Whether any term was added."""
         gradient, before = self.model.root * self.model.residuals, len(self.chosen)
         used = {column for each in self.chosen for column, _ in each.factors}
-        candidates = [*self._main_effects(gradient, used), *self._steps(gradient)]
+        candidates = [*self._main_effects(gradient, used), *self._steps(to_host(gradient))]
         if with_products:
             candidates += self._products(gradient, used)
         fresh = [each for each in candidates if each.factors not in self.tried and self._fits(each)]
-        gains = {each: self._offer(each).evidence - each.price for each in fresh}
+        self._evaluate(factor for each in fresh for factor in each.factors)
+        offers = zip(fresh, self.rows.mapper(self._offer, fresh), strict=True)
+        gains = {each: offer.evidence - each.price for each, offer in offers}
         for candidate in _best(gains, sum(gain > 0 for gain in gains.values())):
             # Those added before it may have taken its evidence.
             if (
@@ -114,11 +133,12 @@ class _Search:
     def add_background(self) -> list[Term]:
         """Effects too weak to stand alone come in together, with one penalty."""
         weak = list(self.screens) if len(self.screens) <= BACKGROUND_FACTORS else []
+        terms: list[Term] = [(self.curves[factor].first(BACKGROUND_RANK),) for factor in weak]
         if weak:
-            functions = np.vstack([self._at_rows(factor)[:BACKGROUND_RANK] for factor in weak])
-            self.model.add(self.model.offer(functions))
+            functions = [curves.at(self._columns[curves.column]) for (curves,) in terms]
+            self.model.add(self.model.offer([self.rows.xp.concatenate(functions)]))
         self.model.tune(TUNING_STEPS)
-        return [(self.curves[factor].first(BACKGROUND_RANK),) for factor in weak]
+        return terms
 
     def spare_terms(self) -> list[Term]:
         """The other curves of the columns that matter."""
@@ -127,22 +147,23 @@ class _Search:
         shapes = [(column, shape) for shape in ("smooth", "rough") for column in used]
         return [self.term((f,)) for f in shapes if f in self.curves and (f,) not in taken]
 
-    def _at_rows(self, factor: Factor) -> np.ndarray:
-        if factor not in self._values:
-            self._values[factor] = self.curves[factor].at(self.features[:, factor[0]])
-        return self._values[factor]
+    def _evaluate(self, factors: Iterable[Factor]) -> None:
+        new = [each for each in dict.fromkeys(factors) if each not in self._values]
+        values = self.rows.mapper(lambda each: self.curves[each].at(self._columns[each[0]]), new)
+        self._values.update(zip(new, values, strict=True))
 
     def _fits(self, candidate: Candidate) -> bool:
         return len(self.model.gram) + n_functions(self.term(candidate.factors)) <= MOST_FUNCTIONS
 
     def _offer(self, candidate: Candidate) -> Offer:
         pairs = zip(candidate.factors, self.term(candidate.factors), strict=True)
-        functions = products([self._at_rows(factor)[: curves.rank] for factor, curves in pairs])
-        return self.model.offer(functions, candidate.factors)
+        factors = [self._values[factor][: curves.rank] for factor, curves in pairs]
+        return self.model.offer(factors, candidate.factors)
 
-    def _main_effects(self, gradient: np.ndarray, used: set[int]) -> Iterator[Candidate]:
+    def _main_effects(self, gradient: Array, used: set[int]) -> Iterator[Candidate]:
         scores = {
-            factor: np.sum((screen @ gradient) ** 2) for factor, screen in self.screens.items()
+            factor: np.sum(to_host(screen @ gradient) ** 2)
+            for factor, screen in self.screens.items()
         }
         columns = used | {column for column, _ in _best(scores, 2 * SHORTLIST)}
         for column, shape in self.curves:
@@ -165,28 +186,37 @@ class _Search:
             self.curves[column, below] = step(column, below, above, self.features[:, column])
             yield Candidate(((column, below),), 3 + log(len(self.orders)))
 
-    def _products(self, gradient: np.ndarray, used: set[int]) -> Iterator[Candidate]:
+    def _products(self, gradient: Array, used: set[int]) -> Iterator[Candidate]:
         """Pairs of factors, and chosen pairs with a third."""
         smooth = sorted(self.screens, key=lambda factor: factor[0] not in used)[:MOST_FACTORS]
         steps = [f for each in self.chosen for f in each.factors if not isinstance(f[1], str)]
-        screens = {f: self.screens[f] for f in smooth} | {f: self._at_rows(f) for f in steps}
+        screens = {f: self.screens[f] for f in smooth} | {f: self._values[f] for f in steps}
         if len(screens) < 2:
             return
-        pool, ranks = np.vstack(list(screens.values())), np.array(list(map(len, screens.values())))
-        starts, squares = np.cumsum(ranks) - ranks, pool * pool
-        stems: dict[tuple[Factor, ...], np.ndarray] = {
-            (factor,): screen
+        ranks, xp = np.array(list(map(len, screens.values()))), self.rows.xp
+        stems: dict[tuple[Factor, ...], list[Array]] = {
+            (factor,): [screen]
             for factor, screen in screens.items()
             if factor[0] in used or len(screens) <= FEW_FACTORS
         }
         for pair, _ in self.chosen:
             if len(pair) == 2 and screens.keys() >= set(pair):
-                stems[pair] = products([screens[factor][:2] for factor in pair])
+                stems[pair] = [screens[factor][:2] for factor in pair]
+        if not stems:
+            return
+
+        def sums(tile: slice) -> list[Array]:
+            pool = xp.concatenate([each[:, tile] for each in screens.values()])
+            parts = [products([each[:, tile] for each in stem]) for stem in stems.values()]
+            gradients = xp.concatenate(parts) * gradient[tile]
+            return [gradients @ pool.T, (gradients * gradients) @ (pool * pool).T]
+
+        totals, squares = self.rows.total(sums, self.rows.mapper)
+        sizes = np.cumsum([prod(map(len, each)) for each in stems.values()])
         scores: dict[int, dict[tuple[Factor, ...], float]] = {2: {}, 3: {}}
-        for stem, functions in stems.items():
-            gradients = functions * gradient
-            each = ratio((gradients @ pool.T) ** 2, (gradients * gradients) @ squares.T).sum(axis=0)
-            chi_squared, degrees = np.add.reduceat(each, starts), ranks * len(functions)
+        for stem, own in zip(stems, np.split(ratio(totals**2, squares), sizes[:-1]), strict=True):
+            chi_squared = np.add.reduceat(own.sum(axis=0), np.cumsum(ranks) - ranks)
+            degrees = ranks * len(own)
             found = scores[len(stem) + 1]
             for factor, score in zip(screens, (chi_squared - degrees) / degrees**0.5, strict=True):
                 whole = tuple(sorted((*stem, factor), key=lambda factor: factor[0]))
@@ -202,5 +232,6 @@ def _best(scores: Mapping[Key, float], count: int) -> list[Key]:
     return sorted(scores, key=scores.__getitem__, reverse=True)[:count]
 
 
-def _standardised(functions: np.ndarray) -> np.ndarray:
-    return ratio(functions, np.sqrt((functions * functions).mean(axis=1, keepdims=True)))
+def _standardised(functions: Array) -> Array:
+    squares = (functions * functions).mean(axis=1, keepdims=True)
+    return ratio(functions, namespace(functions).sqrt(squares))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvar.first_stage.gam.basis import Term
-from gpuvar.first_stage.gam.ridge import Observations
+from gpuvar.first_stage.gam.observations import Observations
 from gpuvar.first_stage.gam.search import choose_terms
 
 
@@ -20,12 +20,15 @@ class Spline(NamedTuple):
     """Left out, but worth a try on more rows. They are not stored."""
 
     @classmethod
-    def fit(cls, rows: Observations, n_levels: np.ndarray) -> "Spline":
+    def fit(cls, rows: Observations, n_levels: np.ndarray, rival: float | None = None) -> "Spline":
+        """Given a `rival`'s mean squared error, it is only a start for a refit, with no error."""
         standardised, centre, scale = standardise(rows)
-        terms, model, spare = choose_terms(standardised, n_levels)
+        to_reach = np.inf if rival is None or not scale else rival / scale**2
+        terms, model, spare = choose_terms(standardised, n_levels, to_reach)
         coefficients = scale * model.coefficients
         coefficients[0] += centre
-        return cls(terms, coefficients, scale * model.error_root(), spare)
+        root = model.error_root() if rival is None else np.zeros((len(coefficients),) * 2)
+        return cls(terms, coefficients, scale * root, spare)
 
 
 def standardise(rows: Observations) -> tuple[Observations, float, float]:

@@ -182,7 +182,7 @@ class MatchedEstimator(BaseEstimator):
 
     def _warn_if_too_few_trees(self) -> None:
         ensemble = self._fitted().ensemble
-        if self._fitted().covers != ensemble.covers:
+        if self._fitted().covers != ensemble.covers or self.n_estimators == AUTO:
             return  # The trees' noise is then a small part of the width.
         if short := shortfall(ensemble.plan, ensemble.calibration(self._settings())):
             warn(

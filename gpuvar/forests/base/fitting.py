@@ -11,7 +11,7 @@ from gpuvar.data.alignment import warn_if_reordered
 from gpuvar.data.named import split_off_named
 from gpuvar.data.tables import owned
 from gpuvar.data.targets import check_clusters, check_weights
-from gpuvar.ensemble.grow import Compute
+from gpuvar.ensemble.grow import Beside, Compute
 from gpuvar.ensemble.model import Ensemble, Model
 from gpuvar.ensemble.plan import AUTO, Plan
 from gpuvar.forests.base import table_checks
@@ -39,15 +39,20 @@ class Fit:
     attributes: Attributes
     """Each stage adds its own."""
 
-    def grow(self, training: TrainingSet, rules: TreeRules) -> Ensemble:
+    def grow(
+        self, training: TrainingSet, rules: TreeRules, beside: Beside | None = None
+    ) -> Ensemble:
         """The main forest, on the table or on what a first stage made of it."""
-        return self.learner.grow(replace(self, training=training, rules=rules))
+        return self.learner.grow(replace(self, training=training, rules=rules), beside)
 
     def with_own_table(self, X: Any) -> "Fit":
         """A model keeps its training table, and the caller may go on to change theirs."""
         if isinstance(features := self.training.features, RemoteFeatures):
             return self
         return replace(self, training=replace(self.training, features=owned(features, X)))
+
+    def with_shared_table(self) -> "Fit":
+        return replace(self, compute=self.compute.sharing(self.training))
 
     def model(self) -> Model:
         model, compute = self.family.fit(self), self.compute

@@ -10,7 +10,7 @@ from gpuvar.data import learn_schema, row_labels
 from gpuvar.data.collections import computed_together, is_partitioned
 from gpuvar.engines.protocol import Engine
 from gpuvar.engines.select import select_engine
-from gpuvar.ensemble.grow import grow
+from gpuvar.ensemble.grow import Beside, grow
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.plan import AUTO, Plan, plan_ensemble
 from gpuvar.forests.base.parameters import resolve_rules, resolve_settings
@@ -54,11 +54,11 @@ class Learner(ABC):
         sizes = n_estimators, own.max_samples, own.group_size
         return plan_ensemble(units, *sizes, own.large_subsample, random_state)
 
-    def grow(self, fit: "Fit") -> Ensemble:
+    def grow(self, fit: "Fit", beside: Beside | None) -> Ensemble:
         training, is_auto = fit.training, self.estimator.n_estimators == AUTO
         resized = partial(self.plan, training.units, random_state=fit.plan.forest.seed)
         given = training, fit.rules, fit.plan, self.estimator._estimand(training), fit.compute
-        return grow(*given, resized if is_auto else None)
+        return grow(*given, resized if is_auto else None, beside)
 
 
 class Trees(Learner):
@@ -88,7 +88,7 @@ class Trees(Learner):
         count = f"{ensemble.plan.forest.n_trees:,}{' honest' * ensemble.job.rules.honest}"
         return "Trees", f"{count}, each on {subsample}, grown by the {ensemble.grown_by} engine"
 
-    def grow(self, fit: "Fit") -> Ensemble:
+    def grow(self, fit: "Fit", beside: Beside | None) -> Ensemble:
         training, compute = fit.training, fit.compute
         setting = Setting(fit.rules, self.estimator.max_categories)
         if self.estimator.tune:
@@ -100,4 +100,6 @@ class Trees(Learner):
         table = training.with_categories_up_to(setting.max_categories)
         if (table.n_levels != training.n_levels).any():
             compute = compute._replace(binned=None)
-        return super().grow(replace(fit, training=table, rules=setting.rules, compute=compute))
+        return super().grow(
+            replace(fit, training=table, rules=setting.rules, compute=compute), beside
+        )

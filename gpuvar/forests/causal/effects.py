@@ -1,12 +1,13 @@
 """The conditional average treatment effect (CATE): its estimand, its model and its R-loss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from gpuvar.arrays import move, namespace, ratio, to_host
+from gpuvar.ensemble.grow import Beside
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.plan import KINDS_OWN
 from gpuvar.ensemble.score import predict_out_of_bag
@@ -15,7 +16,7 @@ from gpuvar.execution.protocol import RunSettings
 from gpuvar.first_stage.gam.evaluation import Splines
 from gpuvar.first_stage.gam.spline import Spline
 from gpuvar.first_stage.model import TwoStage, VarianceRule
-from gpuvar.first_stage.stacking import DOUBTFUL, TRUSTING, Line
+from gpuvar.first_stage.stacking import DOUBTFUL, TRUSTING, ForestWeight, Line, unseen_by_copies
 from gpuvar.first_stage.trend import Trend
 from gpuvar.forests.causal.nuisance import CrossFitted
 from gpuvar.sampling import budgets
@@ -38,7 +39,7 @@ class Effect(WeightedMean):
 def fit_effects(
     stage: CrossFitted,
     rule: VarianceRule,
-    grow_on: Callable[[TrainingSet], Ensemble],
+    grow_on: Callable[[TrainingSet, Beside], Ensemble],
     settings: RunSettings,
 ) -> TwoStage:
     """A GAM, and a forest on what it leaves. Rows that they never saw give their weights."""
@@ -48,18 +49,31 @@ def fit_effects(
     lines = [Line.through(*pair, weights, units, TRUSTING) for pair in pairs]
     kept = np.stack(list(map(Line.at, lines, stage.effects.T)), axis=1)
     left = (observed - kept) * (units >= 0)[:, None]
-    ensemble = grow_on(replace(table, response=move(left, namespace(table.response))))
+    gams = [
+        Splines(_along(lines[at], each) for each in own) for at, own in enumerate(stage.splines)
+    ]
 
+    def stacked(ensemble: Ensemble, slopes: Iterable[float]) -> TwoStage:
+        trends = [Trend(gam, True, slope) for gam, slope in zip(gams, slopes, strict=True)]
+        return TwoStage.of(trends, stage.folds, table.response, ensemble, rule)
+
+    def beside(ensemble: Ensemble) -> float:
+        sample, unseen = unseen_by_copies(ensemble, budgets.STACKING_OF_EFFECTS, settings)
+        slopes = (
+            ForestWeight.of(sample, each, 0 * each, True, *unseen[:, :, at]).shrunk
+            for at, each in enumerate(left[sample.rows].T)
+        )
+        return stacked(ensemble, slopes).variance_beside_trees(settings)
+
+    ensemble = grow_on(replace(table, response=move(left, namespace(table.response))), beside)
     rows = table.units.sample_of_rows(budgets.STACKING_OF_EFFECTS, ensemble.plan.seed(KINDS_OWN))
     unseen = predict_out_of_bag(ensemble, settings, rows)
     judged = np.where(to_host(unseen.n_trees)[:, 0] > 0, units[rows], -1)
-    trends = []
-    for at, (splines, line) in enumerate(zip(stage.splines, lines, strict=True)):
-        pair = to_host(unseen.mean)[:, at], left[rows, at]
-        # A GAM seldom leaves much, so the forest has to show that it did.
-        trees = Line.through(*pair, weights[rows], judged, DOUBTFUL)
-        trends.append(Trend(Splines(_along(line, each) for each in splines), True, trees.slope))
-    return TwoStage.of(trends, stage.folds, table.response, ensemble, rule)
+    # A GAM seldom leaves much, so the forest has to show that it did.
+    pairs = zip(to_host(unseen.mean).T, left[rows].T, strict=True)
+    return stacked(
+        ensemble, (Line.through(*p, weights[rows], judged, DOUBTFUL).slope for p in pairs)
+    )
 
 
 def _along(line: Line, spline: Spline) -> Spline:

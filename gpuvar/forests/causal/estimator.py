@@ -12,7 +12,7 @@ from gpuvar.forests.base.estimator import in_one_pool
 from gpuvar.forests.base.fitting import check_fit
 from gpuvar.forests.base.forest import BaseForest
 from gpuvar.forests.causal.effects import Effect, share_of_loss_removed
-from gpuvar.forests.causal.family import TreatmentEffects, with_one_binning
+from gpuvar.forests.causal.family import TreatmentEffects
 from gpuvar.forests.causal.nuisance import cross_fitted
 from gpuvar.forests.causal.questions import EffectQuestions
 from gpuvar.trees.training import TrainingSet
@@ -191,7 +191,7 @@ class MatchedCausalForest(EffectQuestions, BaseForest):
             min_samples_split=2, min_samples_leaf=1, honest=False, random_state=0
         )
         judge.set_params(engine=self.engine, n_jobs=self.n_jobs, verbose=self.verbose)
-        fit = with_one_binning(check_fit(judge, X, by_row, None, keep=False))
+        fit = check_fit(judge, X, by_row, None, keep=False).with_shared_table()
         sampled = fit.training.units.of_rows(fit.training.n_rows) >= 0
         given = self._row_values.treatment_of(by_row["treatment"], sampled)
         return share_of_loss_removed(cross_fitted(fit, given).table, effects)

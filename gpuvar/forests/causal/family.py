@@ -1,7 +1,7 @@
 """The family of treatment effects."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
@@ -12,7 +12,6 @@ from gpuvar.data.descriptions import percent
 from gpuvar.ensemble.grow import EnsembleState
 from gpuvar.ensemble.model import Model
 from gpuvar.ensemble.score import predict_out_of_bag
-from gpuvar.execution.once import Once
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.first_stage.model import read_model
 from gpuvar.forests.base.family import Attributes, Family, Measure, Targets
@@ -61,7 +60,7 @@ class TreatmentEffects(Family):
 
     @staticmethod
     def fit(fit: Fit) -> Model:
-        fit, options = with_one_binning(fit), fit.options
+        fit, options = fit.with_shared_table(), fit.options
         sampled = fit.training.units.of_rows(fit.training.n_rows) >= 0
         stage = cross_fitted(fit, Treatment.of(options["treatment"], options["control"], sampled))
         fit.attributes.update(stage.rows.attributes())
@@ -70,7 +69,9 @@ class TreatmentEffects(Family):
         if stage.effects.shape[1] > 1:
             fit.attributes["target_names_"] = None
         rule, settings = stage.rows.study.rule, fit.compute.settings
-        return fit_effects(stage, rule, lambda table: fit.grow(table, fit.rules), settings)
+        return fit_effects(
+            stage, rule, lambda table, rest: fit.grow(table, fit.rules, rest), settings
+        )
 
     @property
     def labels(self) -> tuple[Any, ...] | None:
@@ -123,11 +124,6 @@ class TreatmentEffects(Family):
             field(record, "debias", list)
             rows = Residuals.read(reader, field(record, "treatment", dict), state.training)
         return read_model(reader, record, state, rows.rule), rows.attributes()
-
-
-def with_one_binning(fit: Fit) -> Fit:
-    """For all the forests on its features."""
-    return replace(fit, compute=fit.compute._replace(binned=Once()))
 
 
 def effects_out_of_bag(model: Model, settings: RunSettings) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -117,12 +118,9 @@ def _variance(cross: CrossFit, excess: np.ndarray, seed: int) -> np.ndarray:
 def _fit_splines(
     cross: CrossFit, sample: Sample, y: np.ndarray, treatment: Treatment, excess: np.ndarray
 ) -> list[list[Spline]]:
-    n_levels = cross.training.n_levels
-
-    def fit(part: Sample) -> list[Spline]:
-        if treatment.arms is None:
-            return splines.of_continuous(part, y[part.rows], excess[part.rows], n_levels)
-        arm = treatment.values[part.rows]
-        return splines.of_arms(part, y[part.rows], arm, len(treatment.arms), n_levels)
-
-    return cross.by_fold("GAMs of y", sample, fit)
+    n_levels, n_arms = cross.training.n_levels, len(treatment.arms or ())
+    if treatment.arms is None:
+        fit, given = partial(splines.of_continuous, n_levels=n_levels), excess
+    else:
+        fit, given = partial(splines.of_arms, n_arms=n_arms, n_levels=n_levels), treatment.values
+    return cross.by_fold("GAMs of y", sample, fit, y, given)

@@ -93,11 +93,11 @@ def estimated(treatment: Treatment, cross: CrossFit, seeds: Iterator[int]) -> np
     columns, is_single = treatment.columns, len(treatment.arms or ()) <= 2
     columns, n_levels = columns[:, -1:] if is_single else columns, cross.training.n_levels
 
-    def fit(part: Sample) -> list[Any]:
-        return [spline_of(part, column[part.rows], n_levels) for column in columns.T]
+    def fit(part: Sample, own: np.ndarray) -> list[Any]:
+        return [spline_of(part, column, n_levels) for column in own.T]
 
     sample = Sample.of(cross.training, rows_for_search(cross.training), next(seeds))
-    gams = zip(*cross.by_fold("GAMs of the treatment", sample, fit), strict=True)
+    gams = zip(*cross.by_fold("GAMs of the treatment", sample, fit, columns), strict=True)
     smooth = to_host(cross.values(list(map(Splines, gams))))
     rough = cross.out_of_bag("forest of the treatment", columns, steady_leaf(cross), next(seeds))
     mix = stacked_mean if treatment.arms is None else stacked_probability

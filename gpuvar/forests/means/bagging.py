@@ -11,6 +11,7 @@ from gpuvar.data.collections import computed_together
 from gpuvar.data.raw import learn_raw_schema
 from gpuvar.engines.bagging import BaggingEngine, weight_parameter
 from gpuvar.engines.protocol import Engine
+from gpuvar.ensemble.grow import Beside
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.pilot import refusal
 from gpuvar.ensemble.plan import Plan
@@ -50,8 +51,8 @@ class _Bagged(Learner):
         on_gpu = any(type(part).__module__.startswith("cuml") for part in parts)
         return BaggingEngine(clone(kernel), schema.as_table, on_gpu)
 
-    def grow(self, fit: Fit) -> Ensemble:
-        ensemble = super().grow(fit)
+    def grow(self, fit: Fit, beside: Beside | None) -> Ensemble:
+        ensemble = super().grow(fit, beside)
         runner, half = ensemble.runner, fit.plan.companion
         assert runner is not None
         if half and half.k < fit.plan.forest.k and (error := refusal(runner, fit.plan, half.k)):

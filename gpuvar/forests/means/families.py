@@ -76,6 +76,7 @@ class Numbers(_Means):
         if not fit.options.get("debias"):
             return fit.grow(fit.training, fit.rules)
         require_mean(fit.learner.estimator._estimand(fit.training), "debias=True")
+        fit = fit.with_shared_table()
         return debiased(
             fit.training, fit.rules, fit.plan, fit.compute, fit.grow, fit.options["tune"]
         )

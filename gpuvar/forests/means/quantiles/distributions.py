@@ -15,8 +15,8 @@ from scipy.sparse import csr_array, vstack
 from gpuvar.arrays import Array, move, namespace, occurrences, ratio
 from gpuvar.ensemble.model import POINTS_PER_TASK, Ensemble
 from gpuvar.ensemble.statistics import Predictions
-from gpuvar.execution.protocol import RunSettings, Scorer, Statistic
-from gpuvar.inference.nodes import FilledBlock
+from gpuvar.execution.protocol import RunSettings, Scorer
+from gpuvar.inference.nodes import FilledBlock, LeafStatistic
 from gpuvar.inference.row_weights import leaf_indicators, leaves_at, weights_by_leaf
 from gpuvar.trees.leaves import Leaves
 from gpuvar.variance.forest import ForestMoments
@@ -94,7 +94,7 @@ def share_moments(
 
 
 @dataclass
-class _ValueWeights(Statistic):
+class _ValueWeights(LeafStatistic):
     """(points, ranks), for as many of the first points as a tile has room for.
 
     A leaf of tied rows can be of any size, so that number is not known beforehand.
@@ -102,10 +102,9 @@ class _ValueWeights(Statistic):
 
     ranks: Array
     weights: Array | None
-    reads_trees = True
 
     def of_block(self, scorer: Scorer) -> csr_array:
-        of_leaves = weights_by_leaf(scorer, self.weights, self.ranks)
+        of_leaves = weights_by_leaf(self, scorer, self.weights, self.ranks)
         sizes, n_ranks = np.diff(of_leaves.indptr), of_leaves.indices.max() + 1
         tiles, room = [], WEIGHTS_PER_TILE
         for reached in leaf_indicators(self.functional.rows, scorer):
@@ -144,14 +143,13 @@ def _first_rows(matrix: csr_array, count: int) -> csr_array:
 
 
 @dataclass
-class _SharesUnder(Statistic):
+class _SharesUnder(LeafStatistic):
     ranks: Array
     weights: Array | None
     cuts: Array
-    reads_trees = True
 
     def of_block(self, scorer: Scorer) -> Any:
-        block = FilledBlock.of(scorer, fillers_only=True)
+        block = FilledBlock.of(scorer, self.uploaded, fillers_only=True)
         xp, span = namespace(block.leaves), len(self.ranks) + 1
         keys = block.leaves.astype(np.int64) * span + block.of_rows(self.ranks)
         sizes = occurrences(block.leaves, len(block.trees.split))

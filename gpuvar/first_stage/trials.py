@@ -1,0 +1,76 @@
+"""The models that `debias` tries on a sample, each without one fold: GAMs, and small forests."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuvar.arrays import to_host
+from gpuvar.engines.pools import device_memory
+from gpuvar.engines.protocol import Engine
+from gpuvar.ensemble.auxiliary import auxiliary_forest, exact_engine, in_this_process
+from gpuvar.ensemble.score import predict
+from gpuvar.execution.once import Once
+from gpuvar.execution.protocol import RunSettings
+from gpuvar.execution.threads import Threads
+from gpuvar.first_stage.gam.evaluation import Splines
+from gpuvar.first_stage.gam.spline import Spline
+from gpuvar.first_stage.sample import Sample
+from gpuvar.trees.training import TrainingSet, TreeRules
+
+
+class Search(NamedTuple):
+    fold: int
+    output: int
+    rival: float | None
+    """As in `Spline.fit`."""
+
+
+class Trees(NamedTuple):
+    fold: int
+    rules: TreeRules
+    n_pairs: int
+    seed: int
+    gams: list[Spline]
+    """One for each output, whose residuals the trees are grown on. With none, they are on y."""
+
+
+@dataclass(frozen=True, eq=False)
+class OnSample:
+    """The work of a `SharedWork`."""
+
+    table: TrainingSet
+    """Of the sample's rows, on the host."""
+    sample: Sample
+    kept: list[np.ndarray]
+    """For each fold, flags the rows to learn from."""
+    k: int
+    engine: Engine
+    _binned: dict[int, Once[Any]] = field(default_factory=dict)
+
+    def __call__(self, task: Search | Trees, n_threads: int) -> Any:
+        with device_memory(self.engine.xp):
+            if isinstance(task, Search):
+                return self._search(task, n_threads)
+            return self._unseen(task, n_threads)
+
+    def _search(self, task: Search, n_threads: int) -> Spline:
+        kept, xp = self.kept[task.fold], self.engine.xp
+        rows = self.sample.where(kept).observed(self.table.response[kept, task.output])
+        with Threads(n_threads, np) as threads:
+            rows = rows._replace(xp=xp, mapper=threads.map if xp is np and n_threads > 1 else map)
+            return Spline.fit(rows, self.table.n_levels, task.rival)
+
+    def _unseen(self, task: Trees, n_threads: int) -> np.ndarray:
+        """The predictions for the rows that were left out."""
+        kept = self.kept[task.fold]
+        rows, y = self.sample.where(kept), self.table.response[kept]
+        if task.gams:
+            y = y - np.stack([Splines([each]).values(rows.features)[0] for each in task.gams], 1)
+        compute = in_this_process(
+            RunSettings(n_threads, False), exact_engine(self.engine), keep=False
+        )
+        compute = compute._replace(binned=self._binned.setdefault(task.fold, Once()))
+        given = rows.as_table(y, self.table), task.rules, task.n_pairs, task.seed, compute
+        forest = auxiliary_forest(*given, k=self.k)
+        return to_host(predict(forest, self.sample.features[~kept], compute.settings))
