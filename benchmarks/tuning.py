@@ -35,13 +35,17 @@ def splits(n_rows: int) -> list[tuple[np.ndarray, np.ndarray]]:
     return [each for folds in rounds for each in folds.split(range(n_rows))][:count]
 
 
-def boosted(X: pd.DataFrame, y: pd.Series, new: pd.DataFrame, seed: int) -> np.ndarray:
+def boosted(
+    X: pd.DataFrame, y: pd.Series, new: pd.DataFrame, seed: int, n_jobs: int = 1
+) -> np.ndarray:
     """With its default trees and a rate of 0.05, stopped on a tenth of the training rows."""
     import lightgbm
 
     is_classes = y.dtype == "category"
     kind = lightgbm.LGBMClassifier if is_classes else lightgbm.LGBMRegressor
-    model = kind(n_estimators=3000, learning_rate=0.05, random_state=seed, verbose=-1, n_jobs=1)
+    model = kind(
+        n_estimators=3000, learning_rate=0.05, random_state=seed, verbose=-1, n_jobs=n_jobs
+    )
     X, X_stop, y, y_stop = train_test_split(X, y, test_size=0.1, random_state=seed)
     stopping = lightgbm.early_stopping(50, verbose=False)
     model.fit(X, y, eval_set=[(X_stop, y_stop)], callbacks=[stopping])

@@ -255,7 +255,7 @@ def test_a_small_bench_times_the_recommended_line_by_stage(small_bench, monkeypa
     assert main(["doctor", "--small"]) == 0
     text = capsys.readouterr().out
     assert "600 rows" in text
-    seconds = dict(re.findall(r"^ +([a-zA-Z ]+?) +([\d.]+) s$", text, re.MULTILINE))
+    seconds = dict(re.findall(r"^ +([a-zA-Z ]+?) +(\d+\.\d\d) s$", text, re.MULTILINE))
     assert {"GAM search", "refit", "tuning", "stacking", "pilot", "forest"} <= seconds.keys()
     assert f"2 intervals: {sum(map(float, seconds.values())):.2f} s" in text
     assert not stages.STAGES.handlers

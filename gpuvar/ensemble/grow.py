@@ -10,7 +10,7 @@ from gpuvar.engines.select import engine_for_scoring
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.pilot import calibrate
 from gpuvar.ensemble.plan import Plan
-from gpuvar.ensemble.sizing import MOST_TREES, enough_trees, fewest_trees
+from gpuvar.ensemble.sizing import MOST_TREES, cheap_trees, enough_trees
 from gpuvar.estimands import Estimand
 from gpuvar.execution.local import LocalForest, LocalRunner
 from gpuvar.execution.once import Once
@@ -20,8 +20,13 @@ from gpuvar.trees.training import RemoteFeatures, TrainingSet, TreeRules
 from gpuvar.variance.calibration import Calibration
 from gpuvar.warn import warn
 
-Beside = Callable[[Ensemble], float]
-"""From a forest that is not grown yet, the `beside` of `enough_trees`."""
+
+class Beside(NamedTuple):
+    """A first stage, which lets "auto" grow fewer trees."""
+
+    variance: Callable[[Ensemble], float]
+    """From a forest that is not grown yet, the `beside` of `enough_trees`."""
+    fewest_trees: int
 
 
 class Compute(NamedTuple):
@@ -67,10 +72,10 @@ def grow(
     job, settings = Job(compute.engine, training, rules, estimand), compute.settings
     runner, calibration = compute.runner(job), None
     if resized is not None:
-        rest, fewest = 0.0, fewest_trees(plan, job.rows_per_tree(plan.forest))
-        if beside is not None and fewest < MOST_TREES:
+        rest, fewest = 0.0, cheap_trees(plan, job.rows_per_tree(plan.forest))
+        if beside is not None and (fewest := max(fewest, beside.fewest_trees)) < MOST_TREES:
             planned = (RegrownForest(runner, plan.forest),)
-            rest = beside(Ensemble(job, job.engine.name, plan, planned, runner, Once()))
+            rest = beside.variance(Ensemble(job, job.engine.name, plan, planned, runner, Once()))
         # Trees that count for nothing need hardly any pilot.
         plan = resized(fewest) if rest == math.inf else plan
         STAGES.debug("pilot")

@@ -18,7 +18,7 @@ from gpuvar.variance.pooled import variance_ratio
 EXCESS_WIDTH = 0.08
 """How much wider than an infinite forest's the intervals of `enough_trees` are meant to be."""
 FEWEST_TREES, MOST_TREES = 200, 2000
-FEWEST_BESIDE_A_GAM, CHEAP_ROWS = 30, 2_000_000
+CHEAP_ROWS = 2_000_000
 QUANTILE_SLOPE = 1.2
 """A 95% t quantile is about 1 + this / df times the normal one."""
 WORTH_A_WARNING = 1.15
@@ -51,12 +51,10 @@ def enough_trees(
     return 10 * math.ceil(trees / 10)
 
 
-def fewest_trees(plan: Plan, rows_per_tree: int) -> int:
-    """Beside a first stage. Trees that cost next to nothing stay, and so do those on over half the
-    rows, which leave few out of bag."""
-    if plan.companion is not None:
-        return MOST_TREES
-    return max(FEWEST_BESIDE_A_GAM, CHEAP_ROWS // rows_per_tree)
+def cheap_trees(plan: Plan, rows_per_tree: int) -> int:
+    """So many stay beside a first stage, as they cost next to nothing. So do all those on over half
+    the rows, which leave few out of bag."""
+    return CHEAP_ROWS // rows_per_tree if plan.companion is None else MOST_TREES
 
 
 def shortfall(plan: Plan, calibration: Calibration) -> Shortfall | None:

@@ -37,6 +37,7 @@ from gpuvar.variance import constants
 
 FEWEST_UNITS, FEWEST_UNITS_IN_A_LARGE_TABLE = 2 * FOLDS, 500
 LARGER_LEAF = 25
+FEWEST_TREES = 30
 
 
 class _Effort(NamedTuple):
@@ -104,7 +105,7 @@ def debiased(
 
     # Residuals are mostly noise, so there it is the small leaves that must prove themselves.
     start = leaves[-1 if on_residuals.all() else 0]
-    ensemble = grow_on(replace(training, response=target), start, beside)
+    ensemble = grow_on(replace(training, response=target), start, Beside(beside, FEWEST_TREES))
     return TwoStage.of(stacked(ensemble), folds, training.response, ensemble)
 
 

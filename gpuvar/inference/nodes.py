@@ -1,9 +1,10 @@
 """What the nodes of a forest hold. No model stores it: each tree's rows follow from the seed, and
 are sent down again, wherever the trees and the table are."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,9 +57,9 @@ class FilledBlock(NamedTuple):
         """Honest trees get both halves of their subsamples, or only that which fills the leaves.
         `uploaded` keeps a host table on the device from block to block."""
         training, design = scorer.job.training, scorer.design
-        table, units, engine = training.features, training.units, scorer.job.engine
-        if engine.can.uses_gpu:
-            table = uploaded.get(partial(move_all, table, engine.xp))
+        if (engine := scorer.job.engine).can.uses_gpu:
+            training = uploaded.get(partial(_moved, training, engine.xp))
+        table, units = training.features, training.units
         cells, bins = table if isinstance(table, BinnedFeatures) else (table, None)
         require_current(cells)
         xp = namespace(cells)
@@ -84,6 +85,11 @@ class LeafStatistic(Statistic):
 
     uploaded: Once[Any] = field(default_factory=Once, kw_only=True)
     reads_trees = True
+
+
+def _moved(training: TrainingSet, xp: ModuleType) -> TrainingSet:
+    features, response = move_all((training.features, training.response), xp)
+    return replace(training, features=features, response=response)
 
 
 def _descend_on_host(

@@ -64,7 +64,9 @@ def weights_by_leaf(
     A ratio of averages counts a heavier leaf for more, and a plain average counts all alike.
     """
     block, training = FilledBlock.of(scorer, statistic.uploaded, True), scorer.job.training
-    own = scorer.estimand.sample_weights(block.sample(training, weights))
+    own = scorer.estimand.sample_weights(
+        block.sample(statistic.uploaded.value or training, weights)
+    )
     leaves = Leaves.of(block.leaves)
     totals = leaves.sizes
     if not scorer.estimand.needs_averages and weights is not None:

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.stats import norm
 
 import gpuvar
 from gpuvar.forests.means.quantiles import distributions
+from tests.support.fake_cupy_engines import cpu_engine_on_the_test_double
 from tests.support.tables import fields, forest, mixed_table, smooth_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few")
@@ -176,3 +178,16 @@ def test_with_debias_they_are_near_the_true_quantiles(flaw, most_error):
     truth = 100 * points[:, :1] + 10 * norm.ppf(shares)
     assert np.abs(found.estimate - truth).mean() < most_error
     assert np.mean((found.lower <= truth) & (truth <= found.upper)) > 0.85
+
+
+def test_a_gpu_engine_fills_leaves_on_the_device_and_sends_back_only_those_reached():
+    rng = np.random.default_rng(0)
+    features, target = rng.random((6000, 3)), rng.normal(size=6000)
+    expected = forest(20).fit(features, target).predict_quantiles(features[:3])
+    with cpu_engine_on_the_test_double() as gpu:
+        model = forest(20, engine="cuml").fit(features, target)
+        with mock.patch("gpuvar.inference.nodes._descend_on_host", None):
+            assert_allclose(model.predict_quantiles(features[:3]).upper, expected.upper)
+            gpu.reset_counts()
+            model.predict_quantiles(features[:3])
+        assert gpu.bytes_to_host < 20 * 3000, "less than a byte for each row of each tree"

@@ -19,6 +19,7 @@ from gpuvar.forests.survival.brier import brier_loss
 from gpuvar.forests.survival.life_table import Survival
 from gpuvar.sampling.design import Units
 from gpuvar.trees.training import TrainingSet
+from gpuvar.tuning import trials
 from tests.support import host_cuda
 from tests.support.cluster import local_client
 from tests.support.fake_cupy_engines import setting
@@ -236,3 +237,26 @@ def test_the_command_line(tmp_path, capsys):
     chosen = gpuvar.load(tmp_path / "model").tuned_params_
     assert chosen == forest(20, tune=True).fit(X, NOISY).tuned_params_
     assert f"min_samples_leaf={chosen['min_samples_leaf']}\n" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("noise", [0.01, 6])
+def test_a_scout_saves_trials_on_a_large_table(monkeypatch, noise):
+    rng, rows, call = np.random.default_rng(0), [], trials._Forests.__call__
+    features = rng.random((16_000, 4))
+    truth = 10 * np.sin(5 * features[:, 0] * features[:, 1])
+    target = truth + noise * rng.normal(size=16_000)
+    monkeypatch.setattr(trials, "MOST_PAIRS", 3)
+    monkeypatch.setattr(
+        trials._Forests, "__call__", lambda s, *a: rows.append(s.table.n_rows) or call(s, *a)
+    )
+
+    def tuned():
+        rows.clear()
+        found = forest(60, tune=True).fit(features, target).oob_interval().estimate
+        return np.std(found - truth), sum(rows)
+
+    least_error, whole = tuned()
+    monkeypatch.setattr(trials, "FEWEST_UNITS_TO_SCOUT", 16_000)
+    error, scouted = tuned()
+    assert error < 1.1 * least_error
+    assert scouted < 0.8 * whole

@@ -1,12 +1,14 @@
 """debias, on more rows than the search for terms takes."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
@@ -17,6 +19,8 @@ from gpuvar.execution.protocol import Functional, RunSettings
 from gpuvar.first_stage import refit
 from gpuvar.first_stage.debias import is_large
 from gpuvar.first_stage.gam.basis import column_bases
+from gpuvar.first_stage.gam.observations import Observations
+from gpuvar.first_stage.gam.ridge import Ridge
 from gpuvar.first_stage.gam.spline import Spline
 from gpuvar.first_stage.trend import Items
 from gpuvar.sampling.design import Units
@@ -146,6 +150,87 @@ def test_a_dask_table_gives_the_local_results():
     with local_client() as client:
         remote = clone(local).fit(dd.from_pandas(frame, 3), y, client=client)
         assert_allclose(*(fields(each.predict_interval(frame[:5])) for each in (remote, local)))
+
+
+def test_a_table_in_memory_goes_to_the_workers_once_and_they_do_the_work(monkeypatch):
+    X, y = table(3000)
+    treated, sent, scatter = np.arange(3000) % 2, [], Client.scatter
+
+    def weighed(self, data, *others, **options):
+        (key,) = data
+        sent.append(key.partition("-")[0])
+        assert X[:-1].tobytes() not in data[key] or "table" not in key
+        return scatter(self, data, *others, **options)
+
+    def fits(**where):
+        causal = gpuvar.MatchedCausalForest(8, tune=True, random_state=0)
+        models = both().fit(X, y, **where), causal.fit(X, y, treated, **where)
+        return [fields(each.predict_interval(NEW[:5])) for each in models]
+
+    limit_rows(monkeypatch, TUNING=500, STACKING=500, STACKING_OF_EFFECTS=500)
+    monkeypatch.setattr("gpuvar.first_stage.cross_fit.NUISANCE_PAIRS", 4)
+    expected = fits()
+    with local_client() as client:
+        monkeypatch.setattr(Client, "scatter", weighed)
+        # Only this process is patched, and it must neither grow a tree nor solve for a GAM.
+        monkeypatch.setattr(CpuEngine, "grow", None)
+        monkeypatch.setattr(Ridge, "offer", None)
+        monkeypatch.setattr(refit._Scores, "tiles", None)
+        assert_allclose(fits(client=client), expected, rtol=1e-7)
+    assert sent.count("gpuvar_features") == 2, "once for each fit"
+
+
+@pytest.mark.parametrize("clusters", [None, np.arange(6000) // 3])
+def test_a_host_table_is_searched_and_refitted_on_the_engines_device(monkeypatch, clusters):
+    limit_rows(monkeypatch, STACKING=200, TUNING=200)
+    X, y = table(6000, lambda X: smooth(X) + 5 * X[:, 0] * X[:, 1])
+    X[::11, 2] = np.nan
+    expected = both().fit(X, y, clusters=clusters).predict_interval(NEW[:5])
+    seen, offer, tiles = set(), Ridge.offer, refit._Scores.tiles
+    monkeypatch.setattr(Ridge, "offer", lambda s, *a: seen.add(type(s.design)) or offer(s, *a))
+    monkeypatch.setattr(refit._Scores, "tiles", lambda *a: seen.add(type(a[1])) or tiles(*a))
+    with cpu_engine_on_the_test_double():
+        found = both(engine="cuml").fit(X, y, clusters=clusters).predict_interval(NEW[:5])
+    assert seen == {cupy.ndarray}
+    assert_allclose(fields(found), fields(expected), rtol=1e-6)
+
+
+def test_the_search_gives_up_on_a_rival_that_is_out_of_reach():
+    X, y = table(
+        3000, lambda X: np.sin(30 * X[:, 0] * X[:, 1]) + np.sin(9 * X[:, 1] * X[:, 2]), 0.1
+    )
+    rows = Observations.of(X, y, np.ones(3000), np.arange(3000))
+    whole, hopeful, hopeless = (Spline.fit(rows, np.zeros(3), r) for r in (None, y.var(), -y.var()))
+    assert_array_equal(hopeful.coefficients, whole.coefficients)
+    assert len(hopeless.coefficients) < len(whole.coefficients)
+    assert not hopeless.spare_terms
+
+
+def test_tiles_and_threads_do_not_change_the_search(monkeypatch):
+    X, y = table(3000, lambda X: smooth(X) + 5 * X[:, 0] * X[:, 1])
+    rows = Observations.of(X, y, 1 + X[:, 2], np.arange(3000) // 7)
+    whole = Spline.fit(rows, np.zeros(3)).coefficients
+    monkeypatch.setattr("gpuvar.first_stage.gam.observations.ROWS_IN_A_TILE", 250)
+    tiled = Spline.fit(rows, np.zeros(3)).coefficients
+    assert_allclose(tiled, whole, atol=1e-7)
+    with ThreadPoolExecutor(3) as pool:
+        assert_array_equal(Spline.fit(rows._replace(mapper=pool.map), np.zeros(3))[1], tiled)
+
+
+def test_auto_sizes_the_forest_for_the_whole_interval(monkeypatch):
+    monkeypatch.setattr("gpuvar.ensemble.sizing.CHEAP_ROWS", 0)
+
+    def sized(truth, n_estimators="auto"):
+        model = forest(n_estimators, debias=True).fit(*table(4000, truth, 0.5))
+        return model.n_estimators_, model.predict_interval(NEW).std.mean()
+
+    def board(X):
+        return np.sin(30 * X[:, 0] * X[:, 1])
+
+    (few, of_few), (more, of_more) = sized(smooth), sized(board)
+    assert few == 30 < more
+    assert of_few < 1.1 * sized(smooth, 1000)[1]
+    assert of_more < 1.1 * sized(board, 1000)[1]
 
 
 def test_a_device_table_is_refitted_on_the_device(monkeypatch):

@@ -104,9 +104,9 @@ def encode_for_client(*arguments: Any) -> np.ndarray:
     return to_host(encode(*arguments)).T
 
 
-def work_on_rows(partition: Partition, origin: Origin, schema: Schema, parcel: Any) -> Any:
-    """The `parcel` has the work, and this partition's part of the columns that it takes."""
-    work, columns = pickle.loads(b"".join(parcel))
+def work_on_rows(partition: Partition, origin: Origin, schema: Schema, *parcels: Any) -> Any:
+    """The `parcels` have the work, and this partition's part of the columns that it takes."""
+    work, columns = (pickle.loads(b"".join(each)) for each in parcels)
     features = encode(partition, origin, schema, range(len(schema.columns)))
     return move_all(work(namespace(features).ascontiguousarray(features.T), *columns), np)
 

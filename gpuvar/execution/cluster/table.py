@@ -106,10 +106,11 @@ class ClusterTable(RemoteFeatures):
         """A few partitions ahead, so that neither their columns nor their results pile up."""
         ahead = 2 * sum(self._client.nthreads().values())
         running: deque[tuple[slice, Future]] = deque()
+        shared = through_the_scheduler(self._client, work, "work")
         for at, rows in enumerate(map(slice, self._starts.tolist(), self._starts[1:].tolist())):
             own = move_all([None if each is None else each[rows] for each in columns], np)
-            parcel = through_the_scheduler(self._client, (work, own), "rows")
-            running.append((rows, self._on(at, partitions.work_on_rows, needs=[parcel])))
+            parcel = through_the_scheduler(self._client, own, "rows")
+            running.append((rows, self._on(at, partitions.work_on_rows, needs=[shared, parcel])))
             while running and (len(running) > ahead or at == len(self._parts) - 1):
                 _finish([running[0][1]])
                 yield running.popleft()

@@ -11,6 +11,7 @@ from gpuvar.ensemble.grow import Beside
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.plan import KINDS_OWN
 from gpuvar.ensemble.score import predict_out_of_bag
+from gpuvar.ensemble.sizing import FEWEST_TREES
 from gpuvar.estimands import WeightedMean
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.first_stage.gam.evaluation import Splines
@@ -65,7 +66,9 @@ def fit_effects(
         )
         return stacked(ensemble, slopes).variance_beside_trees(settings)
 
-    ensemble = grow_on(replace(table, response=move(left, namespace(table.response))), beside)
+    # A small forest's noise would lower its own weight, and so hide what it could add.
+    residuals = replace(table, response=move(left, namespace(table.response)))
+    ensemble = grow_on(residuals, Beside(beside, FEWEST_TREES))
     rows = table.units.sample_of_rows(budgets.STACKING_OF_EFFECTS, ensemble.plan.seed(KINDS_OWN))
     unseen = predict_out_of_bag(ensemble, settings, rows)
     judged = np.where(to_host(unseen.n_trees)[:, 0] > 0, units[rows], -1)

@@ -5,15 +5,17 @@ the rows with high noise rank last. Where features have few values, that alone w
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from gpuvar.arrays import move, namespace, to_host
-from gpuvar.ensemble.auxiliary import auxiliary_forest, in_this_process
+from gpuvar.arrays import Array, move, namespace, to_host
+from gpuvar.ensemble.auxiliary import auxiliary_forest, exactly_beside
 from gpuvar.ensemble.model import Ensemble, Model
 from gpuvar.ensemble.plan import KINDS_OWN
 from gpuvar.ensemble.score import predict
 from gpuvar.execution.protocol import RunSettings
+from gpuvar.execution.rows import values_at_rows
 from gpuvar.first_stage.sample import folds_of
 from gpuvar.first_stage.trend import Trend
 from gpuvar.forests.causal.effects import Effect
@@ -33,32 +35,44 @@ def own_priorities(
     training, seed = model.training, model.ensemble.plan.seed(KINDS_OWN)
     folds = folds_of(training, seed) if given is None else given
     shares = np.array([trend.forest_weight for trend in trends] or [1.0])
-    rules, quiet = _rules_like(model.ensemble, settings), settings._replace(verbose=False)
-    rows, found = (
-        training.units.sample_of_rows(budgets.HETEROGENEITY, seed),
-        np.zeros(training.response.shape),
-    )
-    sample = training.subset(rows).on_host()
-
-    def splines(points: np.ndarray, fold: int) -> np.ndarray:
-        each = [t.predict(points, quiet.n_threads, np.full(len(points), fold)) for t in trends]
-        return np.stack(each, axis=1) if each else np.zeros((len(points), 1))
+    rules, compute = _rules_like(model.ensemble, settings), exactly_beside(model.ensemble, settings)
+    rows = training.units.sample_of_rows(budgets.HETEROGENEITY, seed)
+    sample = training.subset(rows)
 
     def trees_without(fold: int) -> Ensemble:
         others = sample.subset(np.flatnonzero(folds[rows] != fold))
         if others.units.count < 2:
             raise ValueError("The forest needs 3 clusters to rank the rows. Give a priority.")
-        left = replace(others, response=others.response - splines(others.features, fold))
-        options = in_this_process(settings), Effect(), model.ensemble.plan.forest.k
+        fitted = move(_gams(trends, others.features, fold), namespace(others.response))
+        left = replace(others, response=others.response - fitted)
+        options = compute, Effect(), model.ensemble.plan.forest.k
         return auxiliary_forest(left, rules, PAIRS, substream(seed, fold), *options).without_table()
 
     forests = {fold: trees_without(fold) for fold in np.unique(folds[folds >= 0]).tolist()}
-    for run, features in training.feature_batches():
-        for fold, trees in forests.items():
-            if (own := folds[run] == fold).any():
-                points = to_host(features[move(np.flatnonzero(own), namespace(features))])
-                found[run][own] = splines(points, fold) + shares * predict(trees, points, quiet)
-    return found, folds
+    ranked = partial(_effects, trends, forests, shares)
+    return to_host(values_at_rows(training, ranked, [folds], compute)), folds
+
+
+def _effects(
+    trends: list[Trend],
+    forests: dict[int, Ensemble],
+    shares: np.ndarray,
+    features: Array,
+    folds: np.ndarray,
+) -> Array:
+    xp = namespace(features)
+    found = xp.zeros((len(features), next(iter(forests.values())).job.n_outputs))
+    for fold, trees in forests.items():
+        if len(own := move(np.flatnonzero(folds == fold), xp)):
+            points = features[own]
+            correction = move(predict(trees, points, RunSettings(1, verbose=False)), xp)
+            found[own] = _gams(trends, points, fold) + move(shares, xp) * correction
+    return found
+
+
+def _gams(trends: list[Trend], points: Array, fold: int) -> Array:
+    xp, each = namespace(points), [t.predict(points, 1, np.full(len(points), fold)) for t in trends]
+    return xp.stack(each, axis=1) if each else xp.zeros((len(points), 1))
 
 
 def _rules_like(ensemble: Ensemble, settings: RunSettings) -> TreeRules:
