@@ -15,7 +15,7 @@ from gpuvar.execution.protocol import RunSettings
 from gpuvar.execution.threads import Threads, one_blas_thread
 from gpuvar.trees.training import RemoteFeatures, TrainingSet
 
-ROWS_IN_A_RUN, CELLS_IN_A_DEVICE_RUN = 1 << 16, 1 << 26
+ROWS_IN_A_RUN, CELLS_IN_A_DEVICE_RUN = 1 << 15, 1 << 26
 """Fixed, so that no sum depends on the number of threads."""
 
 Columns = Sequence[Array | None]

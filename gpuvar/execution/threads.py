@@ -16,17 +16,17 @@ from threadpoolctl import threadpool_limits
 from gpuvar.engines.streams import Joiner, shared_stream
 
 
-class _BlasLimit:
-    """The limit is the whole process's, so only the last caller to leave may lift it."""
+class ProcessWide:
+    """A setting of the whole process, which only the last caller to leave may undo."""
 
-    def __init__(self) -> None:
-        self._lock, self._callers, self._limit = Lock(), 0, ExitStack()
+    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._setting, self._lock, self._callers, self._undo = setting, Lock(), 0, ExitStack()
 
     @contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
             if not self._callers:
-                self._limit.enter_context(threadpool_limits(1, "blas"))
+                self._undo.enter_context(self._setting())
             self._callers += 1
         try:
             yield
@@ -34,10 +34,10 @@ class _BlasLimit:
             with self._lock:
                 self._callers -= 1
                 if not self._callers:
-                    self._limit.close()
+                    self._undo.close()
 
 
-_BLAS = _BlasLimit()
+_BLAS = ProcessWide(partial(threadpool_limits, 1, "blas"))
 
 
 def one_blas_thread() -> AbstractContextManager[None]:

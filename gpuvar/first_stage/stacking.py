@@ -1,6 +1,6 @@
 """Stacking weights: how much of a prediction to keep, judged on rows that it never saw."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.optimize import minimize, nnls
@@ -11,11 +11,12 @@ from gpuvar.ensemble.auxiliary import smaller_copy
 from gpuvar.ensemble.model import Ensemble, Points
 from gpuvar.ensemble.plan import SPLINES
 from gpuvar.execution.progress import STAGES
-from gpuvar.execution.protocol import RunSettings
+from gpuvar.execution.protocol import Request, Runner, RunSettings
 from gpuvar.first_stage.sample import Sample
 from gpuvar.sampling.generator import substream
 from gpuvar.variance import constants
 from gpuvar.variance.clusters import cluster_variance
+from gpuvar.variance.matched import join
 
 SLOPES = np.linspace(0, 1.5, 151)
 """Above one, because GAMs and forests both understate what they find."""
@@ -50,9 +51,12 @@ def unseen_by_copies(
         np.clip(LEAF_ROWS_IN_A_COPY // leaf, FEWEST_PAIRS_IN_A_COPY, MOST_PAIRS_IN_A_COPY)
     )
     sample = Sample.of(ensemble.training, most_rows, seed // 2)
+    statistics = ensemble.statistics(Points(sample.features, sample.rows, sample.units))
     copies = (smaller_copy(ensemble, n_pairs, substream(seed, at)) for at in (1, 2))
-    asked = [Points(sample.features, sample.rows, sample.units)]
-    return sample, np.stack([to_host(each.means(asked, settings)[0].mean) for each in copies])
+    # In one call, so that the sample goes to each worker once.
+    requests = [Request(each.plan.forest, statistics) for each in copies]
+    found = cast(Runner, ensemble.runner).stream(requests, settings)
+    return sample, np.stack([to_host(join(each).mean) for each in found])
 
 
 class ForestWeight(NamedTuple):

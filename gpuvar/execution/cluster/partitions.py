@@ -14,6 +14,7 @@ from gpuvar.data.series import Cells, Coded, is_from
 from gpuvar.data.summary import Summary, summarize
 from gpuvar.data.tables import read_table
 from gpuvar.engines.streams import finish_queued_work
+from gpuvar.execution.cluster.heap import reusing_memory
 from gpuvar.execution.cluster.parking import Parked, checksum
 from gpuvar.execution.cluster.spilling import MayBeOnDevice, library_of
 from gpuvar.trees.binning import BinnedFeatures, Bins, column_bins, column_codes
@@ -108,7 +109,8 @@ def work_on_rows(partition: Partition, origin: Origin, schema: Schema, *parcels:
     """The `parcels` have the work, and this partition's part of the columns that it takes."""
     work, columns = (pickle.loads(b"".join(each)) for each in parcels)
     features = encode(partition, origin, schema, range(len(schema.columns)))
-    return move_all(work(namespace(features).ascontiguousarray(features.T), *columns), np)
+    with reusing_memory():
+        return move_all(work(namespace(features).ascontiguousarray(features.T), *columns), np)
 
 
 def bin_columns(

@@ -9,6 +9,7 @@ import numpy as np
 from distributed import Client, get_worker
 
 from gpuvar.arrays import Array, move_all, to_host
+from gpuvar.execution.cluster.heap import reusing_memory
 from gpuvar.execution.cluster.shipment import Shipment
 from gpuvar.execution.cluster.steps import Dispatch, Step
 from gpuvar.execution.cluster.tasks import Box, WorkerTable, open_features
@@ -66,12 +67,13 @@ def _open(parcel: bytes, *_: Any) -> Box:
 
 
 def _run(task: Box, at_once: int, work: Box) -> Box:
-    with one_blas_thread():
+    with one_blas_thread(), reusing_memory():
         return Box(work.value(task.value, -(-get_worker().state.nthreads // at_once)))
 
 
 def _on_rows(rows: slice, columns: Box, table: WorkerTable, work: Box) -> Box:
-    return Box(work.value(table.features[rows], *columns.value))
+    with reusing_memory():
+        return Box(work.value(table.features[rows], *columns.value))
 
 
 def _merged(merge: Callable[[Any, Any], Any], _table: Any, _work: Any, *parts: Box) -> Box:

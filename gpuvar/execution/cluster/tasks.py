@@ -17,6 +17,7 @@ from gpuvar.arrays import Array, move_all
 from gpuvar.engines.protocol import Control
 from gpuvar.engines.residence import KeptBlocks, for_keeping
 from gpuvar.engines.streams import finish_queued_work
+from gpuvar.execution.cluster.heap import reusing_memory
 from gpuvar.execution.cluster.partitions import assemble
 from gpuvar.execution.cluster.spilling import MayBeOnDevice, library_of
 from gpuvar.execution.cluster.workers import require_version
@@ -102,6 +103,7 @@ class WorkerJob(MayBeOnDevice):
     def threads(self) -> Iterator[Threads]:
         with (
             self._turns,
+            reusing_memory(),
             Threads(self._blocks_per_task, self.job.engine.xp) as threads,
             _watch(threads.cancelled),
         ):

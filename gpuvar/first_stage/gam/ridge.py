@@ -1,12 +1,12 @@
 """A ridge regression whose blocks each have the penalty that makes the data most likely."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from gpuvar.arrays import Array, move, move_all, to_host
+from gpuvar.arrays import Array, move, move_all
 from gpuvar.first_stage.gam.basis import products
 from gpuvar.first_stage.gam.observations import Observations
 
@@ -87,9 +87,9 @@ class Ridge(NormalEquations):
         gram, moment = np.array([[root @ root]]), np.array([root @ (root * rows.response)])
         super().__init__(gram, moment, np.zeros(1, np.int64), len(root), 1.0)
 
-    def offer(self, factors: Sequence[Array], name: Hashable = None) -> Offer:
+    def offer(self, factors: Sequence[Array], name: Hashable = None, mapper: Any = map) -> Offer:
         """Of every product of a function from each factor. The sums of a block with a `name` are
-        kept, since they take most of the time."""
+        kept, since they take most of the time. `mapper` takes the tiles of rows."""
         known, rows = self._products.get(name), self.rows
         unmet = self.design[len(known[1]) if known else 0 :]
 
@@ -100,7 +100,7 @@ class Ridge(NormalEquations):
             found = [design @ residuals, scores @ scores, unmet[:, tile] @ design.T]
             return found if known else [*found, design @ design.T]
 
-        moment, squares, more, *own = rows.total(sums)
+        moment, squares, more, *own = rows.total(sums, mapper)
         gram, cross = (known[0], np.vstack([known[1], more])) if known else (own[0], more)
         if name is not None:
             self._products[name] = gram, cross
@@ -115,10 +115,13 @@ class Ridge(NormalEquations):
     def add(self, offer: Offer) -> None:
         self.gram = np.block([[self.gram, offer.cross], [offer.cross.T, offer.gram]])
         added = self._room[len(self.design) : len(self.gram)]
-        for tile in self.rows.tiles():
-            added[:, tile] = self._weighted(offer.factors, tile)
+
+        def fill(tile: slice) -> list[Array]:
+            added[:, tile] = design = self._weighted(offer.factors, tile)
+            return [design @ self.target[tile]]
+
         self.design = self._room[: len(self.gram)]
-        self.moment = np.append(self.moment, to_host(added @ self.target))
+        self.moment = np.append(self.moment, *self.rows.total(fill, self.rows.mapper))
         self.block_of = np.append(self.block_of, np.full(len(offer.gram), len(self.penalties)))
         self.penalties = np.append(self.penalties, offer.penalty)
         self._refit()

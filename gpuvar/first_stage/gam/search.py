@@ -110,7 +110,7 @@ class _Search:
             # Those added before it may have taken its evidence.
             if (
                 self._fits(candidate)
-                and (offer := self._offer(candidate)).evidence > candidate.price
+                and (offer := self._offer(candidate, self.rows.mapper)).evidence > candidate.price
             ):
                 self.model.add(offer)
                 self.chosen.append(candidate)
@@ -135,8 +135,9 @@ class _Search:
         weak = list(self.screens) if len(self.screens) <= BACKGROUND_FACTORS else []
         terms: list[Term] = [(self.curves[factor].first(BACKGROUND_RANK),) for factor in weak]
         if weak:
-            functions = [curves.at(self._columns[curves.column]) for (curves,) in terms]
-            self.model.add(self.model.offer([self.rows.xp.concatenate(functions)]))
+            rows = self.rows
+            functions = rows.mapper(lambda term: term[0].at(self._columns[term[0].column]), terms)
+            self.model.add(self.model.offer([rows.xp.concatenate([*functions])], None, rows.mapper))
         self.model.tune(TUNING_STEPS)
         return terms
 
@@ -155,10 +156,10 @@ class _Search:
     def _fits(self, candidate: Candidate) -> bool:
         return len(self.model.gram) + n_functions(self.term(candidate.factors)) <= MOST_FUNCTIONS
 
-    def _offer(self, candidate: Candidate) -> Offer:
+    def _offer(self, candidate: Candidate, mapper: Any = map) -> Offer:
         pairs = zip(candidate.factors, self.term(candidate.factors), strict=True)
         factors = [self._values[factor][: curves.rank] for factor, curves in pairs]
-        return self.model.offer(factors, candidate.factors)
+        return self.model.offer(factors, candidate.factors, mapper)
 
     def _main_effects(self, gradient: Array, used: set[int]) -> Iterator[Candidate]:
         scores = {
@@ -173,15 +174,19 @@ class _Search:
 
     def _steps(self, gradient: np.ndarray) -> Iterator[Candidate]:
         """Each column's best cut, as a stump would find it."""
-        scores = {}
-        for column, order in self.orders.items():
+
+        def best_cut(column: int) -> dict[tuple[int, float, float], float]:
+            order = self.orders[column]
             values, left = self.features[order, column], np.arange(1, len(order))
             sums = np.cumsum(gradient[order] - gradient[order].mean())[:-1]
             roomy = np.minimum(left, left[::-1]) >= FEWEST_BESIDE_A_STEP
             if (allowed := roomy & (values[1:] > values[:-1])).any():
                 gains = np.where(allowed, sums**2 / (left * left[::-1]) * len(order), -1.0)
                 cut = int(gains.argmax())
-                scores[column, values[cut], values[cut + 1]] = gains[cut]
+                return {(column, values[cut], values[cut + 1]): gains[cut]}
+            return {}
+
+        scores = {k: v for each in self.rows.mapper(best_cut, self.orders) for k, v in each.items()}
         for column, below, above in _best(scores, SHORTLIST):
             self.curves[column, below] = step(column, below, above, self.features[:, column])
             yield Candidate(((column, below),), 3 + log(len(self.orders)))
