@@ -112,5 +112,5 @@ def test_version(capsys):
 
 
 def test_doctor_returns_its_verdict(monkeypatch):
-    monkeypatch.setattr("gpuvar.doctor.run_doctor", lambda bench: 3)
+    monkeypatch.setattr("gpuvar.doctor.run_doctor", lambda bench, is_small: 3)
     assert main(["doctor"]) == 3
