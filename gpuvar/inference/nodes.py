@@ -88,6 +88,7 @@ class LeafStatistic(Statistic):
 
 
 def _moved(training: TrainingSet, xp: ModuleType) -> TrainingSet:
+    require_current(training.features)
     features, response = move_all((training.features, training.response), xp)
     return replace(training, features=features, response=response)
 

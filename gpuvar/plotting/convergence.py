@@ -76,9 +76,9 @@ def plot_convergence(
             draw_band(ax, n_trees, value, value - error, value + error, label=name)
     ax.set(xscale="log", xlabel="Trees")
     ax.xaxis.set_major_formatter("{x:,.0f}")
-    return finish_axes(
-        ax, f"{label_text(family.axis_label)} \N{PLUS-MINUS SIGN} one standard error"
-    )
+    name = label_text(family.axis_label)
+    name += "\n" if " " in name else " "  # That of an effect would run off the axis.
+    return finish_axes(ax, f"{name}\N{PLUS-MINUS SIGN} one standard error")
 
 
 def _running(

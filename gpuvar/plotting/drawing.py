@@ -123,7 +123,7 @@ def continuous_axis(ax: "Axes", values: pd.Index) -> Any:
 def with_interval(quantity: str, intervals: Intervals) -> str:
     """The label of the axis that the limits lie along."""
     name = INTERVAL_NAMES[intervals.kind]
-    if intervals.comparison:
+    if intervals.comparison or quantity == "Quantile":
         name, quantity = name.replace("function", "value"), quantity.replace(": ", ":\n", 1)
     limits = f"with {100 * intervals.level:g}% {name}"
     return quantity + (",\n" if len(quantity + limits) > LONGEST_LINE else ", ") + limits
