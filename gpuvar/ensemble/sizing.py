@@ -45,7 +45,7 @@ def enough_trees(
 
     def solved(variance: float) -> float:
         trees = (1 / (2 * variance) + QUANTILE_SLOPE * size / (size - 1)) / EXCESS_WIDTH
-        return min(max(trees, FEWEST_TREES * correlation / variance), MOST_TREES)
+        return min(max(trees, FEWEST_TREES * (correlation / variance)), MOST_TREES)
 
     trees = min(solved(correlation), max(solved(correlation + beside), fewest))
     return 10 * math.ceil(trees / 10)

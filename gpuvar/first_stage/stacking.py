@@ -27,6 +27,8 @@ TRUSTING = np.where(np.isclose(SLOPES, 1), np.log(len(SLOPES)), 0.0)
 """Half of it is on a slope of one."""
 FEWEST_PAIRS_IN_A_COPY, MOST_PAIRS_IN_A_COPY, LEAF_ROWS_IN_A_COPY = 2, 8, 2000
 """Trees with large leaves are steady, so a few will do."""
+CHEAP_UNITS = 400_000
+"""In one tree of each pair, taken together. So many are kept whatever their leaves."""
 
 
 def _slope(
@@ -47,9 +49,8 @@ def unseen_by_copies(
     """
     STAGES.debug("stacking")
     seed, leaf = ensemble.plan.seed(SPLINES), ensemble.job.rules.min_samples_leaf
-    n_pairs = int(
-        np.clip(LEAF_ROWS_IN_A_COPY // leaf, FEWEST_PAIRS_IN_A_COPY, MOST_PAIRS_IN_A_COPY)
-    )
+    wanted = max(LEAF_ROWS_IN_A_COPY // leaf, CHEAP_UNITS // ensemble.plan.forest.k)
+    n_pairs = int(np.clip(wanted, FEWEST_PAIRS_IN_A_COPY, MOST_PAIRS_IN_A_COPY))
     sample = Sample.of(ensemble.training, most_rows, seed // 2)
     statistics = ensemble.statistics(Points(sample.features, sample.rows, sample.units))
     copies = (smaller_copy(ensemble, n_pairs, substream(seed, at)) for at in (1, 2))

@@ -12,7 +12,9 @@ import gpuvar
 from gpuvar.engines.cpu import engine, scattered
 from gpuvar.engines.protocol import Control
 from gpuvar.ensemble.model import Points
+from gpuvar.ensemble.sizing import enough_trees
 from gpuvar.execution import local, progress
+from gpuvar.execution.protocol import RunSettings
 from tests.support.tables import fields, forest, mixed_table, smooth_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(were negative|too few)")
@@ -142,3 +144,10 @@ def test_a_small_call_spans_blocks_and_changes_no_bit(n_estimators, extras, monk
     monkeypatch.setattr(local, "FEWEST_BLOCKS_IN_A_RUN", 10**9)
     for call, expected in zip(CALLS, together, strict=True):
         assert_array_equal(call(model), expected)
+
+
+def test_rounding_does_not_lift_the_fewest_trees_of_auto():
+    ensemble = forest(20).fit(*smooth_table())._model
+    pilot = ensemble.calibration(RunSettings(1, False))
+    for correlation in np.linspace(0.05, 0.4, 200):
+        assert enough_trees(ensemble.plan, pilot._replace(correlation=correlation)) == 200
