@@ -47,7 +47,7 @@ def sum_over_rows(
     training: TrainingSet, statistic: RowStatistic, columns: Columns, where: Where
 ) -> list[np.ndarray]:
     if table := _on_workers(training, where):
-        return table.reduce(partial(_total, statistic, where.engine, 1), columns, _added)
+        return table.reduce(partial(_total, statistic, where.engine, 1), columns, added)
     return _total(statistic, where.engine, where.settings.n_threads, training.features, *columns)
 
 
@@ -72,7 +72,7 @@ def _on_workers(training: TrainingSet, where: Where) -> Any:
 
 def _total(statistic: RowStatistic, engine: Engine, n_threads: int, *arrays: Any) -> list[Any]:
     with device_memory(xp := _library(engine, arrays[0])), one_blas_thread():
-        return move_all(reduce(_added, _by_run(statistic.of_rows, xp, n_threads, *arrays)), np)
+        return move_all(reduce(added, _by_run(statistic.of_rows, xp, n_threads, *arrays)), np)
 
 
 def _joined(function: Callable[..., Array], engine: Engine, n_threads: int, *arrays: Any) -> Array:
@@ -103,5 +103,6 @@ def _by_run(
         yield from threads.map(of_run, starts)
 
 
-def _added(first: list[Array], second: list[Array]) -> list[Array]:
+def added(first: list[Array], second: list[Array]) -> list[Array]:
+    """The sums of two runs of rows, together."""
     return [a + b for a, b in zip(first, second, strict=True)]

@@ -90,12 +90,14 @@ class Trials:
         table = table if compute.client is None else table.on_host()
         self.bar = progress_bar("Tuning", None, compute.settings.verbose)
 
+        def k_on(table: TrainingSet) -> int:
+            return max(1, design.k * table.units.count // design.n_units)
+
         def stage_on(table: TrainingSet, n_pairs: int) -> _Stage:
             width = estimand.leaf_width(table.response.shape[1])
             judged = table.units.sample_of_rows(MOST_JUDGED_VALUES // width, seed + 1)
-            k = max(1, design.k * table.units.count // design.n_units)
             loss = loss_of(table.subset(judged), estimand)
-            forests = _Forests(table, k, n_pairs, estimand, engine, judged, loss)
+            forests = _Forests(table, k_on(table), n_pairs, estimand, engine, judged, loss)
             work = SharedWork(
                 forests, compute.settings.n_threads, compute.client, engine.can.uses_gpu
             )
@@ -103,16 +105,18 @@ class Trials:
             advance = partial(self.bar.update, 4 * n_pairs)
             return _Stage(work, seeds, table.units.of_rows(table.n_rows)[judged], advance)
 
-        units = table.units
-        k = max(1, design.k * units.count // design.n_units)
+        units, k = table.units, k_on(table)
         pairs = int(np.clip(ROWS_IN_A_TRIAL // units.rows_in(2 * k), FEWEST_PAIRS, MOST_PAIRS))
         self.rows_per_tree = units.rows_in(min(k, units.count // 2))
         self.rows_to_split, self.n_levels = self.rows_per_tree // (1 + honest), table.n_levels
         self._whole, self._scout = stage_on(table, pairs), None
-        self.is_large = units.count >= FEWEST_UNITS_TO_SCOUT
-        if self.is_large:
+        if units.count >= FEWEST_UNITS_TO_SCOUT:
             rows = units.sample_of_rows(table.n_rows // SCOUT_SHARE, seed + 2)
             self._scout = stage_on(table.subset(rows), pairs)
+
+    @property
+    def is_large(self) -> bool:
+        return self._scout is not None
 
     def losses(self, setting: Setting) -> np.ndarray:
         return self._whole.losses([setting])[0]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuvar.arrays import Array, move, move_all, namespace
+from gpuvar.execution.rows import added
 
 ROWS_IN_A_TILE = 4096
 """On the host, so that a term's functions stay in the cache."""
@@ -48,8 +49,7 @@ class Observations(NamedTuple):
 
     def total(self, of_tile: Callable[[slice], list[Array]], mapper: Any = map) -> list[Any]:
         """On the host, in the order of the tiles."""
-        parts = mapper(of_tile, self.tiles())
-        return move_all(reduce(lambda a, b: [x + y for x, y in zip(a, b, strict=True)], parts), np)
+        return move_all(reduce(added, mapper(of_tile, self.tiles())), np)
 
     def by_cluster(self, values: Array, tile: slice = slice(0, None)) -> Array:
         """Sums along the last axis."""
