@@ -41,7 +41,7 @@ def csv_text(separator=",", **respelled):
 CLEAN = csv_text()
 SAVED_AS = {
     "clean": CLEAN,
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16 with tabs": csv_text("\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
@@ -342,7 +342,7 @@ def test_surplus_cells_are_refused_wherever_a_chunk_starts(table_of, before, sur
         ("a,a\n1,2\n", "columns 1 and 2 are both named 'a'"),
         ('a,b\n1,x\n2,"y\n3,z\n', "row 3: a quotation mark"),
         ("a,b\né,1\n".encode() + b"\xe9,2\n", "line 3: the text is not valid UTF-8"),
-        (gzip.compress(CLEAN.encode())[:-9], "incomplete gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "incomplete gzip"),
         ("a,b\n1,2\n12\x0034,5\n", "line 3: a zero byte"),
         ("a,b\n1,2\n" + "9" * 100_000 + ",3\n4,5\n", "row 3, column 'a'"),
         ("a,b\n1,2\n" + "9" * 100_000 + "x,3\n4,5\n", "row 3, column 'a'"),
@@ -350,7 +350,7 @@ def test_surplus_cells_are_refused_wherever_a_chunk_starts(table_of, before, sur
         (b"$FL2@(#) IBM", "an SPSS file"),
         (b"PK\x03\x04 and so on", "Excel workbook"),
         (np.random.default_rng(0).bytes(4000), "binary file"),
-        (gzip.compress(b"x" * 5 * 2**20, 1), "limit of 4 MiB"),
+        (gzip.compress(b"x" * 5 * 2**20, 1, mtime=0), "limit of 4 MiB"),
         ("c," * 20_000 + "c\n", "20,001 columns; the limit is 20,000"),
     ],
     ids=lambda value: str(value)[:20],
