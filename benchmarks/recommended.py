@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import gmean
 
+from benchmarks.designs import mars_mean
 from benchmarks.large_tables import HALVES, Job, noisy_mars
 from benchmarks.release import Version
 from benchmarks.same_results import RELEASE
@@ -124,8 +125,6 @@ def _workers(count: int) -> Iterator[Any]:
 
 
 def on_workers(options: argparse.Namespace) -> None:
-    import dask.array as da
-
     job, rows = noisy_mars(10**6), []
     line(*noisy_mars(REHEARSAL_ROWS)[:3])
     alone = line(*job[:3], 1)[0]
@@ -136,19 +135,38 @@ def on_workers(options: argparse.Namespace) -> None:
         rows += [["Two workers' speed over one's", f"{one / two:.2f}"]]
         rows += [["One worker's time over one thread's", f"{one / alone:.2f}"]]
         rows += [["The client's time over one thread's", f"{own / alone:.2f}"]]
-        times = []
-        for n_rows in (500_000, 5_000_000):
-            rng = da.random.default_rng(0)
-            X = rng.random((n_rows, 20), chunks=(250_000, 20))
-            y = 10 * da.sin(3 * X[:, 0] * X[:, 1]) + 10 * rng.normal(size=n_rows, chunks=250_000)
-            times.append(line(X, y, job.points, 1, client)[0])
-        rows += [["A Dask table of 5,000,000 rows, over 500,000", f"{times[1] / times[0]:.1f}"]]
     print_table(["Noisy MARS", "ratio"], rows)
+
+
+def on_dask_tables(options: argparse.Namespace) -> None:
+    """The calling thread does what no worker or device can. The rest of this process is Dask's."""
+    import dask.array as da
+
+    points, rows = noisy_mars(1000).points, []
+    line(*noisy_mars(REHEARSAL_ROWS)[:3])
+    for n_rows in (10**6, 10**7):
+        rng = da.random.default_rng(0)
+        X = rng.random((n_rows, 20), chunks=(250_000, 20))
+        y = X.map_blocks(mars_mean, drop_axis=1, meta=np.empty(0))
+        y += 10 * rng.normal(size=n_rows, chunks=250_000)
+        alone = line(*da.compute(X, y), points, 1)[0]
+        with _workers(2) as client:
+            start = time.thread_time()
+            seconds, own = line(X, y, points, 1, client)[:2]
+            shares = (f"{100 * each / alone:.1f}" for each in (time.thread_time() - start, own))
+        rows.append([f"{n_rows:,}", f"{alone:.1f}", f"{seconds:.1f}", *shares])
+    header = ["one thread, s", "two workers, s", "serial, %", "client and scheduler, %"]
+    print_table(["rows", *header], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    studies = {"peers": against_peers, "causal": causal, "workers": on_workers}
+    studies = {
+        "peers": against_peers,
+        "causal": causal,
+        "workers": on_workers,
+        "tables": on_dask_tables,
+    }
     parser.add_argument("study", choices=studies, nargs="?", default="peers")
     parser.add_argument("--release", default=RELEASE)
     parser.add_argument("--only", default="", help="the tables whose name or half matches this")

@@ -1,8 +1,7 @@
 """The small forests that serve a model: for nuisance models, tuning, stacking and calibration."""
 
 from dataclasses import replace
-
-import numpy as np
+from typing import Any
 
 from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.protocol import Engine
@@ -45,8 +44,15 @@ def in_this_process(
 
 
 def beside(ensemble: Ensemble, settings: RunSettings) -> Compute:
-    """In this process, and in the array library that the ensemble's results come in."""
-    return in_this_process(settings, None if ensemble.forest.xp is np else ensemble.job.engine)
+    """On the ensemble's device and its workers, with no progress bar."""
+    engine = ensemble.job.engine if ensemble.job.engine.can.uses_gpu else None
+    return in_this_process(settings, engine)._replace(client=ensemble.forest.client)
+
+
+def with_its_table(ensemble: Ensemble, compute: Compute) -> Compute:
+    """For work on every training row, from the copies that the workers already have."""
+    forest: Any = ensemble.forest
+    return compute._replace(shipped=forest.client and forest.runner.shipped)
 
 
 def exact_engine(engine: Engine) -> Engine:

@@ -16,6 +16,7 @@ from gpuvar.execution.local import LocalForest, LocalRunner
 from gpuvar.execution.once import Once
 from gpuvar.execution.progress import STAGES
 from gpuvar.execution.protocol import Blocks, Forest, Job, RegrownForest, Runner, RunSettings
+from gpuvar.execution.shared import SharedWork, Work
 from gpuvar.trees.training import RemoteFeatures, TrainingSet, TreeRules
 from gpuvar.variance.calibration import Calibration
 from gpuvar.warn import warn
@@ -51,12 +52,15 @@ class Compute(NamedTuple):
             shipped = ShippedTable(self.client, training.features)
         return self._replace(binned=Once(), shipped=shipped)
 
+    def shared(self, work: Work) -> SharedWork:
+        return SharedWork(work, self.settings.n_threads, self.client, self.engine.can.uses_gpu)
+
     def runner(self, job: Job) -> Runner:
         if self.client is None:
             return LocalRunner(job, self.binned)
         from gpuvar.execution.cluster import ClusterRunner
 
-        return ClusterRunner(self.client, job, self.binned, self.shipped and self.shipped.shipment)
+        return ClusterRunner(self.client, job, self.binned, self.shipped)
 
 
 def grow(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, cast
 import numpy as np
 
 from gpuvar.arrays import Array, move, namespace
+from gpuvar.engines.residence import KeptBlocks
 from gpuvar.ensemble.pilot import calibrate
 from gpuvar.ensemble.plan import Plan
 from gpuvar.ensemble.quantity import Quantity
@@ -14,7 +15,15 @@ from gpuvar.ensemble.statistics import OutOfBagMoments, PointSummaries, Predicti
 from gpuvar.estimands import Sample
 from gpuvar.execution.local import LocalForest
 from gpuvar.execution.once import Once
-from gpuvar.execution.protocol import Forest, Functional, Job, Runner, RunSettings, Statistic
+from gpuvar.execution.protocol import (
+    Blocks,
+    Forest,
+    Functional,
+    Job,
+    Runner,
+    RunSettings,
+    Statistic,
+)
 from gpuvar.memory import require_room_for_result
 from gpuvar.sampling.design import Subsamples
 from gpuvar.trees.training import TrainingSet
@@ -134,10 +143,19 @@ class Ensemble:
         return self.job.training
 
     def without_table(self) -> "Ensemble":
-        """For an auxiliary forest, stored in this process, that has only new points to predict."""
+        """An auxiliary forest that pickles, and has only new points to predict."""
         job = replace(self.job, training=self.training.without_rows())
-        forest = replace(cast(LocalForest, self.forest), job=job)
-        return replace(self, job=job, forests=(forest,), runner=None)
+        blocks, size = cast(Blocks, self.forest.gather())
+        forest = LocalForest(job, self.plan.forest, KeptBlocks(blocks), size)
+        return replace(self, job=job, forests=(forest,), runner=None, memo={})
+
+    def memo_for_workers(self) -> dict[str, Once[Any]]:
+        """What holds trees or rows says in `for_workers` how much of it has to go."""
+        known: dict[str, Any] = {name: each.value for name, each in self.memo.items()}
+        return {
+            name: Once(value.for_workers() if hasattr(value, "for_workers") else value)
+            for name, value in known.items()
+        }
 
     def remembered(self, name: str, compute: Callable[[], Any]) -> Any:
         """Worked out on first use, and kept for as long as this fit."""

@@ -17,9 +17,9 @@ from gpuvar.ensemble.grow import Compute
 from gpuvar.ensemble.score import predict_out_of_bag
 from gpuvar.execution.progress import STAGES
 from gpuvar.execution.rows import values_at_rows
-from gpuvar.execution.shared import SharedWork, Work
+from gpuvar.execution.shared import SharedWork
 from gpuvar.first_stage.gam.evaluation import Splines
-from gpuvar.first_stage.sample import FOLDS, Sample
+from gpuvar.first_stage.sample import FOLDS, Sample, engine_for_samples
 from gpuvar.first_stage.trend import spline_values
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 
@@ -45,9 +45,6 @@ class CrossFit:
         relative = self.training.relative_weights
         return (self.folds >= 0) * (1.0 if relative is None else relative)
 
-    def shared(self, work: Work, on_device: bool = False) -> SharedWork:
-        return SharedWork(work, self.compute.settings.n_threads, self.compute.client, on_device)
-
     def each(self, stage: str, work: SharedWork, tasks: Iterable[Any]) -> list[Any]:
         """The models of one stage, side by side."""
         self._begin(stage)
@@ -67,9 +64,9 @@ class CrossFit:
     ) -> list[Result]:
         """`fit(part of the sample, *its part of each column)` without each fold. It must pickle."""
         work = partial(_on_part, fit, sample, [each[sample.rows] for each in columns])
-        return self.each(
-            stage, self.shared(work), (self.without(at, sample) for at in range(FOLDS))
-        )
+        engine = engine_for_samples(self.training, self.compute.engine)
+        shared = self.compute._replace(engine=engine).shared(work)
+        return self.each(stage, shared, (self.without(at, sample) for at in range(FOLDS)))
 
     def values(self, gams: Sequence[Splines], out_of_fold: bool = True) -> Array:
         """(rows, GAMs), where the table is: from the fit that left each row's fold out, or else

@@ -38,6 +38,8 @@ from gpuvar.variance import constants
 FEWEST_UNITS, FEWEST_UNITS_IN_A_LARGE_TABLE = 2 * FOLDS, 500
 LARGER_LEAF = 25
 FEWEST_TREES = 30
+FEWEST_TO_STACK, SHARE_TO_STACK = 50_000, 10
+"""A weight that is learnt from a tenth of the rows adds as much error as ten coefficients."""
 
 
 class _Effort(NamedTuple):
@@ -129,10 +131,9 @@ def _searched(
     training, folds = cross.training, cross.folds[sample.rows]
     y, searches = to_host(training.response_at(sample.rows)), range(effort.n_searches)
     kept, n_outputs = [cross.without(fold, sample) for fold in searches], y.shape[1]
-    # A small table's models are too small for a device.
-    engine = cross.compute.engine if effort is LARGE else CpuEngine()
-    work = cross.shared(
-        OnSample(sample.as_table(y, training), sample, kept, cross.k, engine), engine.can.uses_gpu
+    compute = cross.compute if effort is LARGE else cross.compute._replace(engine=CpuEngine())
+    work = compute.shared(
+        OnSample(sample.as_table(y, training), sample, kept, cross.k, compute.engine)
     )
     unseen = np.empty((2, len(leaves), effort.n_forests, *y.shape))
 
@@ -182,9 +183,9 @@ def _stacked(
     folds: np.ndarray,
     settings: RunSettings,
 ) -> list[Trend]:
-    sample, unseen = unseen_by_copies(
-        ensemble, budgets.STACKING.rows(len(training.n_levels)), settings
-    )
+    wanted = max(FEWEST_TO_STACK, training.n_rows // SHARE_TO_STACK)
+    n_rows = min(wanted, budgets.STACKING.rows(len(training.n_levels)))
+    sample, unseen = unseen_by_copies(ensemble, n_rows, settings)
     y, points, found = to_host(training.response_at(sample.rows)), sample.features, []
     for at, trend in enumerate(trends):
         own = trend.predict(

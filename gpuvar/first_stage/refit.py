@@ -19,7 +19,8 @@ from gpuvar.first_stage.links import Link, identity
 from gpuvar.first_stage.sample import FOLDS, by_row, random_ranks
 from gpuvar.trees.training import TrainingSet
 
-MOST_BATCHES = 1000 * FOLDS
+MOST_BATCHES = 200 * FOLDS
+"""A standard error from so many is good to 2%."""
 TUNING_STEPS = 20
 LEAST_PENALTY = 1e-12
 """Over the number of rows. With little noise, a larger one would bias the fit beyond its error."""

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvar.arrays import to_host
+from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.engines.protocol import Engine
 from gpuvar.first_stage.gam.observations import Observations
 from gpuvar.sampling import budgets
 from gpuvar.sampling.design import Units, shuffle
@@ -54,6 +56,12 @@ class Sample(NamedTuple):
 
 def rows_for_search(training: TrainingSet) -> int:
     return budgets.GAM_SEARCH.rows(len(training.n_levels))
+
+
+def engine_for_samples(training: TrainingSet, engine: Engine) -> Engine:
+    """A small table's models are too small for a device."""
+    is_small = training.units.n_rows <= rows_for_search(training)
+    return CpuEngine() if is_small or not engine.can.uses_gpu else engine
 
 
 def random_ranks(count: int, seed: int) -> np.ndarray:

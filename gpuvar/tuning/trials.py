@@ -98,9 +98,7 @@ class Trials:
             judged = table.units.sample_of_rows(MOST_JUDGED_VALUES // width, seed + 1)
             loss = loss_of(table.subset(judged), estimand)
             forests = _Forests(table, k_on(table), n_pairs, estimand, engine, judged, loss)
-            work = SharedWork(
-                forests, compute.settings.n_threads, compute.client, engine.can.uses_gpu
-            )
+            work = compute._replace(engine=engine).shared(forests)
             seeds = [substream(seed, at) for at in (0, 1)]
             advance = partial(self.bar.update, 4 * n_pairs)
             return _Stage(work, seeds, table.units.of_rows(table.n_rows)[judged], advance)

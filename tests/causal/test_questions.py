@@ -8,6 +8,7 @@ from scipy import stats
 from sklearn.model_selection import GridSearchCV
 
 import gpuvar
+from gpuvar.ensemble.auxiliary import in_this_process
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.forests.causal.heterogeneity import sequential_test
 from gpuvar.forests.causal.targeting import SHARES, targeting_curve
@@ -29,7 +30,7 @@ def test_the_statistic_is_standard_normal_where_clusters_share_their_noise():
         features, scores = rng.random((60, 1))[home], rng.normal(size=(60, 1))[home]
         units = Units.of(240, None, home)
         table = TrainingSet(features, 5 + scores, np.zeros(1, np.int64), np.ones(240), units)
-        return sequential_test(table, seed, RunSettings(1, False)).statistic
+        return sequential_test(table, seed, in_this_process(RunSettings(1, False))).statistic
 
     def is_standard_normal(values):
         """The distance between distributions is nearly blind to their width, so that is apart."""

@@ -59,6 +59,7 @@ def both(**parameters):
 @pytest.mark.parametrize("cluster_size", [1, 20])
 def test_a_refitted_line_is_weighted_least_squares_with_its_sandwich(cluster_size, monkeypatch):
     monkeypatch.setattr("gpuvar.first_stage.gam.evaluation.HOST_TILE_CELLS", 1)
+    monkeypatch.setattr(refit, "MOST_BATCHES", 4000)
     rng, clusters = np.random.default_rng(0), np.arange(4000) // cluster_size
     x, weights = rng.random(4000), rng.exponential(size=4000) * (np.arange(4000) % 9 > 0)
     y = 1e9 + 40 * x + x * rng.normal(size=4000) + rng.normal(size=4000)[clusters]
@@ -165,9 +166,15 @@ def test_a_table_in_memory_goes_to_the_workers_once_and_they_do_the_work(monkeyp
     def fits(**where):
         causal = gpuvar.MatchedCausalForest(8, tune=True, random_state=0)
         models = both().fit(X, y, **where), causal.fit(X, y, treated, **where)
-        return [fields(each.predict_interval(NEW[:5])) for each in models]
+        found = [each.predict_interval(NEW[:5]) for each in models]
+        found += [models[0].predict_interval(NEW[:5], kind="prediction")]
+        found += [models[0].predict_quantiles(NEW[:5]), models[1].targeting_curve()]
+        return np.concatenate(
+            [*(np.ravel(fields(e)) for e in found), models[1].test_heterogeneity()]
+        )
 
     limit_rows(monkeypatch, TUNING=500, STACKING=500, STACKING_OF_EFFECTS=500)
+    limit_rows(monkeypatch, PREDICTION_INTERVALS=300, QUANTILES_OF_RESIDUALS=300, HETEROGENEITY=140)
     monkeypatch.setattr("gpuvar.first_stage.cross_fit.NUISANCE_PAIRS", 4)
     expected = fits()
     with local_client() as client:
@@ -193,6 +200,20 @@ def test_a_host_table_is_searched_and_refitted_on_the_engines_device(monkeypatch
         found = both(engine="cuml").fit(X, y, clusters=clusters).predict_interval(NEW[:5])
     assert seen == {cupy.ndarray}
     assert_allclose(fields(found), fields(expected), rtol=1e-6)
+
+
+def test_a_causal_forests_gams_are_searched_for_on_the_engines_device(monkeypatch):
+    (X, y), treated, seen, offer = table(400), np.arange(400) % 2, set(), Ridge.offer
+
+    def effects(engine):
+        model = gpuvar.MatchedCausalForest(8, engine=engine, random_state=0)
+        return fields(model.fit(X, y + treated * 4 * X[:, 2], treated).predict_interval(NEW[:5]))
+
+    expected = effects("cpu")
+    monkeypatch.setattr(Ridge, "offer", lambda s, *a: seen.add(type(s.design)) or offer(s, *a))
+    with cpu_engine_on_the_test_double():
+        assert_allclose(effects("cuml"), expected, rtol=1e-6)
+    assert seen == {cupy.ndarray}
 
 
 def test_the_search_gives_up_on_a_rival_that_is_out_of_reach():

@@ -14,6 +14,7 @@ from distributed import Client, Future
 from gpuvar._version import __version__
 from gpuvar.arrays import move_all, to_host
 from gpuvar.execution.cluster import tasks
+from gpuvar.execution.cluster.shared import ShippedTable
 from gpuvar.execution.cluster.shipment import Shipment, new_key
 from gpuvar.execution.cluster.steps import Dispatch, Step
 from gpuvar.execution.cluster.table import ClusterTable
@@ -42,10 +43,10 @@ class ClusterRunner:
         client: Client,
         job: Job,
         binned: Once[Any] | None = None,
-        shared: Shipment | None = None,
+        shipped: ShippedTable | None = None,
     ) -> None:
-        """`shared` has the features, if other jobs have them too."""
-        self.job = job
+        """`shipped` has the features, if other jobs have them too."""
+        self.job, self.shipped, shared = job, shipped, shipped.shipment if shipped else None
         self._roster = Roster(client)
         self._roster.require_same_gpuvar()
         self._require_room_for_table()

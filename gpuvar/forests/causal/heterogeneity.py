@@ -4,21 +4,23 @@ Predictions out of bag would not do: two rows then predict each other, and their
 twice. Folds in sequence make the terms a martingale, whose sum is normal under a constant effect.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr
 from scipy.stats import rankdata
 
-from gpuvar.arrays import ratio
+from gpuvar.arrays import ratio, to_host
+from gpuvar.engines.protocol import Engine
 from gpuvar.ensemble.auxiliary import auxiliary_forest, in_this_process
+from gpuvar.ensemble.grow import Compute
 from gpuvar.ensemble.score import predict
 from gpuvar.execution.protocol import RunSettings
-from gpuvar.execution.threads import one_blas_thread
 from gpuvar.first_stage.gam.evaluation import Splines
 from gpuvar.first_stage.sample import FOLDS, Sample, folds_of, rows_for_search
 from gpuvar.forests.causal.effects import Effect
-from gpuvar.forests.causal.splines import spline_of
+from gpuvar.forests.causal.splines import Columns, spline_of
 from gpuvar.sampling import budgets
 from gpuvar.trees.training import UNLIMITED_DEPTH, TrainingSet, TreeRules
 from gpuvar.variance.clusters import cluster_variance
@@ -33,7 +35,7 @@ class HeterogeneityTest(NamedTuple):
     """One-sided, against an effect that is the same for all."""
 
 
-def sequential_test(training: TrainingSet, seed: int, settings: RunSettings) -> HeterogeneityTest:
+def sequential_test(training: TrainingSet, seed: int, compute: Compute) -> HeterogeneityTest:
     """The response of `training` is the pseudo-outcome."""
     table = training.subset(training.units.sample_of_rows(budgets.HETEROGENEITY, seed)).on_host()
     if table.units.count < FEWEST_UNITS:
@@ -41,12 +43,12 @@ def sequential_test(training: TrainingSet, seed: int, settings: RunSettings) -> 
         raise ValueError(f"The test needs at least {FEWEST_UNITS} {what}; got {table.units.count}.")
     folds, units = folds_of(table, seed), table.units.of_rows(table.n_rows)
     total, variance, degrees = 0.0, 0.0, 0
-    for fold in range(1, FOLDS):
-        now = folds == fold
-        past, weights = table.subset(np.flatnonzero(folds < fold)), np.asarray(table.weights)[now]
+    work = compute.shared(partial(_learnt, table, folds, seed, compute.engine))
+    for fold, learnt in enumerate(work.map(range(1, FOLDS)), start=1):
+        weights = np.asarray(table.weights)[now := folds == fold]
         predicted, observed = (
             each - np.average(each, axis=0, weights=weights)
-            for each in (_learnt(past, table.features[now], seed, settings), table.response[now])
+            for each in (learnt, table.response[now])
         )
         size = np.sqrt(np.average((predicted**2).sum(axis=1), weights=weights))
         # Later folds are predicted from more rows, and so count for more.
@@ -57,18 +59,20 @@ def sequential_test(training: TrainingSet, seed: int, settings: RunSettings) -> 
     return HeterogeneityTest(statistic, float(stdtr(degrees, -statistic)))
 
 
-def _learnt(past: TrainingSet, points: np.ndarray, seed: int, settings: RunSettings) -> np.ndarray:
-    """The points' ranks by the sum of a small forest's and a GAM's effects.
+def _learnt(
+    table: TrainingSet, folds: np.ndarray, seed: int, engine: Engine, fold: int, n_threads: int
+) -> np.ndarray:
+    """A fold's ranks, by the sum of the effects of a small forest and a GAM on those before it.
 
     Under a long-tailed outcome the effects themselves are most extreme where they are noisiest.
     """
-    sample = Sample.of(past, rows_for_search(past), seed)
-    with one_blas_thread():
-        splines = [spline_of(sample, y, past.n_levels) for y in past.response[sample.rows].T]
+    past, points = table.subset(np.flatnonzero(folds < fold)), table.features[folds == fold]
+    sample, columns = Sample.of(past, rows_for_search(past), seed), Columns.of(past, engine)
+    splines = [spline_of(sample, y, columns) for y in past.response[sample.rows].T]
     leaf = max(5, round(past.n_rows**0.5))
     rules = TreeRules(len(past.n_levels), 2, leaf, UNLIMITED_DEPTH, 256)
-    here = in_this_process(settings, keep=False)
+    here = in_this_process(RunSettings(n_threads, False), engine, keep=False)
     forest = auxiliary_forest(past, rules, PAIRS, seed, here, Effect())
-    found = predict(forest, points, here.settings) + Splines(splines).values(points).T
+    found = to_host(predict(forest, points, here.settings)) + Splines(splines).values(points).T
     # What is constant must not be ranked by its rounding.
     return rankdata(found, axis=0) * (np.ptp(found, axis=0) > 1e-9 * np.abs(found).max(axis=0))

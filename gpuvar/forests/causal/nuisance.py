@@ -118,9 +118,12 @@ def _variance(cross: CrossFit, excess: np.ndarray, seed: int) -> np.ndarray:
 def _fit_splines(
     cross: CrossFit, sample: Sample, y: np.ndarray, treatment: Treatment, excess: np.ndarray
 ) -> list[list[Spline]]:
-    n_levels, n_arms = cross.training.n_levels, len(treatment.arms or ())
+    columns, n_arms = (
+        splines.Columns.of(cross.training, cross.compute.engine),
+        len(treatment.arms or ()),
+    )
     if treatment.arms is None:
-        fit, given = partial(splines.of_continuous, n_levels=n_levels), excess
+        fit, given = partial(splines.of_continuous, columns=columns), excess
     else:
-        fit, given = partial(splines.of_arms, n_arms=n_arms, n_levels=n_levels), treatment.values
+        fit, given = partial(splines.of_arms, n_arms=n_arms, columns=columns), treatment.values
     return cross.by_fold("GAMs of y", sample, fit, y, given)

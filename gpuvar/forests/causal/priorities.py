@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from gpuvar.arrays import Array, move, namespace, to_host
-from gpuvar.ensemble.auxiliary import auxiliary_forest, exactly_beside
+from gpuvar.ensemble.auxiliary import auxiliary_forest, exactly_beside, with_its_table
 from gpuvar.ensemble.model import Ensemble, Model
 from gpuvar.ensemble.plan import KINDS_OWN
 from gpuvar.ensemble.score import predict
@@ -50,7 +50,8 @@ def own_priorities(
 
     forests = {fold: trees_without(fold) for fold in np.unique(folds[folds >= 0]).tolist()}
     ranked = partial(_effects, trends, forests, shares)
-    return to_host(values_at_rows(training, ranked, [folds], compute)), folds
+    where = with_its_table(model.ensemble, compute)
+    return to_host(values_at_rows(training, ranked, [folds], where)), folds
 
 
 def _effects(

@@ -15,7 +15,7 @@ from gpuvar.first_stage.cross_fit import CrossFit
 from gpuvar.first_stage.gam.evaluation import Splines
 from gpuvar.first_stage.sample import Sample, rows_for_search
 from gpuvar.first_stage.stacking import stacked_mean, stacked_probability
-from gpuvar.forests.causal.splines import spline_of
+from gpuvar.forests.causal.splines import Columns, spline_of
 from gpuvar.forests.causal.treatment import Treatment, finite, shown
 from gpuvar.variance.clusters import cluster_variance
 from gpuvar.warn import warn
@@ -91,10 +91,11 @@ def _of_each_arm(given: Any, arms: tuple[Any, ...], sampled: np.ndarray) -> np.n
 def estimated(treatment: Treatment, cross: CrossFit, seeds: Iterator[int]) -> np.ndarray:
     """From a GAM and a forest, each by as much as it predicts of rows that it never saw."""
     columns, is_single = treatment.columns, len(treatment.arms or ()) <= 2
-    columns, n_levels = columns[:, -1:] if is_single else columns, cross.training.n_levels
+    columns = columns[:, -1:] if is_single else columns
+    searched = Columns.of(cross.training, cross.compute.engine)
 
     def fit(part: Sample, own: np.ndarray) -> list[Any]:
-        return [spline_of(part, column, n_levels) for column in own.T]
+        return [spline_of(part, column, searched) for column in own.T]
 
     sample = Sample.of(cross.training, rows_for_search(cross.training), next(seeds))
     gams = zip(*cross.by_fold("GAMs of the treatment", sample, fit, columns), strict=True)

@@ -10,6 +10,7 @@ import pandas as pd
 from gpuvar.arrays import namespace, ratio, to_host
 from gpuvar.data.alignment import warn_if_reordered
 from gpuvar.data.collections import computed_together
+from gpuvar.ensemble.auxiliary import exactly_beside
 from gpuvar.ensemble.model import Points
 from gpuvar.ensemble.plan import KINDS_OWN
 from gpuvar.first_stage.model import TwoStage
@@ -77,9 +78,8 @@ class EffectQuestions(InferenceMethods):
             the effect is constant.
         """
         model = self._fitted()
-        return sequential_test(
-            model.training, model.ensemble.plan.seed(KINDS_OWN), self._settings()
-        )
+        compute = exactly_beside(model.ensemble, self._settings())
+        return sequential_test(model.training, model.ensemble.plan.seed(KINDS_OWN), compute)
 
     @in_one_pool
     def targeting_curve(self, priority: Any = None, level: float = 0.95) -> Intervals:

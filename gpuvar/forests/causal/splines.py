@@ -9,17 +9,31 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
+from gpuvar.engines.pools import device_memory
+from gpuvar.engines.protocol import Engine
 from gpuvar.first_stage.gam.basis import Term, n_functions, products
 from gpuvar.first_stage.gam.ridge import PENALTIES, Ridge
 from gpuvar.first_stage.gam.search import choose_terms
 from gpuvar.first_stage.gam.spline import Spline, standardise
-from gpuvar.first_stage.sample import Sample
+from gpuvar.first_stage.sample import Sample, engine_for_samples
+from gpuvar.trees.training import TrainingSet
 
 FEWEST_UNITS = 16
 """With fewer, no term is looked for."""
 TUNING_STEPS = 8
 NO_ERROR = np.zeros((1, 1))
 """For a spline of which only the values are used."""
+
+
+class Columns(NamedTuple):
+    """Those of a table, and where terms in them are searched for."""
+
+    n_levels: np.ndarray
+    engine: Engine
+
+    @classmethod
+    def of(cls, training: TrainingSet, engine: Engine) -> "Columns":
+        return cls(training.n_levels, engine_for_samples(training, engine))
 
 
 class _Block(NamedTuple):
@@ -34,19 +48,19 @@ class _Found(NamedTuple):
     spline: Spline
 
 
-def spline_of(sample: Sample, response: np.ndarray, n_levels: np.ndarray) -> Spline:
-    return _search(sample, response, n_levels).spline
+def spline_of(sample: Sample, response: np.ndarray, columns: Columns) -> Spline:
+    return _search(sample, response, columns).spline
 
 
 def of_arms(
-    sample: Sample, y: np.ndarray, arm: np.ndarray, n_arms: int, n_levels: np.ndarray
+    sample: Sample, y: np.ndarray, arm: np.ndarray, n_arms: int, columns: Columns
 ) -> list[Spline]:
     """The mean outcome in arm 0, and then each other arm's effect."""
     members = [arm == at for at in range(n_arms)]
     largest = int(np.argmax([each.sum() for each in members]))
-    shared = _search(sample.where(members[largest]), y[members[largest]], n_levels)
+    shared = _search(sample.where(members[largest]), y[members[largest]], columns)
     left, others = y - _values(shared.spline, sample), [a for a in range(n_arms) if a != largest]
-    own = [_search(sample.where(members[a]), left[members[a]], n_levels).blocks for a in others]
+    own = [_search(sample.where(members[a]), left[members[a]], columns).blocks for a in others]
     joint = _Joint(sample, y, shared.blocks, [1.0 * members[a] for a in others], own)
     # Each arm's mean, as a sum of the joint model's parts.
     means = np.c_[np.ones(n_arms), np.eye(n_arms)[:, others]]
@@ -54,22 +68,23 @@ def of_arms(
 
 
 def of_continuous(
-    sample: Sample, y: np.ndarray, excess: np.ndarray, n_levels: np.ndarray
+    sample: Sample, y: np.ndarray, excess: np.ndarray, columns: Columns
 ) -> list[Spline]:
     """The mean outcome, and the effect. `excess` is the treatment's residual, and is not 0."""
-    shared, size = _search(sample, y, n_levels), np.sqrt(np.mean(excess**2))
+    shared, size = _search(sample, y, columns), np.sqrt(np.mean(excess**2))
     weighted = sample._replace(weights=sample.weights * (excess / size) ** 2)
-    own = _search(weighted, (y - _values(shared.spline, sample)) / excess, n_levels)
+    own = _search(weighted, (y - _values(shared.spline, sample)) / excess, columns)
     joint = _Joint(sample, y, shared.blocks, [excess / size], [own.blocks])
     return [joint.spline(np.array(each)) for each in ([1, 0], [0, 1 / size])]
 
 
-def _search(sample: Sample, response: np.ndarray, n_levels: np.ndarray) -> _Found:
+def _search(sample: Sample, response: np.ndarray, columns: Columns) -> _Found:
     if len(np.unique(sample.units)) < FEWEST_UNITS:
         mean = np.average(response, weights=sample.weights) if len(response) else 0.0
         return _Found([], Spline([], np.array([mean]), NO_ERROR))
     rows, centre, scale = standardise(sample.observed(response))
-    terms, model, _ = choose_terms(rows, n_levels)
+    with device_memory(xp := columns.engine.xp):
+        terms, model, _ = choose_terms(rows._replace(xp=xp), columns.n_levels)
     blocks = [_Block([], penalty) for penalty in model.penalties[1:]]
     for term, last in zip(terms, np.cumsum(list(map(n_functions, terms))), strict=True):
         blocks[model.block_of[last] - 1].terms.append(term)

@@ -56,7 +56,7 @@ class Censoring(NamedTuple):
         forest = auxiliary_forest(
             table, rules, PAIRS, seed, beside(ensemble, settings), Survival(periods, periods)
         )
-        return cls(forest.without_table(), in_table)
+        return cls(forest, in_table)
 
     def left_early(self, points: Array, settings: RunSettings) -> Array:
         """(points, periods): whether rows like a point had all left, while the table's had not."""

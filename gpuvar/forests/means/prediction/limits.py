@@ -26,6 +26,9 @@ class Noise(NamedTuple):
     by_output: list[NoiseModel]
     bounds: Bounds
 
+    def for_workers(self) -> "Noise":
+        return self._replace(by_output=[each.for_workers() for each in self.by_output])
+
     def warn_if_out_of_reach(self, level: float) -> None:
         """A new row lies beyond all of n others with chance 2 / (n + 1)."""
         n_rows, count = len(self.rows.rows), min(each.count for each in self.by_output)

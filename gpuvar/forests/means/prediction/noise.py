@@ -6,7 +6,7 @@ two.
 """
 
 from bisect import bisect_left
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -110,6 +110,12 @@ class NoiseModel:
         lower, upper = (self._nested(outlook, level, is_upper) for is_upper in (False, True))
         return Limits(outlook.estimate, outlook.size * self.std, lower, upper)
 
+    def for_workers(self) -> "NoiseModel":
+        residuals, y = (
+            s._replace(forest=s.forest.without_table()) for s in (self.residuals, self.y)
+        )
+        return replace(self, sizes=self.sizes.without_table(), residuals=residuals, y=y)
+
     def _nested(self, at: Outlook, level: float, is_upper: bool) -> Array:
         xp, level = namespace(at.estimate), min(level, LEVELS[-1])
         inner, outer = (xp.minimum, xp.maximum)[:: 1 if is_upper else -1]
@@ -198,7 +204,7 @@ def fit_noise(
         width, split = cells.shape[1], min(int(2 * n**0.5), LARGEST_UNSPLIT)
         table = TrainingSet(cells, move(response, xp), n_levels[-width:], weights, units)
         rules = TreeRules(-(-width // 2), split, SMALLEST_LEAF, UNLIMITED_DEPTH, MOST_BINS)
-        return auxiliary_forest(table, rules, n_groups, seed, compute, estimand).without_table()
+        return auxiliary_forest(table, rules, n_groups, seed, compute, estimand)
 
     observed, estimate = (
         to_host(training.response_at(rows.rows)[:, at]),

@@ -66,6 +66,9 @@ class _Residuals(NamedTuple):
     sway a mean sway every quantile."""
     bounds: Bounds
 
+    def for_workers(self) -> None:
+        """They are not asked for quantiles."""
+
     @classmethod
     def of(cls, model: TwoStage, settings: RunSettings) -> "_Residuals":
         training, seed = model.training, substream(model.ensemble.plan.seed(RESIDUALS), 0)
