@@ -6,10 +6,11 @@ import numpy as np
 
 from gpuvar.arrays import to_host
 from gpuvar.engines.cpu.engine import CpuEngine
+from gpuvar.engines.cpu.tables import shuffle
 from gpuvar.engines.protocol import Engine
 from gpuvar.first_stage.gam.observations import Observations
 from gpuvar.sampling import budgets
-from gpuvar.sampling.design import Units, shuffle
+from gpuvar.sampling.design import Units
 from gpuvar.sampling.generator import U
 from gpuvar.trees.training import TrainingSet
 

@@ -13,6 +13,7 @@ from gpuvar.data import Schema, lives_on_device, row_labels
 from gpuvar.data.series import Cells, Coded, is_from
 from gpuvar.data.summary import Summary, summarize
 from gpuvar.data.tables import read_table
+from gpuvar.engines.cpu import tables
 from gpuvar.engines.streams import finish_queued_work
 from gpuvar.execution.cluster.heap import reusing_memory
 from gpuvar.execution.cluster.parking import Parked, checksum
@@ -95,8 +96,9 @@ def encode(
 ) -> Array:
     """(columns, rows) float64, on the device if the partition is."""
     cells = partition.as_first_read(origin.fingerprint).columns
-    encoded = [schema.encode_column(at, cells[at], origin.offset)[rows] for at in columns]
-    result = namespace(encoded[0]).stack(encoded)
+    with reusing_memory():
+        encoded = [schema.encode_column(at, cells[at], origin.offset)[rows] for at in columns]
+        result = namespace(encoded[0]).stack(encoded)
     finish_queued_work(namespace(result))
     return result
 
@@ -108,8 +110,8 @@ def encode_for_client(*arguments: Any) -> np.ndarray:
 def work_on_rows(partition: Partition, origin: Origin, schema: Schema, *parcels: Any) -> Any:
     """The `parcels` have the work, and this partition's part of the columns that it takes."""
     work, columns = (pickle.loads(b"".join(each)) for each in parcels)
-    features = encode(partition, origin, schema, range(len(schema.columns)))
     with reusing_memory():
+        features = encode(partition, origin, schema, range(len(schema.columns)))
         return move_all(work(namespace(features).ascontiguousarray(features.T), *columns), np)
 
 
@@ -124,24 +126,30 @@ def bin_columns(
         if sampled is not None:
             used = values[move(np.unpackbits(sampled, count=len(values)).view(bool), xp)]
         bins = column_bins(used, levels, max_bins)
-        results.append((bins, column_codes(values, bins)))
+        results.append((bins, (_host_codes if xp is np else column_codes)(values, bins)))
     finish_queued_work(xp)
     return results if xp is not np else Parked(results)
+
+
+def _host_codes(values: np.ndarray, bins: Bins) -> np.ndarray:
+    codes = np.empty((len(values), 1), np.uint8)
+    tables.encode(values[:, None], bins, codes)
+    return codes[:, 0]
 
 
 def assemble(bundles: Sequence[Any], widths: Sequence[int]) -> BinnedFeatures:
     """The whole table, from the results of `bin_columns`."""
     codes: Array = None
-    tables: list[Bins] = []
+    each: list[Bins] = []
     for bundle, width in zip(bundles, widths, strict=True):
         for at in range(width):
             bins, column = bundle[at]
             if codes is None:
                 codes = BinnedFeatures.room_for(len(column), sum(widths), namespace(column))
-            codes[:, len(tables)] = column
-            tables.append(bins)
+            codes[:, len(each)] = column
+            each.append(bins)
     finish_queued_work(namespace(codes))
-    return BinnedFeatures(codes, Bins.joined(tables))
+    return BinnedFeatures(codes, Bins.joined(each))
 
 
 def _without_index(part: Any) -> Any:

@@ -4,8 +4,10 @@ Each partition is computed once, and waits on its worker's disk. These are ordin
 recomputes any that are lost.
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from itertools import count
 from typing import Any
 from uuid import uuid4
 
@@ -23,7 +25,6 @@ from gpuvar.execution.cluster import partitions
 from gpuvar.execution.cluster.partitions import Origin, Outline, Partition
 from gpuvar.execution.cluster.shipment import new_key, through_the_scheduler
 from gpuvar.execution.cluster.workers import Roster
-from gpuvar.execution.protocol import PairwiseMerge
 from gpuvar.sampling.design import Units
 from gpuvar.trees.training import RemoteFeatures
 
@@ -66,15 +67,24 @@ class ClusterTable(RemoteFeatures):
         return found
 
     def map(self, work: Callable[..., Any], columns: Sequence[Any]) -> Iterator[tuple[slice, Any]]:
-        return ((rows, future.result()) for rows, future in self._worked(work, columns))
+        return ((self._rows(at), future.result()) for at, future in self._worked(work, columns))
 
     def reduce(
         self, work: Callable[..., Any], columns: Sequence[Any], merge: Callable[[Any, Any], Any]
     ) -> Any:
-        total = PairwiseMerge(lambda *pair: self._client.submit(merge, *pair, key=new_key("merge")))
-        for _, future in self._worked(work, columns):
-            total.add(future)
-        return total.pop_total().result()
+        """In a fixed binary tree over the partitions, whatever the order of the work."""
+
+        def merged(*pair: Future) -> Future:
+            return self._client.submit(merge, *pair, key=new_key("merge"))
+
+        waiting: dict[tuple[int, int], Future] = {}
+        for first, future in self._worked(work, columns):
+            size = 1
+            while (other := waiting.pop((first ^ size, size), None)) is not None:
+                future = merged(other, future) if first & size else merged(future, other)
+                first, size = first & ~size, 2 * size
+            waiting[first, size] = future
+        return reduce(merged, (waiting.pop(run) for run in sorted(waiting))).result()
 
     def binned(
         self, units: Units, n_levels: np.ndarray, max_bins: int
@@ -102,18 +112,27 @@ class ClusterTable(RemoteFeatures):
 
     def _worked(
         self, work: Callable[..., Any], columns: Sequence[Any]
-    ) -> Iterator[tuple[slice, Future]]:
+    ) -> Iterator[tuple[int, Future]]:
         """A few partitions ahead, so that neither their columns nor their results pile up."""
-        ahead = 2 * sum(self._client.nthreads().values())
-        running: deque[tuple[slice, Future]] = deque()
+        ahead = 4 * sum(self._client.nthreads().values())
+        running: deque[tuple[int, Future]] = deque()
         shared = through_the_scheduler(self._client, work, "work")
-        for at, rows in enumerate(map(slice, self._starts.tolist(), self._starts[1:].tolist())):
-            own = move_all([None if each is None else each[rows] for each in columns], np)
+        for at in (order := self._in_turns()):
+            own = move_all([None if each is None else each[self._rows(at)] for each in columns], np)
             parcel = through_the_scheduler(self._client, own, "rows")
-            running.append((rows, self._on(at, partitions.work_on_rows, needs=[shared, parcel])))
-            while running and (len(running) > ahead or at == len(self._parts) - 1):
+            running.append((at, self._on(at, partitions.work_on_rows, needs=[shared, parcel])))
+            while running and (len(running) > ahead or at == order[-1]):
                 _finish([running[0][1]])
                 yield running.popleft()
+
+    def _in_turns(self) -> list[int]:
+        """Dask gives each worker runs of partitions, so in their own order one would work alone."""
+        homes, turns = self._client.who_has(self._parts), defaultdict[Any, Iterator[int]](count)
+        places = [next(turns[min(homes.get(part.key) or [""])]) for part in self._parts]
+        return sorted(range(len(places)), key=places.__getitem__)
+
+    def _rows(self, at: int) -> slice:
+        return slice(*self._starts[at : at + 2].tolist())
 
     def _on(self, at: int, function: Any, *arguments: Any, needs: Sequence[Future] = ()) -> Future:
         task = _Bound(function, self._origins[at], self.schema, *arguments)
