@@ -149,11 +149,11 @@ class Ensemble:
         forest = LocalForest(job, self.plan.forest, KeptBlocks(blocks), size)
         return replace(self, job=job, forests=(forest,), runner=None, memo={})
 
-    def memo_for_workers(self) -> dict[str, Once[Any]]:
-        """What holds trees or rows says in `for_workers` how much of it has to go."""
+    def memo_for_workers(self, kind: str) -> dict[str, Once[Any]]:
+        """What holds trees or rows says in `for_workers` what this kind of interval needs of it."""
         known: dict[str, Any] = {name: each.value for name, each in self.memo.items()}
         return {
-            name: Once(value.for_workers() if hasattr(value, "for_workers") else value)
+            name: Once(value.for_workers(kind) if hasattr(value, "for_workers") else value)
             for name, value in known.items()
         }
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
 from typing import TYPE_CHECKING, Any, ClassVar, final
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from gpuvar.ensemble.model import Ensemble
 
 
+@dataclass
 class Quantity(Functional, ABC):
     """A subclass gives its points, their weights, and its rule for a forest's variance.
 
@@ -21,6 +23,8 @@ class Quantity(Functional, ABC):
     basis functions apart, and adds the results.
     """
 
+    slopes: Array = field(default=None, kw_only=True)
+    """(sets, rows, outputs). They multiply the predictions, as in the delta method."""
     is_level = True
     """It lies in the range of the response, as a difference need not."""
     set_weights: ClassVar[tuple[tuple[float, ...], ...]] = ()
@@ -55,8 +59,20 @@ class Quantity(Functional, ABC):
         """With the (items, items, outputs) matrices, from the same pass over the trees."""
         raise TypeError(f"{type(self).__name__} has no covariance.")
 
+    def of(self, predictions: Array) -> Array:
+        """From (sets, rows, outputs) to (items, outputs)."""
+        tiles = self.tiles(lambda at, part: predictions[at][None, part], lambda n: [slice(0, n)])
+        return namespace(predictions).concatenate(list(tiles), axis=1)[0, :, : predictions.shape[2]]
+
+    def of_output(self, at: int) -> "Quantity":
+        return self if self.slopes is None else replace(self, slopes=self.slopes[..., at : at + 1])
+
     @final
-    def tiles(self, values: Values, tiling: Tiling) -> Iterator[Array]:
+    def tiles(self, given: Values, tiling: Tiling) -> Iterator[Array]:
+        def values(at: int, part: slice) -> Array:
+            found = given(at, part)
+            return found if self.slopes is None else found * self.slopes[at, part]
+
         if self.set_weights:
             return (self._of_sets(values, part) for part in tiling(len(self.rows)))
         return (tile for at in range(self.n_sets) for tile in self._means(values, at, tiling))

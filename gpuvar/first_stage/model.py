@@ -14,16 +14,14 @@ import numpy as np
 
 from gpuvar.arrays import Array, is_device_array, move, move_all, namespace, ratio, to_host
 from gpuvar.ensemble.auxiliary import smaller_copy
-from gpuvar.ensemble.grow import EnsembleState, restore
 from gpuvar.ensemble.model import Ensemble, Model, Points, point_masses_of
 from gpuvar.ensemble.plan import PILOTS
 from gpuvar.ensemble.quantity import Quantity
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.first_stage import stored
 from gpuvar.first_stage.sample import FOLDS
-from gpuvar.first_stage.trend import ROWS_FOR_SCALE, Items, Trend
+from gpuvar.first_stage.trend import ROWS_FOR_SCALE, Items, Trend, covariance_of
 from gpuvar.inference.quantities import AtPoints
-from gpuvar.storage.records import Reader
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance import constants
 from gpuvar.variance.estimate import Bounds, Estimate
@@ -111,8 +109,16 @@ class TwoStage:
     ) -> tuple[Estimate, Array]:
         forest, matrices = self.ensemble.covariance(quantity, settings, method)
         moved = move_all(quantity, _side_of_splines(quantity.rows, matrices))
-        items, own = zip(*(trend.covariance(moved) for trend in self.trends), strict=True)
+        found = (trend.covariance(moved.of_output(at)) for at, trend in enumerate(self.trends))
+        items, own = zip(*found, strict=True)
         joined = self._of_forest(matrices) + self._of_splines(own, matrices, power=2)
+        xp, places = namespace(joined), np.arange(len(joined))
+        pointwise = joined[move(places, xp), move(places, xp)]
+        scales = xp.sqrt(ratio(self._averaged(quantity, pointwise, items, forest), pointwise, 1.0))
+        joined = joined * scales * scales[:, None]
+        for at, trend in enumerate(self.trends):
+            if trend.segments is not None:
+                joined[:, :, at] += move(covariance_of(trend.segments, moved.of_output(at))[1], xp)
         return self._estimate(quantity, forest, items, settings), joined
 
     def out_of_bag(self, points: Points, settings: RunSettings) -> Estimate:
@@ -172,7 +178,25 @@ class TwoStage:
 
     def _items(self, quantity: Quantity, forest: Array) -> list[Items]:
         moved = move_all(quantity, _side_of_splines(quantity.rows, forest))
-        return [Items.of(trend.splines, moved) for trend in self.trends]
+        return [
+            Items.of(trend.splines, moved.of_output(at)) for at, trend in enumerate(self.trends)
+        ]
+
+    def _averaged(
+        self, quantity: Quantity, variance: Array, items: Sequence[Items], forest: Estimate
+    ) -> Array:
+        """The `variance` by the rule for one point, with that of any means put right."""
+        if quantity.set_weights:
+            return variance
+        xp = namespace(variance)
+        slopes, moved = xp.ones_like(variance), move_all(quantity, xp)
+        if moved.slopes is not None:
+            slopes = moved.of(xp.ones_like(moved.slopes))
+        found = [
+            trend.of_mean(variance[:, at], items[at], forest.variance[:, at], slopes[:, at])
+            for at, trend in enumerate(self.trends)
+        ]
+        return xp.where(move(np.asarray(quantity.n_points > 1), xp), xp.stack(found, 1), variance)
 
     def _estimate(
         self,
@@ -188,6 +212,11 @@ class TwoStage:
         value = self._value(forest.value, [each.value(folds) for each in items])
         of_trees, errors = self._of_forest(forest.variance), [each.error(between) for each in items]
         variance = of_trees + self._of_splines(errors, of_trees, power=2)
+        variance = self._averaged(quantity, variance, items, forest)
+        for at, trend in enumerate(self.trends):
+            if trend.segments is not None:
+                moved = move_all(quantity.of_output(at), _side_of_splines(quantity.rows, variance))
+                variance[:, at] += move(Items.of(trend.segments, moved).within, xp)
         inverse_df = move(np.array(1 / rule.degrees), xp)
         if rule.adds_forest_degrees and forest.inverse_df is not None:
             inverse_df = inverse_df + forest.inverse_df * ratio(of_trees, variance) ** 2
@@ -214,17 +243,6 @@ class TwoStage:
         pairs = zip(self.trends, by_output, strict=True)
         weighted = [own if t.own_weight == 1 else t.own_weight**power * own for t, own in pairs]
         return move(namespace(weighted[0]).stack(weighted, axis=weighted[0].ndim), namespace(like))
-
-
-def read_model(
-    reader: Reader, record: dict[str, Any], state: EnsembleState, rule: VarianceRule | None = None
-) -> Model:
-    """Any stored model. With no first stage, it is its forest."""
-    if stored.KEY not in record:
-        return restore(state)
-    trends, folds, target = stored.from_parts(reader, record, state.training)
-    ensemble = restore(state._replace(training=replace(state.training, response=target)))
-    return TwoStage.of(trends, folds, state.training.response, ensemble, rule)
 
 
 def _side_of_splines(points: Array, forest: Array) -> ModuleType:

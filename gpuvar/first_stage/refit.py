@@ -11,21 +11,22 @@ from gpuvar.arrays import Array, move, namespace
 from gpuvar.execution.rows import RowStatistic, Where, sum_over_rows
 from gpuvar.first_stage.gam.basis import n_functions
 from gpuvar.first_stage.gam.evaluation import Splines, runs, tile_size
+from gpuvar.first_stage.gam.irls import LONGEST_STEP
 from gpuvar.first_stage.gam.observations import sums_of_runs
 from gpuvar.first_stage.gam.ridge import LEAST_NOISE, NormalEquations
 from gpuvar.first_stage.gam.search import MOST_FUNCTIONS
 from gpuvar.first_stage.gam.spline import Spline
-from gpuvar.first_stage.links import Link, identity
 from gpuvar.first_stage.sample import FOLDS, by_row, random_ranks
 from gpuvar.trees.training import TrainingSet
+from gpuvar.variance.links import Link
 
 MOST_BATCHES = 200 * FOLDS
 """A standard error from so many is good to 2%."""
 TUNING_STEPS = 20
 LEAST_PENALTY = 1e-12
 """Over the number of rows. With little noise, a larger one would bias the fit beyond its error."""
-MOST_NEWTON_STEPS, SETTLED = 20, 0.01
-"""The last is a step's squared length, in standard errors."""
+MOST_NEWTON_STEPS, SETTLED = 20, 0.03
+"""The root mean square of a step that can be the last. It leaves an error of about its square."""
 
 
 class Batches(NamedTuple):
@@ -54,7 +55,7 @@ class _Scores(RowStatistic):
     by_fold: list[Splines]
     size: int
     n_batches: int
-    link: Link
+    link: Link | None
 
     def of_rows(self, features: Array, *columns: Any) -> list[Array]:
         scores = namespace(features).zeros((self.size, self.n_batches))
@@ -74,7 +75,10 @@ class _Scores(RowStatistic):
             given = None if weights is None else move(weights[own], xp)
             for at in runs(len(own), tile_size(xp, self.size)):
                 (predictor,), design = gam.with_functions(features[rows[at]])
-                residuals, working = self.link(y[rows[at]], predictor)
+                own_y, link = y[rows[at]], self.link
+                residuals, working = (
+                    link.working(own_y, predictor) if link else (own_y - predictor, None)
+                )
                 for each in (working, None if given is None else given[at]):
                     if each is not None:
                         design, residuals = design * (roots := xp.sqrt(each)), residuals * roots
@@ -102,19 +106,23 @@ def refitted(
     output: int,
     batches: Batches,
     where: Where,
-    link: Link = identity,
+    link: Link | None = None,
+    points: np.ndarray | None = None,
 ) -> Splines:
-    """One GAM without each fold. All have the error of the fit to every row."""
+    """One GAM without each fold. All have the error of the fit to every row.
+
+    With a `link`, no step moves the prediction at any of the `points` far.
+    """
     response, spline = training.sampled(training.response)[:, output], _with_spare_terms(spline)
     scale = float(response.max() - response.min()) and float(response.var()) ** 0.5
-    if not scale:
+    if not (scale := 1.0 if link else scale):
         return Splines([spline] * FOLDS)
-    n_rows, size, weights = len(response), len(spline.coefficients), training.relative_weights
+    size, weights = len(spline.coefficients), training.relative_weights
     weights = None if weights is None else weights / training.sampled(weights).mean()
     columns = training.response[:, output], weights, batches.of_row
     sizes = [1, *map(n_functions, spline.terms)]
     block_of = np.repeat(np.arange(len(sizes)), sizes)
-    for _ in range(1 if link is identity else MOST_NEWTON_STEPS):
+    for _ in range(MOST_NEWTON_STEPS if link else 1):
         sums = _NormalSums([Splines([spline])] * FOLDS, size, batches.n_batches, link)
         grams, moments, totals, squares = sum_over_rows(training, sums, columns, where)
         # About the old constant, which the penalty must not pull to zero.
@@ -122,12 +130,17 @@ def refitted(
         start = spline.coefficients - constant
         moments = (grams @ start + moments) / scale
         # The noise includes the design effect of weights and clusters.
-        noise = max(max(squares[0], np.vdot(totals, totals)) / n_rows / scale**2, LEAST_NOISE)
-        whole = NormalEquations(grams.sum(axis=0), moments.sum(axis=0), block_of, n_rows, noise)
+        weight = grams[:, 0, 0].sum()
+        least = link.least_dispersion if link else max(squares[0] / weight / scale**2, LEAST_NOISE)
+        noise = max(np.vdot(totals, totals) / weight / scale**2, least) or LEAST_NOISE
+        whole = NormalEquations(grams.sum(axis=0), moments.sum(axis=0), block_of, weight, noise)
         whole.tune(TUNING_STEPS, LEAST_PENALTY)
-        spline = spline._replace(coefficients=constant + scale * whole.coefficients)
-        if (step := whole.coefficients - start / scale) @ whole.gram @ step < SETTLED * noise:
+        step = scale * whole.coefficients - start
+        if not link or step @ whole.gram @ step < SETTLED**2 * weight:
             break
+        moves = Splines([spline._replace(coefficients=step)]).values(points)
+        step *= LONGEST_STEP / max(np.abs(moves).max(), LONGEST_STEP)
+        spline = spline._replace(coefficients=spline.coefficients + step)
     penalised = whole.gram + np.diag(whole.penalties[block_of])
     solved = np.linalg.solve(penalised - grams, (whole.moment - moments)[..., None])[..., 0]
     splines = [spline._replace(coefficients=constant + scale * each) for each in solved]

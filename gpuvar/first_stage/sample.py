@@ -39,9 +39,9 @@ class Sample(NamedTuple):
             own = (Units.of(len(units), (strata == each) & (units >= 0), None) for each in labels)
             rows = np.concatenate([each.sample_of_rows(most // len(labels), seed) for each in own])
             rows = rows[np.argsort(units[rows], kind="stable")]
-        weights = np.ones(len(rows)) if training.weights is None else training.weights[rows]
-        weights = np.maximum(weights / weights.max(), np.finfo(float).eps)
-        return cls(rows, to_host(training.features_at(rows)), weights, units[rows])
+        return cls(
+            rows, to_host(training.features_at(rows)), weights_at(training, rows), units[rows]
+        )
 
     def where(self, kept: np.ndarray) -> "Sample":
         return Sample(*(each[kept] for each in self))
@@ -53,6 +53,11 @@ class Sample(NamedTuple):
         units = Units.of(len(self.rows), None, None if like.units.starts is None else self.units)
         weights = None if like.weights is None else self.weights
         return TrainingSet(self.features, response, like.n_levels, weights, units)
+
+
+def weights_at(training: TrainingSet, rows: np.ndarray) -> np.ndarray:
+    weights = np.ones(len(rows)) if training.weights is None else training.weights[rows]
+    return np.maximum(weights / weights.max(), np.finfo(float).eps)
 
 
 def rows_for_search(training: TrainingSet) -> int:

@@ -10,11 +10,11 @@ from gpuvar.first_stage.gam.basis import ColumnBasis, Term, n_functions
 from gpuvar.first_stage.gam.evaluation import Splines
 from gpuvar.first_stage.gam.spline import Spline
 from gpuvar.first_stage.sample import FOLDS
-from gpuvar.first_stage.trend import Trend
+from gpuvar.first_stage.trend import Averaging, Trend
 from gpuvar.storage.records import Reader, field, integer, require
 from gpuvar.trees.training import TrainingSet
 
-KEY = "debias"
+KEY, ERRORS = "debias", "debias_errors"
 MOST_KNOTS = 1024
 
 
@@ -24,12 +24,15 @@ def to_parts(
     """`target` is what the trees were grown on."""
     arrays = {"debias/target": target, "debias/folds": folds}
     for output, trend in enumerate(trends):
-        for fold, spline in enumerate(trend.splines):
+        for part, spline in [
+            *enumerate(trend.splines),
+            *(("segments", s) for s in trend.segments or ()),
+        ]:
             curves = [each for term in spline.terms for each in term]
             numbers = [array.ravel() for each in curves for array in (each.knots, each.values)]
-            arrays[f"debias/{output}/{fold}/curves"] = np.concatenate([np.empty(0), *numbers])
-            arrays[f"debias/{output}/{fold}/coefficients"] = spline.coefficients
-            arrays[f"debias/{output}/{fold}/error_root"] = spline.error_root
+            arrays[f"debias/{output}/{part}/curves"] = np.concatenate([np.empty(0), *numbers])
+            arrays[f"debias/{output}/{part}/coefficients"] = spline.coefficients
+            arrays[f"debias/{output}/{part}/error_root"] = spline.error_root
     record = [
         {
             "on_residuals": trend.on_residuals,
@@ -38,7 +41,15 @@ def to_parts(
         }
         for trend in trends
     ]
-    return {KEY: record}, arrays
+    errors = [
+        {
+            "averaging": trend.averaging._asdict(),
+            "segments": [_describe(term) for each in trend.segments or () for term in each.terms],
+        }
+        for trend in trends
+        if trend.averaging
+    ]
+    return {KEY: record} | ({ERRORS: errors} if errors else {}), arrays
 
 
 def _describe(term: Term) -> list[dict[str, int]]:
@@ -66,6 +77,15 @@ def from_parts(
             for fold, terms in enumerate(described)
         ]
         trends.append(Trend(Splines(splines), field(each, "on_residuals", bool), weight))
+    for output, each in enumerate(field(manifest, ERRORS, list) if ERRORS in manifest else ()):
+        averaging = Averaging(
+            *(field(field(each, "averaging", dict), f, float) for f in Averaging._fields)
+        )
+        require(all(0 <= value < np.inf for value in averaging), "an error is out of range")
+        trends[output] = trends[output]._replace(averaging=averaging)
+        if terms := field(each, "segments", list):
+            spline = _read_spline(terms, finite, f"{output}/segments", len(training.n_levels))
+            trends[output] = trends[output]._replace(segments=Splines([spline]))
     folds = reader.array("debias/folds", np.int8, response.shape[:1])
     require(((folds >= -1) & (folds < FOLDS)).all(), "a row's fold is out of range")
     return trends, folds, finite("target", *response.shape)

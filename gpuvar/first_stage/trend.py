@@ -9,6 +9,8 @@ from gpuvar.engines.pools import device_memory
 from gpuvar.execution.protocol import Functional
 from gpuvar.execution.threads import Threads
 from gpuvar.first_stage.gam.evaluation import Splines, runs, tile_size
+from gpuvar.first_stage.sample import Sample
+from gpuvar.inference.quantities import GroupMeans
 from gpuvar.variance import constants
 
 ROWS_FOR_SCALE = 1000
@@ -38,40 +40,81 @@ class Items(NamedTuple):
         return self.within + between * self.values.var(axis=0, ddof=1)
 
 
+class Averaging(NamedTuple):
+    """What tells how much of the allowance for bias is left in a mean over many points."""
+
+    plain_share: float
+    """Of the splines' squared error: that which is no such allowance."""
+    least: float
+    """That part, for the mean of the whole table."""
+    usual: float
+    """All of it, at a usual point."""
+
+
 class Trend(NamedTuple):
     splines: Splines
     """Each fitted without one fold."""
     on_residuals: bool
     forest_weight: float
     """The stacking weight."""
+    averaging: Averaging | None = None
+    segments: Splines | None = None
+    """A spline whose error is added to the model's: see `segments`."""
 
     @property
     def own_weight(self) -> float:
         return 1.0 if self.on_residuals else 1 - self.forest_weight
 
-    def with_error(self, share: float, missed: float, points: Array) -> "Trend":
+    def with_error(self, share: float, missed: float, sample: Sample) -> "Trend":
         """The splines' squared error times `share`, plus what makes its mean rise by `missed`."""
-        some = Functional(points[:: -(-len(points) // ROWS_FOR_SCALE)])
-        believed = self.own_weight**2 * float(Items.of(self.splines, some).within.mean())
-        scale = np.sqrt(share + (missed / believed if believed else 0.0))
-        scaled = (each._replace(error_root=scale * each.error_root) for each in self.splines)
-        return self._replace(splines=Splines(scaled))
+        step = -(-len(sample.rows) // ROWS_FOR_SCALE)
+        points, shares = (
+            sample.features[::step],
+            sample.weights[::step] / sample.weights[::step].sum(),
+        )
+        usual = float(shares @ Items.of(self.splines, Functional(points)).within)
+        whole = GroupMeans(points, shares, np.arange(len(points)) == len(points) - 1)
+        least, believed = Items.of(self.splines, whole).within.item(), self.own_weight**2 * usual
+        total = share + (missed / believed if believed else 0.0)
+        scaled = (each._replace(error_root=total**0.5 * each.error_root) for each in self.splines)
+        averaging = Averaging(share / total, share * least, total * usual)
+        return self._replace(splines=Splines(scaled), averaging=averaging)
+
+    def of_mean(self, pointwise: Array, own: Items, forest: Array, slope: Array) -> Array:
+        """The variance of means over many points, from what the rule for one point would give.
+
+        Biases cancel in such a mean. Over the whole table it is the mean of y, whichever stage
+        gives it. The fewer rows it rests on, the more of the allowance for them stays.
+        """
+        if self.averaging is None:
+            return pointwise
+        xp, (share, least, usual) = namespace(forest), self.averaging
+        of_gam = own._replace(within=share * own.within).error(constants.BETWEEN_SPLINES)
+        plain = xp.maximum(move(of_gam, xp), min(self.forest_weight, 1.0) ** 2 * forest)
+        left = ((plain / slope**2 - least) / (usual - least if usual > least else np.inf)).clip(
+            0, 1
+        )
+        return plain + left * xp.maximum(pointwise - plain, 0.0)
 
     def predict(self, points: Array, n_threads: int, folds: np.ndarray | None = None) -> Array:
         return spline_values(self.splines, points, n_threads, folds)
 
     def covariance(self, functional: Functional) -> tuple[Items, Array]:
         """With the matrix that has the items' errors on its diagonal."""
-        xp = namespace(functional.rows)
-        with device_memory(xp):
-            tiles, errors = zip(*self.splines.tiles(functional), strict=True)
-            total: Array = 0.0
-            for runs_of_spline in zip(*errors, strict=True):
-                whole = xp.concatenate(runs_of_spline, axis=1)
-                total = total + whole.T @ whole / len(self.splines)
-            items = Items(xp.concatenate(tiles, axis=1), total.diagonal().copy())
-            apart = items.values - items.value()
-            return items, total + constants.BETWEEN_SPLINES / (len(apart) - 1) * (apart.T @ apart)
+        items, within = covariance_of(self.splines, functional)
+        apart = items.values - items.value()
+        return items, within + constants.BETWEEN_SPLINES / (len(apart) - 1) * (apart.T @ apart)
+
+
+def covariance_of(splines: Splines, functional: Functional) -> tuple[Items, Array]:
+    """With the matrix that has `Items.within` on its diagonal."""
+    with device_memory(xp := namespace(functional.rows)):
+        tiles, errors = zip(*splines.tiles(functional), strict=True)
+        total: Array = 0.0
+        for runs_of_spline in zip(*errors, strict=True):
+            whole = xp.concatenate(runs_of_spline, axis=1)
+            total = total + whole.T @ whole / len(splines)
+        return Items(xp.concatenate(tiles, axis=1), total.diagonal().copy()), total
 
 
 def spline_values(

@@ -69,7 +69,9 @@ class Differences(Quantity):
 
     def estimate(self, ensemble: Ensemble, settings: RunSettings, method: str) -> Estimate:
         runs = [
-            Differences(self.rows[at], self.others[at]) for at in ensemble.parts(len(self.rows))
+            Differences(self.rows[at], self.others[at], slopes=slopes)
+            for at in ensemble.parts(len(self.rows))
+            for slopes in [None if self.slopes is None else self.slopes[:, at]]
         ]
         difference, *terms = self.split(score.functional_moments(ensemble, runs, settings))
         if method == "ms":

@@ -19,7 +19,8 @@ from gpuvar.storage.records import Reader, Writer, field, integer, require
 Model = TypeVar("Model")
 
 FORMAT = "gpuvar model"
-VERSION = 3
+VERSION = 4
+FOURTH_VERSION_NAMES = {"link", "exposure", "debias_errors"}
 THIRD_VERSION_NAMES = {
     "tune",
     "tuned",
@@ -80,10 +81,16 @@ def write_model(
         manifest = {"task": task, "parameters": parameters, **write(writer)}
         if manifest["honest"] == parameters.get("honest", False):
             del manifest["honest"]
-        version = 1 if _fits_version_1(manifest) else 2 if _fits_version_2(manifest) else VERSION
+        version = _earliest_version(manifest)
         writer.manifest(
             {"format": FORMAT, "version": version, "written_by": __version__, **manifest}
         )
+
+
+def _earliest_version(manifest: dict[str, Any]) -> int:
+    if not FOURTH_VERSION_NAMES.isdisjoint([*manifest, *manifest["parameters"]]):
+        return 4
+    return 1 if _fits_version_1(manifest) else 2 if _fits_version_2(manifest) else 3
 
 
 def _fits_version_1(manifest: dict[str, Any]) -> bool:

@@ -22,7 +22,7 @@ from gpuvar.trees.format import Trees
 from gpuvar.trees.training import TrainingSet, TreeRules
 from gpuvar.variance.calibration import Calibration
 
-VERSION = 3
+VERSION = 4
 """The first release's pickles have no version, and hold our objects as they were."""
 TREE_KEYS = ("offsets", "split", "child", "value", "leaf_values", "ranks")
 # Those of version 2, each in the order of its class's fields.
@@ -81,7 +81,7 @@ def check_version(version: int) -> None:
 
 
 def upgraded(state: dict[str, Any], version: int) -> dict[str, Any]:
-    """An estimator's attributes in version 1 or 2, as they would be in this one."""
+    """An estimator's attributes in an earlier version, as they would be in this one."""
     state = {name: value for name, value in state.items() if name != "_covers"}
     rows = state.pop("_row_values", {})
     if "_ensemble" not in state:

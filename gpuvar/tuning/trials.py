@@ -101,7 +101,7 @@ class Trials:
             work = compute._replace(engine=engine).shared(forests)
             seeds = [substream(seed, at) for at in (0, 1)]
             advance = partial(self.bar.update, 4 * n_pairs)
-            return _Stage(work, seeds, table.units.of_rows(table.n_rows)[judged], advance)
+            return _Stage(work, loss, seeds, table.units.of_rows(table.n_rows)[judged], advance)
 
         units, k = table.units, k_on(table)
         pairs = int(np.clip(ROWS_IN_A_TRIAL // units.rows_in(2 * k), FEWEST_PAIRS, MOST_PAIRS))
@@ -139,18 +139,17 @@ class Trials:
 @dataclass(frozen=True, eq=False)
 class _Stage:
     work: SharedWork
+    loss: Loss
     seeds: list[int]
     units: np.ndarray
     advance: Callable[[], Any]
     found: dict[Setting, np.ndarray] = field(default_factory=dict)
 
     def losses(self, settings: Sequence[Setting]) -> list[np.ndarray]:
-        """Each row's loss under an infinite forest. The product of two independent forests'
-        errors leaves out their own noise, which would count against small leaves."""
         new = [each for each in dict.fromkeys(settings) if each not in self.found]
         with closing(self.work.map(product(new, self.seeds))) as errors:
             for setting in new:
-                self.found[setting] = (next(errors) * next(errors)).sum(axis=1)
+                self.found[setting] = self.loss.of_both(next(errors), next(errors))
                 self.advance()
         return [self.found[each] for each in settings]
 

@@ -61,6 +61,13 @@ BETWEEN_SPLINES = 0.6
 DISAGREEMENT = 1.5
 """Where a forest on y can compete, the function is rougher than the GAM's own error believes."""
 
+# Small segments: benchmarks.risks
+
+RARE_SHARE = 0.05
+"""A segment is rare if its column's segments of up to twice its size hold so few of the rows."""
+MOST_RARE_SHARE = 0.3
+"""Of the rows, over all the columns. With more in rare segments, each gets less of its error."""
+
 # The TOC curve: benchmarks.causal
 
 SHARED_NOISE = 0.75

@@ -9,6 +9,7 @@ from scipy.special import ndtri, stdtrit
 
 from gpuvar.arrays import Array, move, namespace, ratio, to_host
 from gpuvar.variance import constants
+from gpuvar.variance.links import Link
 
 FEWEST_DEGREES = 3
 FEWEST_SHARING, LEAST_SHARE = 5, 0.01
@@ -86,11 +87,19 @@ class Estimate(NamedTuple):
     """What the rows allow: see `support`."""
     detail: Any = None
     """For a kind that makes its own limits, what they need."""
+    link: Link | None = None
+    """The limits are symmetric on its scale."""
 
     def limits(self, level: float) -> Limits:
         xp = namespace(self.value)
         std = xp.sqrt(xp.maximum(self.variance, 0.0))
         below = above = quantile = two_sided_quantile(level, self.inverse_df)
+        if (link := self.link) is not None:
+            centre, half_width = link.of(self.value), quantile * std / link.slope(self.value)
+            lower, upper = link.inverse(centre - half_width), link.inverse(centre + half_width)
+            return Limits(
+                self.value, std, xp.minimum(lower, self.value), xp.maximum(upper, self.value)
+            )
         if self.skewness is not None:
             below, above = _skewed_half_widths(level, self.inverse_df, self.skewness)
         lower, upper = self.value - below * std, self.value + above * std

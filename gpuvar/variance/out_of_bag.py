@@ -1,6 +1,6 @@
 """Moments over a different subset of the trees at each point."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,13 @@ class PartialMoments(NamedTuple):
         powers *= ratio(1.0, squares)
         powers *= deviations
         return cls(count, (origin + mean) * (count > 0), squares, powers.sum(axis=0))
+
+    @classmethod
+    def like(cls, moments: Any, mean: Array, slope: Array) -> "PartialMoments":
+        """To first order, those of a function of the trees that have these, or any, `moments`."""
+        count = moments.n_trees + namespace(mean).zeros((len(mean), 1))
+        squares = moments.spread * (count - 1) * slope * slope
+        return cls(count, mean, squares, moments.moment_ratio * slope)
 
     def merge(self, other: "PartialMoments") -> "PartialMoments":
         count = self.n_trees + other.n_trees

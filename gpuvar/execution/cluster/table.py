@@ -37,6 +37,7 @@ class ClusterTable(RemoteFeatures):
         filled = [at for at, outline in enumerate(outlines) if outline.n_rows]
         if not filled:
             raise ValueError("X has 0 sample(s) while a minimum of 1 is required.")
+        self._roster = Roster(client)
         self._client, self._parts = client, [parts[at] for at in filled]
         outlines = [outlines[at] for at in filled]
         if len({(each.names, len(each.summaries)) for each in outlines}) > 1:
@@ -94,7 +95,7 @@ class ClusterTable(RemoteFeatures):
         sampled = None if units.n_rows == n_rows else np.packbits(units.of_rows(n_rows) >= 0)
         step = max(1, CELLS_PER_BUNDLE // n_rows)
         bundles = [range(n_columns)[at : at + step] for at in range(0, n_columns, step)]
-        n_workers = len(Roster(self._client).current())
+        n_workers = len(self._roster.current())
         results: list[Future] = []
         for columns in bundles:
             # More at once would fill the workers with float64 pieces.
@@ -114,6 +115,7 @@ class ClusterTable(RemoteFeatures):
         self, work: Callable[..., Any], columns: Sequence[Any]
     ) -> Iterator[tuple[int, Future]]:
         """A few partitions ahead, so that neither their columns nor their results pile up."""
+        self._roster.require_open()
         ahead = 4 * sum(self._client.nthreads().values())
         running: deque[tuple[int, Future]] = deque()
         shared = through_the_scheduler(self._client, work, "work")
@@ -135,6 +137,7 @@ class ClusterTable(RemoteFeatures):
         return slice(*self._starts[at : at + 2].tolist())
 
     def _on(self, at: int, function: Any, *arguments: Any, needs: Sequence[Future] = ()) -> Future:
+        self._roster.require_open()
         task = _Bound(function, self._origins[at], self.schema, *arguments)
         return self._client.submit(task, self._parts[at], *needs, key=_unstealable_key())
 

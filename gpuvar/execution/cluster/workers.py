@@ -48,9 +48,9 @@ class Roster:
     def require_open(self) -> None:
         if self.client.status != "running":
             raise RuntimeError(
-                "The Dask client is closed or has lost its scheduler. Fit again with an open "
-                "client, or with none. A model's trees stay on the workers that grew them, so "
-                "save or pickle it before closing the client."
+                "The Dask client is closed or has lost its scheduler. A model's trees stay on "
+                "the workers that grew them. If you saved it, open it with gpuvar.load. If not, "
+                "fit again, and save or pickle it before closing the client."
             )
 
     def current(self) -> dict[str, WorkerState]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuvar.arrays import Array, move, move_all, namespace
 from gpuvar.execution.rows import added
+from gpuvar.variance.links import Link
 
 ROWS_IN_A_TILE = 4096
 """On the host, so that a term's functions stay in the cache."""
@@ -28,6 +29,9 @@ class Observations(NamedTuple):
     """Where functions of the rows are held and multiplied."""
     mapper: Callable[..., Iterable[Any]] = map
     """For independent pieces of work. It never changes a result."""
+    link: Link | None = None
+    offset: float = 0.0
+    """With a link, the linear predictor that the GAM starts from."""
 
     @classmethod
     def of(

@@ -30,7 +30,12 @@ class NormalEquations:
     """For a response of variance one. Block 0 is the constant."""
 
     def __init__(
-        self, gram: np.ndarray, moment: np.ndarray, block_of: np.ndarray, n_rows: int, noise: float
+        self,
+        gram: np.ndarray,
+        moment: np.ndarray,
+        block_of: np.ndarray,
+        n_rows: float,
+        noise: float,
     ) -> None:
         self.gram, self.moment, self.block_of = gram, moment, block_of
         self.n_rows, self.noise = n_rows, noise
@@ -142,6 +147,9 @@ class Ridge(NormalEquations):
         self.penalties = np.delete(self.penalties, block)
         self._refit()
 
+    def settle(self, steps: int, tolerance: float) -> None:
+        """With a link, reweigh the rows until their predictions move by less than `tolerance`."""
+
     def evidence(self, block: int) -> float:
         """The fall in the log marginal likelihood if the block were dropped."""
         own = self.block_of == block
@@ -166,9 +174,12 @@ class Ridge(NormalEquations):
     def _refit(self) -> None:
         super()._refit()
         self.residuals = self.target - move(self.coefficients, self.rows.xp) @ self.design
-        # The noise includes the design effect of weights and clusters.
+        self.noise = self._noise()
+
+    def _noise(self) -> float:
+        """It includes the design effect of weights and clusters."""
         sums = self.rows.by_cluster(self.root * self.residuals)
         n_rows, used = len(self.root), self._freedom().sum()
         alone = float(self.residuals @ self.residuals) / max(n_rows - used, 1.0)
         together = float(sums @ sums) / n_rows / max(1 - used / len(sums), 0.25)
-        self.noise = max(alone, together, LEAST_NOISE)
+        return max(alone, together, LEAST_NOISE)

@@ -15,6 +15,7 @@ from gpuvar.first_stage.gam.basis import (
     products,
     step,
 )
+from gpuvar.first_stage.gam.irls import WorkingRidge
 from gpuvar.first_stage.gam.observations import Observations
 from gpuvar.first_stage.gam.ridge import Offer, Ridge
 
@@ -29,6 +30,8 @@ MOST_FACTORS, FEW_FACTORS = 60, 20
 BACKGROUND_FACTORS, BACKGROUND_RANK = 60, 2
 FEWEST_BESIDE_A_STEP = 5
 TUNING_STEPS = 4
+ROUGHLY, CLOSELY = (3, 0.1), (15, 0.02)
+"""The most steps of reweighting, and their tolerance: in each round, and at the end."""
 ROUNDS_OF_HOPE = 2
 """All later rounds together seldom gain as much as this many times the last one."""
 
@@ -63,7 +66,8 @@ def choose_terms(
 class _Search:
     def __init__(self, rows: Observations, n_levels: np.ndarray) -> None:
         self.rows, self.features = rows, np.asfortranarray(rows.features)
-        self.model = Ridge(rows, MOST_FUNCTIONS + BACKGROUND_FACTORS * BACKGROUND_RANK)
+        kind = Ridge if rows.link is None else WorkingRidge
+        self.model = kind(rows, MOST_FUNCTIONS + BACKGROUND_FACTORS * BACKGROUND_RANK)
         self._columns = move(self.features.T, rows.xp)
         self.curves: dict[Factor, ColumnBasis] = {}
         self.screens: dict[Factor, Array] = {}
@@ -119,6 +123,7 @@ class _Search:
 
     def prune(self) -> None:
         """Drop the terms that later ones have made needless."""
+        self.model.settle(*ROUGHLY)
         self.model.tune(TUNING_STEPS)
         while self.chosen:
             blocks = enumerate(self.chosen, start=1)
@@ -139,6 +144,7 @@ class _Search:
             functions = rows.mapper(lambda term: term[0].at(self._columns[term[0].column]), terms)
             self.model.add(self.model.offer([rows.xp.concatenate([*functions])], None, rows.mapper))
         self.model.tune(TUNING_STEPS)
+        self.model.settle(*CLOSELY)
         return terms
 
     def spare_terms(self) -> list[Term]:

@@ -22,7 +22,7 @@ class Spline(NamedTuple):
     @classmethod
     def fit(cls, rows: Observations, n_levels: np.ndarray, rival: float | None = None) -> "Spline":
         """Given a `rival`'s mean squared error, it is only a start for a refit, with no error."""
-        standardised, centre, scale = standardise(rows)
+        standardised, centre, scale = (rows, rows.offset, 1.0) if rows.link else standardise(rows)
         to_reach = np.inf if rival is None or not scale else rival / scale**2
         terms, model, spare = choose_terms(standardised, n_levels, to_reach)
         coefficients = scale * model.coefficients

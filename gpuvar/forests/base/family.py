@@ -14,7 +14,7 @@ from gpuvar.ensemble.grow import EnsembleState
 from gpuvar.ensemble.model import Model, Points
 from gpuvar.estimands import Estimand
 from gpuvar.execution.protocol import RunSettings
-from gpuvar.first_stage.model import read_model
+from gpuvar.first_stage.loading import read_model
 from gpuvar.intervals import DIFFERENCE, Intervals, intervals_from
 from gpuvar.reports import Lines
 from gpuvar.sampling.sizes import MAX_UNITS
@@ -120,7 +120,7 @@ class Family:
         return intervals_from(shown, level, xp, outputs=self.labels, **about)
 
     def prediction_limits(
-        self, model: Model, points: Points, level: float, settings: RunSettings
+        self, model: Model, points: Points, level: float, settings: RunSettings, exposure: Any
     ) -> Limits:
         raise NotImplementedError
 

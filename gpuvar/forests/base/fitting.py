@@ -1,5 +1,6 @@
 """From the arguments of `fit` to a model. Nothing here changes the estimator."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,6 +15,7 @@ from gpuvar.data.targets import check_clusters, check_weights
 from gpuvar.ensemble.grow import Beside, Compute
 from gpuvar.ensemble.model import Ensemble, Model
 from gpuvar.ensemble.plan import AUTO, Plan
+from gpuvar.estimands import Estimand
 from gpuvar.forests.base import table_checks
 from gpuvar.forests.base.family import Attributes, Family
 from gpuvar.forests.base.learner import Learner
@@ -22,6 +24,7 @@ from gpuvar.forests.base.parameters import check_parameters
 from gpuvar.inference.extent import extent_of
 from gpuvar.sampling.design import Units
 from gpuvar.trees.training import RemoteFeatures, TrainingSet, TreeRules
+from gpuvar.tuning.loss import Loss
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Fit:
     """The estimator's parameters, and the arguments of `fit` in this process."""
     attributes: Attributes
     """Each stage adds its own."""
+    loss: Callable[[TrainingSet, Estimand], Loss] | None = None
+    """What tuning minimises, if not the family's."""
 
     def grow(
         self, training: TrainingSet, rules: TreeRules, beside: Beside | None = None
@@ -93,6 +98,7 @@ def check_fit(
     rules = learner.rules(n_columns, plan.forest.k, units)
     if clusters is None:
         table_checks.warn_of_copies(training)
+    table_checks.warn_of_heavy_weights(given_weights, units)
     table_checks.warn_of_leaks(training, schema, family.outcomes, family.leak_advice)
     described = [*described, *sampling_described(sample_weight, given_weights, clusters, units)]
     attributes |= {"schema_": schema, "_training_index": labels, "_notes": notes_on(described)}

@@ -104,10 +104,7 @@ class InferenceMethods(MatchedEstimator):
         Intervals
             Its arrays have shape (points,) or (points, outputs), and its index is that of X.
         """
-        request = Request.checked(self, level, method, kind)
-        found = intervals.at_new_rows(self, X, self._batches(X), request)
-        intervals.prepare(self, request)
-        return found
+        return self._at_new_rows(X, Request.checked(self, level, method, kind))
 
     @in_one_pool
     def map_intervals(self, collection: Any, level: float = 0.95, kind: str = "confidence") -> Any:
@@ -296,6 +293,11 @@ class InferenceMethods(MatchedEstimator):
         self._warn_if_too_few_trees()
         index = pd.Index(self.schema_.decode_values(column, values), name=name)
         return self._intervals(estimate.limits(pointwise), level, "level", X, index)
+
+    def _at_new_rows(self, X: Any, request: Request) -> Intervals:
+        found = intervals.at_new_rows(self, X, self._batches(X), request)
+        intervals.prepare(self, request)
+        return found
 
     def _mean(self, X: Any) -> Array:
         model, settings = self._fitted(), self._settings()

@@ -1,7 +1,12 @@
 """Intervals at points, as a call, one pass and a Dask partition all take them."""
 
+from collections.abc import Callable, Iterable
+from itertools import repeat
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from gpuvar.arrays import Array
 from gpuvar.data.tables import library_of
 from gpuvar.ensemble.model import Points
 from gpuvar.forests.base.estimator import MatchedEstimator, in_one_pool
@@ -21,6 +26,8 @@ class Request(NamedTuple):
     level: float
     method: str
     kind: str
+    exposure: Callable[[Any, int], np.ndarray] | None = None
+    """From a table and its length to the exposures that its prediction intervals are for."""
 
     @classmethod
     def checked(cls, estimator: MatchedEstimator, level: Any, method: Any, kind: Any) -> "Request":
@@ -43,14 +50,22 @@ def prepare(estimator: MatchedEstimator, request: Request) -> None:
 
 @in_one_pool
 def at_new_rows(estimator: MatchedEstimator, X: Any, new: NewRows, request: Request) -> Intervals:
-    limits = join([limits_at(estimator, Points(each), request) for each in new])
+    batches: Iterable[Array] = new
+    exposures: Iterable[Any] = repeat(None)
+    if request.exposure is not None:
+        ends = np.cumsum(list(map(len, batches := list(new))))
+        exposures = np.split(request.exposure(X, int(ends[-1])), ends)
+    pairs = zip(batches, exposures, strict=False)
+    limits = join([limits_at(estimator, Points(each), request, own) for each, own in pairs])
     return labelled(estimator, limits, request, library_of(X), new.labels)
 
 
-def limits_at(estimator: MatchedEstimator, points: Points, request: Request) -> Limits:
+def limits_at(
+    estimator: MatchedEstimator, points: Points, request: Request, exposure: Any = None
+) -> Limits:
     model, settings = estimator._fitted(), estimator._settings()
     if request.kind == "prediction":
-        return estimator._family.prediction_limits(model, points, request.level, settings)
+        return estimator._family.prediction_limits(model, points, request.level, settings, exposure)
     if points.rows is not None:
         return model.out_of_bag(points, settings).limits(request.level)
     estimate = model.estimate(AtPoints(points.features), settings, request.method)

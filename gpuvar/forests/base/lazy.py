@@ -83,7 +83,7 @@ def map_intervals(
         _copy_of(estimator, **unused, n_jobs=1, verbose=False),
         state_of(ensemble, with_data=False),
         estimator._fitted().wrapper(),
-        ensemble.memo_for_workers(),
+        ensemble.memo_for_workers(request.kind),
         list(groups_per_block),
         request,
         columns,

@@ -92,7 +92,7 @@ class Trees(Learner):
         training, compute = fit.training, fit.compute
         setting = Setting(fit.rules, self.estimator.max_categories)
         if self.estimator.tune:
-            estimand, loss = self.estimator._estimand(training), fit.family.loss
+            estimand, loss = self.estimator._estimand(training), fit.loss or fit.family.loss
             trials = Trials(training, fit.rules.honest, fit.plan, estimand, loss, compute)
             with trials.bar:
                 setting = best_setting(trials, setting, training.units.rows_in(fit.plan.forest.k))

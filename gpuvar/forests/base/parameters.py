@@ -65,6 +65,7 @@ CONSTRAINTS: dict[str, Callable[[str, Any], Any]] = {
     "verbose": _check_verbose,
     "honest": _check_flag,
     "debias": _check_flag,
+    "link": partial(check_choice, choices=("identity", "log")),
     "store_trees": _check_flag,
 }
 """Checked before the table is read. The other parameters are checked against the table."""

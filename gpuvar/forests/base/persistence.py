@@ -95,10 +95,12 @@ def unpickled(kind: Any, state: dict[str, Any]) -> Attributes:
 
 
 def _write(writer: Writer, estimator: Any) -> dict[str, Any]:
-    """The training response is the model's, whatever its trees were grown on."""
+    """The response and the weights are the model's, whatever its trees were grown on."""
     model = estimator._model
     state, (record, arrays) = state_of(model.ensemble), model.stored_parts()
-    training = replace(state.training, response=to_host(model.training.response))
+    training = replace(
+        state.training, response=to_host(model.training.response), weights=model.training.weights
+    )
     record = write_ensemble(writer, state._replace(training=training)) | record
     for name, array in arrays.items():
         writer.array(name, to_host(array), array.dtype)

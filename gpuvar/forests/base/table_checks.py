@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from gpuvar.arrays import Array
 from gpuvar.data.labels import listed
 from gpuvar.inference import leaks
 from gpuvar.inference.repeats import copied_share
+from gpuvar.sampling.design import Units
 from gpuvar.trees.training import TrainingSet
 from gpuvar.warn import warn
 
+FEWEST_EFFECTIVE, MOST_DESIGN_EFFECT = 100, 5
 LARGEST_RESPONSE = 1e140
 NARROWEST_RESPONSE = 1e-150
 
@@ -20,6 +24,21 @@ def warn_of_copies(training: TrainingSet) -> None:
             f"About {share:.0%} of the rows are copies of other rows. Each counts as an "
             "observation of its own, so intervals will be too short. Drop the copies, or give "
             "them one label in clusters=."
+        )
+
+
+def warn_of_heavy_weights(weights: np.ndarray | None, units: Units) -> None:
+    """No variance can be read off the few rows that such a fit rests on."""
+    if weights is None:
+        return
+    totals = np.bincount(units.of_rows(len(weights)) + 1, weights / weights.max())[1:]
+    effective = totals.sum() ** 2 / (totals @ totals)
+    if effective < min(FEWEST_EFFECTIVE, units.count / MOST_DESIGN_EFFECT):
+        what = "row" if units.starts is None else "cluster"
+        warn(
+            f"sample_weight is so uneven that the effective number of {what}s is {effective:.0f}, "
+            f"of {units.count:,}. The heaviest has {totals.max() / totals.sum():.0%} of it all. "
+            "Intervals may be far too short. Trim the largest weights if you can."
         )
 
 

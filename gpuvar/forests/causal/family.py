@@ -13,7 +13,7 @@ from gpuvar.ensemble.grow import EnsembleState
 from gpuvar.ensemble.model import Model
 from gpuvar.ensemble.score import predict_out_of_bag
 from gpuvar.execution.protocol import RunSettings
-from gpuvar.first_stage.model import read_model
+from gpuvar.first_stage.loading import read_model
 from gpuvar.forests.base.family import Attributes, Family, Measure, Targets
 from gpuvar.forests.base.fitting import Fit
 from gpuvar.forests.causal.effects import fit_effects, share_of_loss_removed

@@ -36,6 +36,10 @@ class MatchedForestClassifier(ClassifierMixin, MeanForest):
         A weight for each class, which multiplies `sample_weight`. "balanced" gives every class the
         same total over the table, and "balanced_subsample" within each tree. Probabilities are
         then those of the reweighted population.
+    debias : bool, default=False
+        Fit a logistic generalised additive model (GAM) first, and let the trees correct its log
+        odds. Intervals then aim at the true probability, and none reaches 0 or 1. This rests on
+        simulation, not on proof.
 
     Attributes
     ----------
@@ -77,6 +81,7 @@ class MatchedForestClassifier(ClassifierMixin, MeanForest):
         class_weight: Any = None,
         tune: bool = False,
         max_categories: int | None = None,
+        debias: bool = False,
     ) -> None:
         self._take_parameters(locals())
 

@@ -12,32 +12,38 @@ from sklearn.metrics import r2_score
 
 from gpuvar.arrays import Array, namespace, to_host
 from gpuvar.data import check_labels, check_response
-from gpuvar.data.descriptions import Description, proportions_of
+from gpuvar.data.descriptions import Description, proportions_of, range_of
 from gpuvar.data.named import in_order_of
+from gpuvar.data.tables import at_row, first_row
+from gpuvar.ensemble.grow import EnsembleState
 from gpuvar.ensemble.model import Model, Points
 from gpuvar.ensemble.score import predict_out_of_bag
 from gpuvar.estimands import Estimand
 from gpuvar.estimands.means import MEANS
 from gpuvar.execution.protocol import RunSettings
 from gpuvar.first_stage.debias import debiased
+from gpuvar.first_stage.loading import read_model
 from gpuvar.forests.base.family import Attributes, Measure, Targets
 from gpuvar.forests.base.fitting import Fit
 from gpuvar.forests.base.notes import name_of
 from gpuvar.forests.base.scored import Scored, out_of_bag_rows
 from gpuvar.forests.means.class_weights import (
     BALANCED,
+    BALANCED_IN_EACH_TREE,
     BalancedProportions,
     classes_of,
     with_class_weights,
 )
+from gpuvar.forests.means.exposure import Exposed
 from gpuvar.forests.means.prediction.limits import noise_and_means, prediction_limits
 from gpuvar.intervals import Intervals
 from gpuvar.memory import require_memory
 from gpuvar.storage.labels import read_values, write_values
 from gpuvar.storage.records import Reader, Writer, field, require
 from gpuvar.trees.training import TrainingSet
-from gpuvar.tuning.loss import Loss
+from gpuvar.tuning.loss import Deviance, Loss
 from gpuvar.variance.estimate import Limits
+from gpuvar.variance.links import LINKS, Link
 
 
 def require_mean(estimand: Estimand, what: str, error: type[Exception] = ValueError) -> None:
@@ -66,22 +72,45 @@ class _Means(Scored):
         )
 
 
+@dataclass(frozen=True)
 class Numbers(_Means):
+    _row_values: Exposed | None = None
+
     estimate_name = "prediction"
     score_name = "R²"
     instead_of_prediction_intervals = None
 
-    @staticmethod
-    def fit(fit: Fit) -> Model:
-        if not fit.options.get("debias"):
-            return fit.grow(fit.training, fit.rules)
-        require_mean(fit.learner.estimator._estimand(fit.training), "debias=True")
-        fit = fit.with_shared_table()
-        return debiased(
-            fit.training, fit.rules, fit.plan, fit.compute, fit.grow, fit.options["tune"]
+    @classmethod
+    def read(
+        cls, y: Any, weights: np.ndarray | None, n_rows: int, options: Mapping[str, Any]
+    ) -> Targets:
+        response, _, attributes, described = super().read(y, weights, n_rows, options)
+        if options.get("link") == "log":
+            _require_positive(response, weights)
+        if (exposure := options.get("exposure")) is None:
+            return Targets(response, weights, attributes | {"_row_values": None}, described)
+        rows = Exposed.checked(response, exposure, weights)
+        text = f"{range_of(rows.exposure)}; predictions are rates, for an exposure of 1"
+        return Targets(
+            rows.rates(response),
+            rows.exposure if weights is None else weights / weights.max() * rows.exposure,
+            attributes | {"_row_values": rows},
+            [*described, Description(name_of(exposure), "exposure", text)],
         )
 
+    @staticmethod
+    def fit(fit: Fit) -> Model:
+        if fit.options.get("debias"):
+            return _debiased(fit, LINKS.get(fit.options["link"]))
+        loss = Deviance.of_means if fit.options.get("link") == "log" else None
+        return replace(fit, loss=loss).grow(fit.training, fit.rules)
+
     def encode(self, y: Any, n_rows: int) -> Array:
+        if self._row_values is not None:
+            raise ValueError(
+                "This forest predicts rates, so its test rows would need an exposure. Call "
+                "permutation_importance() with no rows, which tests out of bag."
+            )
         values = check_response(in_order_of(self.target_names_, y), n_rows).values
         if values.shape[1] != self.n_outputs_:
             raise ValueError(
@@ -93,14 +122,44 @@ class Numbers(_Means):
         return float(r2_score(observed, predicted, sample_weight=weights))
 
     def prediction_limits(
-        self, model: Model, points: Points, level: float, settings: RunSettings
+        self, model: Model, points: Points, level: float, settings: RunSettings, exposure: Any
     ) -> Limits:
         require_mean(model.ensemble.job.estimand, "kind='prediction'")
-        return prediction_limits(model, points, level, settings)
+        return prediction_limits(model, self._row_values, points, exposure, level, settings)
 
     def prepare_prediction_limits(self, model: Model, level: float, settings: RunSettings) -> None:
         require_mean(model.ensemble.job.estimand, "kind='prediction'")
-        noise_and_means(model, [], settings)[0].warn_if_out_of_reach(level)
+        noise_and_means(model, self._row_values, [], settings)[0].warn_if_out_of_reach(level)
+
+    def write_rows(self, writer: Writer) -> dict[str, Any]:
+        return {} if self._row_values is None else self._row_values.write(writer)
+
+    @staticmethod
+    def read_model(
+        reader: Reader, record: dict[str, Any], state: EnsembleState
+    ) -> tuple[Model, Attributes]:
+        shape = state.training.response.shape
+        rows = Exposed.read(reader, shape) if "exposure" in record else None
+        return read_model(reader, record, state), {"_row_values": rows}
+
+
+def _debiased(fit: Fit, link: Link | None) -> Model:
+    require_mean(fit.learner.estimator._estimand(fit.training), "debias=True")
+    fit = fit.with_shared_table()
+    given = fit.training, fit.rules, fit.plan, fit.compute
+    return debiased(*given, fit.grow, fit.options["tune"], link)
+
+
+def _require_positive(response: Array, weights: np.ndarray | None) -> None:
+    if response.shape[1] > 1:
+        raise ValueError(
+            f"link='log' is for one output, and y has {response.shape[1]}. Fit a forest to each."
+        )
+    values = to_host(response)[:, 0] * (True if weights is None else weights > 0)
+    if (row := first_row(values < 0)) is not None:
+        raise ValueError(f"link='log' needs y >= 0, but y is {values[row]:g} {at_row(row)}.")
+    if not values.any():
+        raise ValueError("link='log' needs some y above zero, and here every y is zero.")
 
 
 @dataclass(frozen=True)
@@ -127,6 +186,21 @@ class Classes(_Means):
         weights = with_class_weights(options["class_weight"], classes, codes, weights)
         indicators = _indicators(codes, len(classes))
         return Targets(indicators, weights, attributes, [Description(name, "target", text)])
+
+    @staticmethod
+    def fit(fit: Fit) -> Model:
+        if not fit.options["debias"]:
+            return fit.grow(fit.training, fit.rules)
+        if fit.options["class_weight"] == BALANCED_IN_EACH_TREE:
+            raise ValueError(
+                f"debias=True does not work with class_weight={BALANCED_IN_EACH_TREE!r}, as its "
+                f"GAM has no subsamples. Use {BALANCED!r}; or no class_weight, for the true risks."
+            )
+        if len(classes := fit.attributes["classes_"]) < 2:
+            raise ValueError(
+                f"debias=True needs two classes or more; y has only {classes.tolist()}."
+            )
+        return _debiased(fit, LINKS["logit"])
 
     @staticmethod
     def outcomes(response: Array) -> Array:

@@ -1,11 +1,20 @@
 """The regression forest."""
 
-from typing import Any
+from functools import partial
+from numbers import Real
+from typing import Any, Self
 
+from gpuvar.arrays import to_host
+from gpuvar.data.alignment import read_beside
 from gpuvar.data.tables import library_of
+from gpuvar.data.targets import check_weights
+from gpuvar.forests.base import lazy
 from gpuvar.forests.base.estimator import in_one_pool
+from gpuvar.forests.base.intervals import Request
+from gpuvar.forests.base.one_pass import in_one_pass
 from gpuvar.forests.base.parameters import check_level
-from gpuvar.forests.means.families import require_mean
+from gpuvar.forests.means.exposure import of_new_rows
+from gpuvar.forests.means.families import Numbers, require_mean
 from gpuvar.forests.means.forest import MeanForest
 from gpuvar.forests.means.methods import RegressionMethods
 from gpuvar.forests.means.quantiles.residuals import quantile_limits
@@ -68,6 +77,10 @@ class MatchedForestRegressor(RegressionMethods, MeanForest):
     max_categories : int, optional
         A column with more categories than this is split by their codes, as a number is. That keeps
         trees from fitting noise in a column of many categories that say little.
+    link : {"identity", "log"}, default="identity"
+        "log" is for counts and amounts, where y >= 0 and effects multiply. `debias` then fits the
+        log of the mean, so that estimates and limits are positive, and `tune` minimises the
+        Poisson deviance.
 
     Attributes
     ----------
@@ -117,8 +130,193 @@ class MatchedForestRegressor(RegressionMethods, MeanForest):
         debias: bool = False,
         tune: bool = False,
         max_categories: int | None = None,
+        link: str = "identity",
     ) -> None:
         self._take_parameters(locals())
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        clusters: Any = None,
+        client: Any = None,
+        *,
+        exposure: Any = None,
+    ) -> Self:
+        """Grow the forest on matched groups of subsamples.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (rows, features)
+            NumPy, pandas, Polars, CuPy, cuDF or Dask. Text, dates and missing values can stay.
+            Each argument with a value for each row may name a column, which is then no feature.
+        y : array of shape (rows,) or (rows, outputs)
+            The response.
+        sample_weight : array of shape (rows,), optional
+            How much each row counts, such as survey weights. A row is still one observation,
+            whatever its weight. Rows of weight zero are left out.
+        clusters : array of shape (rows,), optional
+            Labels of dependent rows. Whole clusters are sampled, and `max_samples` counts them.
+        client : distributed.Client, optional
+            Shard the groups over this cluster. The trees stay on its workers, and so does a Dask
+            table.
+        exposure : array of shape (rows,), optional
+            y is a count or an amount over this exposure, such as policy years. Predictions are
+            then rates, for an exposure of 1. Rows of exposure zero are left out.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        by_row = {"y": y, "sample_weight": sample_weight, "clusters": clusters}
+        return self._fit(X, by_row | {"exposure": exposure}, client)
+
+    def fit_predict_interval(
+        self,
+        X: Any,
+        y: Any,
+        X_new: Any,
+        level: float = 0.95,
+        method: str = "pooled",
+        kind: str = "confidence",
+        sample_weight: Any = None,
+        clusters: Any = None,
+        client: Any = None,
+        *,
+        exposure: Any = None,
+    ) -> Intervals:
+        """The result of `fit` then `predict_interval`, in one pass that keeps no trees.
+
+        Memory does not grow with the number of trees. Afterwards the estimator has its fitted
+        attributes and its `summary`, but cannot predict until `fit` is called.
+
+        Parameters
+        ----------
+        X, y, sample_weight, clusters, client
+            As in `fit`.
+        X_new : array or data frame of shape (points, features)
+            Where to predict.
+        level, method, kind
+            As in `predict_interval`.
+        exposure : array of shape (rows,), optional
+            As in `fit`. For prediction intervals it must name a column that X_new has too.
+
+        Returns
+        -------
+        Intervals
+            Its arrays have shape (points,) or (points, outputs), and its index is that of X_new.
+        """
+        request = Request.checked(self, level, method, kind)
+        if kind == "prediction" and exposure is not None:
+            if not isinstance(exposure, str):
+                raise ValueError(
+                    "Prediction intervals need the new rows' exposure. Give exposure the name of "
+                    "a column of both X and X_new, or call fit and then predict_interval."
+                )
+            request = request._replace(exposure=partial(of_new_rows, exposure))
+        by_row = {"y": y, "sample_weight": sample_weight, "clusters": clusters}
+        return in_one_pass(self, X_new, request, X, client, **by_row, exposure=exposure)
+
+    @in_one_pool
+    def predict_interval(
+        self,
+        X: Any,
+        level: float = 0.95,
+        method: str = "pooled",
+        kind: str = "confidence",
+        exposure: Any = None,
+    ) -> Intervals:
+        """An interval around each prediction.
+
+        Parameters
+        ----------
+        X : array or data frame of shape (points, features)
+            Where to predict.
+        level : float, default=0.95
+            The nominal coverage.
+        method : {"pooled", "ms", "ms-smooth"}, default="pooled"
+            As in `predict_variance`.
+        kind : {"confidence", "prediction"}, default="confidence"
+            Cover the expected prediction, or with `debias=True` the true mean; or cover a new
+            observation, by calibration out of bag.
+        exposure : float, array of shape (points,) or column name, optional
+            After a fit with an exposure, a prediction interval is for y over this one: by default
+            1. Confidence intervals are always for the rate.
+
+        Returns
+        -------
+        Intervals
+            Its arrays have shape (points,) or (points, outputs), and its index is that of X.
+        """
+        return self._at_new_rows(X, self._request(level, method, kind, exposure))
+
+    @in_one_pool
+    def map_intervals(
+        self, collection: Any, level: float = 0.95, kind: str = "confidence", exposure: Any = None
+    ) -> Any:
+        """`predict_interval` for a Dask table, lazily and where its partitions are.
+
+        Each worker that scores a partition gets a copy of the trees, once.
+
+        Parameters
+        ----------
+        collection : Dask data frame or array of shape (points, features)
+            Where to predict.
+        level, kind
+            As in `predict_interval`.
+        exposure : float or column name, optional
+            As in `predict_interval`.
+
+        Returns
+        -------
+        dask.dataframe.DataFrame
+            The columns of `Intervals.to_frame`, with the same partitions and index.
+        """
+        if not (exposure is None or isinstance(exposure, str | Real)):
+            raise TypeError("Here exposure must be one number, or the name of a column.")
+        return lazy.map_intervals(self, collection, self._request(level, "pooled", kind, exposure))
+
+    @in_one_pool
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, exposure: Any = None) -> float:
+        """R² of `predict`.
+
+        Parameters
+        ----------
+        X, y, sample_weight, exposure
+            As in `fit`, for rows that it did not see. With an exposure it is the R² of the rates,
+            weighted by that.
+
+        Returns
+        -------
+        float
+            One is perfect, and zero is no better than the mean.
+        """
+        if exposure is None and self._predicts_rates():
+            raise ValueError("This forest predicts rates, so score needs these rows' exposure.")
+        if exposure is None:
+            return super().score(X, y, sample_weight)
+        X, given = read_beside(X, y=y, sample_weight=sample_weight, exposure=exposure)
+        n_rows = len(predicted := to_host(self.predict(X)))
+        weights = check_weights(given["sample_weight"], n_rows)
+        rates, weights, *_ = Numbers.read(given["y"], weights, n_rows, given)
+        return self._family.agreement(to_host(rates), predicted.reshape(n_rows, -1), weights)
+
+    def _predicts_rates(self) -> bool:
+        self._fitted()
+        return self._family._row_values is not None
+
+    def _request(self, level: float, method: str, kind: str, exposure: Any) -> Request:
+        request = Request.checked(self, level, method, kind)
+        if self._predicts_rates() and kind == "prediction":
+            return request._replace(exposure=partial(of_new_rows, exposure))
+        if exposure is not None:
+            raise ValueError(
+                "exposure is for kind='prediction', after a fit that had one. A confidence "
+                "interval is for the rate: multiply it by an exposure to get the expected y."
+            )
+        return request
 
     @in_one_pool
     def predict_quantiles(
@@ -150,6 +348,11 @@ class MatchedForestRegressor(RegressionMethods, MeanForest):
         """
         level, wanted, model = check_level(level), check_quantiles(quantiles), self._fitted()
         require_mean(model.ensemble.job.estimand, "predict_quantiles")
+        if self._predicts_rates():
+            raise ValueError(
+                "predict_quantiles does not work after a fit with an exposure, on which they "
+                "depend. Use predict_interval(kind='prediction'), or make the exposure a feature."
+            )
         if self.n_outputs_ > 1:
             raise ValueError(
                 f"predict_quantiles is for one output, and this forest has {self.n_outputs_}. "

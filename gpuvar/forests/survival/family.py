@@ -98,8 +98,11 @@ class CensoredTimes(Scored):
     def to_judge(self, ensemble: Ensemble, test: TestRows) -> TestRows:
         """Whether each row outlived each period, with inverse probability of censoring weights."""
         table = replace(ensemble.training, response=test.targets, weights=test.weights)
-        alive, ipcw, _ = self.loss(table, ensemble.job.estimand)
-        ipcw = ratio(ipcw, test.weights[:, None])  # The mean over rows applies those.
+        loss = self.loss(table, ensemble.job.estimand)
+        alive, ipcw = (
+            loss.targets,
+            ratio(loss.weights, test.weights[:, None]),
+        )  # The mean over rows applies those.
         return test._replace(targets=alive, ipcw=ipcw / max(np.count_nonzero(ipcw.any(axis=0)), 1))
 
     def score_out_of_bag(

@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, move, namespace, to_host
+from gpuvar.arrays import Array, move, namespace, ratio, to_host
 from gpuvar.ensemble.model import Model, Points
 from gpuvar.ensemble.plan import RESIDUALS
 from gpuvar.execution.protocol import RunSettings
+from gpuvar.forests.means.exposure import Exposed
 from gpuvar.forests.means.prediction.calibration_rows import CalibrationRows
 from gpuvar.forests.means.prediction.noise import NoiseModel, fit_noise
 from gpuvar.sampling import budgets
 from gpuvar.variance.estimate import Bounds, Limits
+from gpuvar.variance.out_of_bag import PartialMoments
 from gpuvar.warn import is_news, warn
 
 LEAST_JUDGED = 0.9
+EXPOSURE_MARGIN = 1.25
 SIZE_GROUPS = 50
 """Pairs of trees in each of the small forests."""
 
@@ -25,8 +29,12 @@ class Noise(NamedTuple):
     rows: CalibrationRows
     by_output: list[NoiseModel]
     bounds: Bounds
+    exposures: tuple[float, float] | None
+    """The least and the most of the rows', if the model predicts rates."""
 
-    def for_workers(self) -> "Noise":
+    def for_workers(self, kind: str) -> "Noise | None":
+        if kind != "prediction":
+            return None
         return self._replace(by_output=[each.for_workers() for each in self.by_output])
 
     def warn_if_out_of_reach(self, level: float) -> None:
@@ -43,29 +51,67 @@ class Noise(NamedTuple):
             )
 
 
-def prediction_limits(model: Model, points: Points, level: float, settings: RunSettings) -> Limits:
-    noise, (summary,) = noise_and_means(model, [points], settings)
+def prediction_limits(
+    model: Model,
+    known: Exposed | None,
+    points: Points,
+    exposure: np.ndarray | None,
+    level: float,
+    settings: RunSettings,
+) -> Limits:
+    """For a model of rates they are of y over the `exposure`; or for training rows, their own."""
+    noise, (summary,) = noise_and_means(model, known, [points], settings)
     moments = summary.moments()
     if points.rows is not None:
         moments.require_two_trees()
         points = points._replace(units=noise.rows.renumbered(points.units))
+        exposure = None if known is None else known.exposure[points.rows]
+    elif noise.exposures is not None and exposure is not None:
+        _warn_of_exposures(exposure, *noise.exposures)
+    if noise.exposures is not None and exposure is not None:
+        features, moments = _over(exposure, points.features, moments)
+        points = points._replace(features=features)
     each = [
         output.limits(points, moments, at, level, settings)
         for at, output in enumerate(noise.by_output)
     ]
     xp = namespace(moments.mean)
     limits = Limits(*(xp.stack(arrays, axis=1) for arrays in zip(*each, strict=True)))
+    if noise.exposures is not None and exposure is not None:
+        limits = Limits(*(each * move(exposure[:, None] > 0, xp) for each in limits))
     return limits.within(noise.bounds)
 
 
+def _over(exposure: np.ndarray, features: Array, moments: Any) -> tuple[Array, Any]:
+    """The exposure becomes a feature, and rates become expected amounts."""
+    xp, factor = namespace(features), move(exposure[:, None], namespace(moments.mean))
+    features = xp.concatenate([features, move(factor, xp)], axis=1)
+    return features, PartialMoments.like(moments, moments.mean * factor, factor)
+
+
+def _warn_of_exposures(exposure: np.ndarray, least: float, most: float) -> None:
+    outside = (exposure > EXPOSURE_MARGIN * most) | (EXPOSURE_MARGIN * exposure < least)
+    if (count := np.count_nonzero(outside & (exposure > 0))) and is_news("exposure out of range"):
+        warn(
+            f"{count:,} of {len(exposure):,} rows have an exposure outside that of training, "
+            f"{least:g} to {most:g}, so their prediction intervals may be far off. Without "
+            "exposure=, a row has an exposure of 1."
+        )
+
+
 def noise_and_means(
-    model: Model, asked: Sequence[Points], settings: RunSettings
+    model: Model, known: Exposed | None, asked: Sequence[Points], settings: RunSettings
 ) -> tuple[Noise, list[Any]]:
     """The noise is fitted on first use, and in the same pass: regrown trees then grow only once."""
     means: list[Any] = []
 
     def fit() -> Noise:
-        training = model.training
+        training, exposures = model.training, None
+        if known is not None:
+            given = None if training.weights is None else ratio(training.weights, known.exposure)
+            response = move(known.amounts, namespace(training.response))
+            levels = np.append(training.n_levels, np.int32(0))
+            training = replace(training, response=response, weights=given, n_levels=levels)
         rows = CalibrationRows.of(
             training, budgets.PREDICTION_INTERVALS, model.ensemble.plan.seed(RESIDUALS)
         )
@@ -78,11 +124,16 @@ def noise_and_means(
             rows, features = CalibrationRows(*(each[kept] for each in rows)), _take(features, kept)
             unseen = type(unseen)(*(_take(each, kept) for each in unseen))
         unseen.require_two_trees()
+        if known is not None:
+            features, unseen = _over(own := known.exposure[rows.rows], features, unseen)
+            exposures = float(own.min()), float(own.max())
         by_output = [
-            fit_noise(model, rows, features, unseen, at, SIZE_GROUPS, settings)
+            fit_noise(model.ensemble, training, rows, features, unseen, at, SIZE_GROUPS, settings)
             for at in range(unseen.mean.shape[1])
         ]
-        return Noise(rows, by_output, Bounds.shared_by_many(training.sampled(training.response)))
+        return Noise(
+            rows, by_output, Bounds.shared_by_many(training.sampled(training.response)), exposures
+        )
 
     noise = model.ensemble.remembered("noise", fit)
     return noise, model.means(asked, settings) if asked and not means else means

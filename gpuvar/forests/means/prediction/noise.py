@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from gpuvar.arrays import Array, move, namespace, ratio, to_host
 from gpuvar.ensemble.auxiliary import auxiliary_forest, beside
-from gpuvar.ensemble.model import Ensemble, Model, Points
+from gpuvar.ensemble.model import Ensemble, Points
 from gpuvar.ensemble.plan import RESIDUALS
 from gpuvar.estimands import Estimand, Mean
 from gpuvar.execution.protocol import RunSettings
@@ -178,7 +178,8 @@ class NoiseModel:
 
 
 def fit_noise(
-    model: Model,
+    ensemble: Ensemble,
+    training: TrainingSet,
     rows: CalibrationRows,
     features: Array,
     unseen: Any,
@@ -187,7 +188,7 @@ def fit_noise(
     settings: RunSettings,
 ) -> NoiseModel:
     """For output `at`, from the moments of the trees that never saw each of the rows."""
-    ensemble, training, xp = model.ensemble, model.training, namespace(unseen.mean)
+    xp = namespace(unseen.mean)
     n, units, seed = len(rows.rows), rows.as_units(), ensemble.plan.seed(RESIDUALS)
     y = training.sampled(training.response[:, at])
     covariates = Covariates(float(y.min()), float(y.max()), ensemble.job.engine.can.grows_trees)

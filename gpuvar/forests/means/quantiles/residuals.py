@@ -66,7 +66,7 @@ class _Residuals(NamedTuple):
     sway a mean sway every quantile."""
     bounds: Bounds
 
-    def for_workers(self) -> None:
+    def for_workers(self, kind: str) -> None:
         """They are not asked for quantiles."""
 
     @classmethod
