@@ -43,7 +43,6 @@ from gpuvar.first_stage.trials import OnSample, Search, Trees
 from gpuvar.sampling import budgets
 from gpuvar.sampling.generator import substream
 from gpuvar.trees.training import TrainingSet, TreeRules
-from gpuvar.variance import constants
 from gpuvar.variance.links import Link
 
 FEWEST_UNITS, FEWEST_UNITS_IN_A_LARGE_TABLE = 2 * FOLDS, 500
@@ -217,9 +216,9 @@ def _searched(
         gains = [max(w.gain * (effort is SMALL or w.is_certain) for w in each) for each in weights]
         gam, on_residuals = Splines(splines[at :: y.shape[1]]), bool(gains[1] >= gains[0])
         trend = Trend(gam, on_residuals, (of_residuals if on_residuals else of_y)[0].shrunk)
-        if effort is SMALL:
+        if effort is SMALL:  # The mean of the folds' GAMs has more rows than each.
             with one_blas_thread():
-                trend = trend.with_error(constants.SPLINE_ERROR, of_y[0].missed, rows)
+                trend = trend.with_error(1 - 1 / FOLDS, of_residuals[0], rows)
         yield trend
 
 
@@ -252,7 +251,8 @@ def _stacked(
         weight = ForestWeight.of(
             sample, y[:, at], own[:, at], trend.on_residuals, *unseen[:, :, at]
         )
-        # The forest's own error is counted apart, so only the GAM's part is missing.
-        missed = 0.0 if trend.on_residuals else (1 - weight.fitted) * weight.missed
-        found.append(trend._replace(forest_weight=weight.shrunk).with_error(1.0, missed, sample))
+        with one_blas_thread():
+            found.append(
+                trend._replace(forest_weight=weight.shrunk).with_error(1.0, weight, sample)
+            )
     return found

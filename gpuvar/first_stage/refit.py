@@ -113,15 +113,14 @@ def refitted(
 
     With a `link`, no step moves the prediction at any of the `points` far.
     """
-    response, spline = training.sampled(training.response)[:, output], _with_spare_terms(spline)
+    response = training.sampled(training.response)[:, output]
+    spline, block_of = _with_spare_terms(spline)
     scale = float(response.max() - response.min()) and float(response.var()) ** 0.5
     if not (scale := 1.0 if link else scale):
         return Splines([spline] * FOLDS)
     size, weights = len(spline.coefficients), training.relative_weights
     weights = None if weights is None else weights / training.sampled(weights).mean()
     columns = training.response[:, output], weights, batches.of_row
-    sizes = [1, *map(n_functions, spline.terms)]
-    block_of = np.repeat(np.arange(len(sizes)), sizes)
     for _ in range(MOST_NEWTON_STEPS if link else 1):
         sums = _NormalSums([Splines([spline])] * FOLDS, size, batches.n_batches, link)
         grams, moments, totals, squares = sum_over_rows(training, sums, columns, where)
@@ -134,6 +133,7 @@ def refitted(
         least = link.least_dispersion if link else max(squares[0] / weight / scale**2, LEAST_NOISE)
         noise = max(np.vdot(totals, totals) / weight / scale**2, least) or LEAST_NOISE
         whole = NormalEquations(grams.sum(axis=0), moments.sum(axis=0), block_of, weight, noise)
+        whole.n_weak = len(spline.weak_blocks)
         whole.tune(TUNING_STEPS, LEAST_PENALTY)
         step = scale * whole.coefficients - start
         if not link or step @ whole.gram @ step < SETTLED**2 * weight:
@@ -157,8 +157,19 @@ def _add_by_batch(totals: Array, terms: Array, batches: np.ndarray) -> None:
     totals[:, own] += sums_of_runs(terms, starts)
 
 
-def _with_spare_terms(spline: Spline) -> Spline:
+def _with_spare_terms(spline: Spline) -> tuple[Spline, np.ndarray]:
+    """They come first, as the weak effects must stay last. With each coefficient's block."""
+    n_weak = sum(spline.weak_blocks)
     totals = accumulate(map(n_functions, spline.spare_terms), initial=len(spline.coefficients))
-    sizes = [next(totals), *(total for total in totals if total <= MOST_FUNCTIONS)]
-    terms, extra = [*spline.terms, *spline.spare_terms[: len(sizes) - 1]], (0, sizes[-1] - sizes[0])
-    return Spline(terms, np.pad(spline.coefficients, extra), np.pad(spline.error_root, extra))
+    spare = [
+        t
+        for t, total in zip(spline.spare_terms, [*totals][1:], strict=True)
+        if total <= MOST_FUNCTIONS
+    ]
+    terms, extra = [*spare, *spline.terms], np.zeros(sum(map(n_functions, spare)))
+    sizes = [1, *map(n_functions, terms)]
+    block_of = np.repeat(np.arange(len(sizes)), sizes)[: sum(sizes) - n_weak]
+    weak = np.repeat(np.arange(len(spline.weak_blocks)), np.array(spline.weak_blocks, int))
+    coefficients = np.insert(spline.coefficients, 1, extra)
+    wider = Spline(terms, coefficients, np.zeros((len(coefficients),) * 2), (), spline.weak_blocks)
+    return wider, np.append(block_of, block_of[-1] + 1 + weak)

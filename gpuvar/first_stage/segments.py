@@ -116,7 +116,7 @@ def _error_of_term(gam: Splines, column: int, knots: np.ndarray) -> np.ndarray:
     """In each segment, the mean squared error of the column's own effect."""
     values, total = np.append(knots, np.nan), 0.0
     for spline in gam:
-        errors = np.zeros((len(spline.error_root), len(values)))
+        errors = np.zeros((spline.error_root.shape[1], len(values)))
         starts = accumulate(map(n_functions, spline.terms), initial=1)
         for (first, *others), start in zip(spline.terms, starts, strict=False):
             if first.column == column and not others:

@@ -4,7 +4,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.optimize import minimize, nnls
-from scipy.special import expit, logit, softmax
+from scipy.special import erfcx, expit, logit, softmax
 
 from gpuvar.arrays import to_host
 from gpuvar.ensemble.auxiliary import smaller_copy
@@ -67,8 +67,9 @@ class ForestWeight(NamedTuple):
     shrunk: float
     """Zero if the fitted weight is within one standard error of that."""
     gain: float
-    size: float
-    """The mean square of the forest's correction."""
+    found: float
+    found_error: float
+    """The covariance of its correction with what the GAM leaves, and the standard error of that."""
 
     @classmethod
     def of(
@@ -78,21 +79,30 @@ class ForestWeight(NamedTuple):
         parts = [each if on_residuals else each - gam for each in forests]
         shares, squares = rows.weights / rows.weights.sum(), parts[0] * parts[-1]
         if (size := shares @ squares) <= 0:
-            return cls(0.0, 0.0, 0.0, 0.0)
+            return cls(0.0, 0.0, 0.0, 0.0, 0.0)
         best, variance = _slope(np.mean(parts, 0) * (y - gam), squares, shares, rows.units)
         fitted = float(np.clip(best, 0, SLOPES[-1] if on_residuals else 1.0))
         shrunk = float(max(fitted - variance / fitted, 0)) if fitted else 0.0
-        return cls(fitted, shrunk, fitted * (2 * best - fitted) * size, size)
+        return cls(
+            fitted, shrunk, fitted * (2 * best - fitted) * size, best * size, variance**0.5 * size
+        )
 
     @property
     def is_certain(self) -> bool:
         """Two standard errors above zero."""
         return self.shrunk > 0.75 * self.fitted
 
-    @property
-    def missed(self) -> float:
-        """The squared error that the GAM's own leaves out, as a forest on y shows it."""
-        return constants.DISAGREEMENT * self.fitted * (1 - self.fitted) * self.size
+    def missed(self, believed: float) -> float:
+        """The squared error that neither stage takes away, beside what the GAM has `believed`.
+
+        `found` is noisy, and so gives way to its posterior mean under an exponential prior.
+        """
+        if not (self.found_error and (usual := constants.USUAL_LACK_OF_FIT * believed)):
+            return 0.0
+        z = self.found / self.found_error - self.found_error / usual
+        # The mean of a normal variable, given that it is positive.
+        positive = z + np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2)) if z > -1e4 else -1 / z
+        return constants.LACK_OF_FIT * max(1 - self.fitted, 0.0) * self.found_error * positive
 
 
 class Line(NamedTuple):

@@ -9,11 +9,14 @@ from gpuvar.engines.pools import device_memory
 from gpuvar.execution.protocol import Functional
 from gpuvar.execution.threads import Threads
 from gpuvar.first_stage.gam.evaluation import Splines, runs, tile_size
+from gpuvar.first_stage.gam.spline import Spline
 from gpuvar.first_stage.sample import Sample
+from gpuvar.first_stage.stacking import ForestWeight
 from gpuvar.inference.quantities import GroupMeans
 from gpuvar.variance import constants
 
 ROWS_FOR_SCALE = 1000
+LEAST_SQUARED_WEIGHT = 1e-6
 
 
 class Items(NamedTuple):
@@ -65,20 +68,28 @@ class Trend(NamedTuple):
     def own_weight(self) -> float:
         return 1.0 if self.on_residuals else 1 - self.forest_weight
 
-    def with_error(self, share: float, missed: float, sample: Sample) -> "Trend":
-        """The splines' squared error times `share`, plus what makes its mean rise by `missed`."""
+    def with_error(self, share: float, lack: ForestWeight, sample: Sample) -> "Trend":
+        """The splines' squared error times `share`, with allowances for their bias."""
         step = -(-len(sample.rows) // ROWS_FOR_SCALE)
-        points, shares = (
-            sample.features[::step],
-            sample.weights[::step] / sample.weights[::step].sum(),
-        )
-        usual = float(shares @ Items.of(self.splines, Functional(points)).within)
+        points, shares = sample.features[::step], sample.weights[::step]
+        items, shares = Items.of(self.splines, Functional(points)), shares / shares.sum()
+        if not (believed := float(shares @ items.within)):
+            return self
         whole = GroupMeans(points, shares, np.arange(len(points)) == len(points) - 1)
-        least, believed = Items.of(self.splines, whole).within.item(), self.own_weight**2 * usual
-        total = share + (missed / believed if believed else 0.0)
-        scaled = (each._replace(error_root=total**0.5 * each.error_root) for each in self.splines)
-        averaging = Averaging(share / total, share * least, total * usual)
-        return self._replace(splines=Splines(scaled), averaging=averaging)
+        missed = lack.missed(believed) / max(self.own_weight**2, LEAST_SQUARED_WEIGHT)
+        total = constants.SPLINE_ERROR * share + missed / believed
+        centre = float(shares @ items.value())
+        spread = float(shares @ (items.value() - centre) ** 2) + believed
+        slope = np.sqrt(constants.SLOPE_ERROR * total * believed / spread)
+
+        def widened(spline: Spline) -> Spline:
+            about_mean = spline.coefficients - centre * np.eye(1, len(spline.coefficients))[0]
+            root = np.c_[np.sqrt(total) * spline.error_root, slope * about_mean]
+            return spline._replace(error_root=np.linalg.qr(root.T, mode="r").T.copy())
+
+        least = share * Items.of(self.splines, whole).within.item()
+        averaging = Averaging(share / total, least, total * believed)
+        return self._replace(splines=Splines(map(widened, self.splines)), averaging=averaging)
 
     def of_mean(self, pointwise: Array, own: Items, forest: Array, slope: Array) -> Array:
         """The variance of means over many points, from what the rule for one point would give.

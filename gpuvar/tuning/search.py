@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from gpuvar.tuning.trials import CERTAIN, CLEAR, GROWTH, Setting, Trials
 
 FEATURE_SHARES = (0.25, 0.5, 1.0)
@@ -10,6 +12,8 @@ COARSE = 4
 """Leaves first grow by this factor, and are then doubled or halved."""
 TIE, NEGLIGIBLE = 0.001, 0.003
 """As shares of the loss."""
+TIE_IN_SIGNAL = 0.1
+"""As a share of all that the trees gain. Where that is faint, any share of the loss is more."""
 MANY_LEVELS, MOST_LIMITS = 16, 3
 
 
@@ -33,8 +37,8 @@ def best_setting(trials: Trials, given: Setting, rows_per_tree: int) -> Setting:
         best = nearby
     best = _best_of(trials, given, [best])
     if best.rules.min_samples_leaf <= given.rules.min_samples_leaf:
-        return _largest_as_good(trials, best) if trials.is_large else best
-    leaf = _largest_as_good(trials, best).rules.min_samples_leaf
+        return _largest_as_good(trials, best, ladder) if trials.is_large else best
+    leaf = _largest_as_good(trials, best, ladder).rules.min_samples_leaf
     return _with_leaves(best, round(leaf * (rows_per_tree / trials.rows_per_tree) ** GROWTH))
 
 
@@ -66,9 +70,10 @@ def _adds_nothing(trials: Trials, finer: Setting, coarsest: Setting) -> bool:
     return is_worse or max(gain, error) < NEGLIGIBLE * trials.losses(finer).mean()
 
 
-def _largest_as_good(trials: Trials, best: Setting) -> Setting:
+def _largest_as_good(trials: Trials, best: Setting, ladder: list[Setting]) -> Setting:
     """Larger leaves give narrower intervals from fewer trees, so they win a sure tie."""
-    found, tie = best, TIE * trials.losses(best).mean()
+    signal = trials.gain(best, ladder[-1])[0] if ladder else np.inf
+    found, tie = best, min(TIE * trials.losses(best).mean(), TIE_IN_SIGNAL * abs(signal))
     while 4 * _leaf_size(found) <= trials.rows_to_split:
         gain, error = trials.gain(larger := _with_leaves(best, 2 * _leaf_size(found)), best)
         if error > 2 * tie or -gain > min(error, tie):

@@ -50,16 +50,21 @@ nothing of the noise; so no knot may claim more than twice the curve's effective
 USUAL_EXCESS, SUDDEN_EXCESS = 0.1, 0.3
 """Of a curve's fall in a period over the table's: where doubt of its timing starts and ends."""
 
-# The true function: benchmarks.truth
+# The true function: benchmarks.truth and benchmarks.risks
 
 FOREST_ERROR = 2.5
 """A forest's mean squared error, over its variance."""
-SPLINE_ERROR = 0.8
-"""Each fold's GAM has four fifths of the rows, and the mean of the five has them all."""
+SPLINE_ERROR = 1.5
+"""A GAM's mean squared error, over what it believes. It lacks terms that are too weak to find."""
 BETWEEN_SPLINES = 0.6
 """Of the sample variance of the folds' GAMs, which shows how much the choice of terms matters."""
-DISAGREEMENT = 1.5
-"""Where a forest on y can compete, the function is rougher than the GAM's own error believes."""
+LACK_OF_FIT = 2.5
+"""The mean square of what a GAM misses, over the part of it that a forest finds."""
+USUAL_LACK_OF_FIT = 0.4
+"""The prior mean of that part, over the GAM's own squared error."""
+SLOPE_ERROR = 0.13
+"""Of the usual squared error, for each squared standard deviation that a prediction lies from the
+mean. Shrinkage and a wrong link both show most in the tails."""
 
 # Small segments: benchmarks.risks
 

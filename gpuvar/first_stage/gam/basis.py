@@ -95,6 +95,10 @@ def step(column: int, below: float, above: float, values: np.ndarray) -> ColumnB
     return _centred(column, np.array([below, above]), np.array([[0.0, 1.0, share]]), values)
 
 
+def indicator(column: int, code: float, values: np.ndarray) -> ColumnBasis:
+    return _centred(column, code + np.arange(-1.0, 2.0), np.array([[0.0, 1.0, 0.0, 0.0]]), values)
+
+
 def _centred(
     column: int, knots: np.ndarray, heights: np.ndarray, values: np.ndarray
 ) -> ColumnBasis:

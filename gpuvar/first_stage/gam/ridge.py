@@ -29,6 +29,10 @@ class Offer(NamedTuple):
 class NormalEquations:
     """For a response of variance one. Block 0 is the constant."""
 
+    n_weak = 0
+    """The last blocks, whose prior variance has a gamma prior that keeps it off zero (Chung et
+    al., 2013). Finding no weak effect does not show that there is none."""
+
     def __init__(
         self,
         gram: np.ndarray,
@@ -47,6 +51,8 @@ class NormalEquations:
         low, high = self.n_rows * least, self.n_rows * PENALTIES[-1]
         for _ in range(steps):
             squares = np.bincount(self.block_of, self.coefficients**2)
+            weak = slice(len(squares) - self.n_weak, None)
+            squares[weak] += self.noise / self.penalties[weak]
             wanted = self.noise * self._freedom() / np.maximum(squares, 1e-200)
             self.penalties[1:] = np.clip(wanted, low, high)[1:]
             self._refit()

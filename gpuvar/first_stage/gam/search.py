@@ -7,10 +7,12 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from gpuvar.arrays import Array, move, namespace, ratio, to_host
+from gpuvar.first_stage.gam import weak
 from gpuvar.first_stage.gam.basis import (
     ColumnBasis,
     Term,
     column_bases,
+    indicator,
     n_functions,
     products,
     step,
@@ -27,7 +29,6 @@ SCREENING_RANK, SCREENING_LEVELS = 3, 8
 RANK_IN_PRODUCTS = {2: 6, 3: 4}
 MOST_FACTORS, FEW_FACTORS = 60, 20
 """With few, a product may be of two columns that do nothing alone."""
-BACKGROUND_FACTORS, BACKGROUND_RANK = 60, 2
 FEWEST_BESIDE_A_STEP = 5
 TUNING_STEPS = 4
 ROUGHLY, CLOSELY = (3, 0.1), (15, 0.02)
@@ -36,7 +37,7 @@ ROUNDS_OF_HOPE = 2
 """All later rounds together seldom gain as much as this many times the last one."""
 
 Factor: TypeAlias = tuple[int, str | float]
-"""A column, and the name of a shape or the place of a step."""
+"""A column, and the name of a shape or the place of a step or a category."""
 Key = TypeVar("Key")
 
 
@@ -47,11 +48,12 @@ class Candidate(NamedTuple):
 
 
 def choose_terms(
-    rows: Observations, n_levels: np.ndarray, rival: float = np.inf
+    rows: Observations, n_levels: np.ndarray, rival: float = np.inf, is_final: bool = False
 ) -> tuple[list[Term], Ridge, list[Term]]:
     """The last are spare terms, which more rows may be able to use. The search gives up once it
-    cannot hope to reach the mean squared error of a `rival`."""
-    search = _Search(rows, n_levels)
+    cannot hope to reach the mean squared error of a `rival`. A GAM that `is_final`, and no nuisance
+    model, also gets terms for single categories, and more weak effects."""
+    search = _Search(rows, n_levels, is_final)
     for at in range(ROUNDS):
         before = search.model.noise
         if not search.extend(with_products=at > 0) and at > 0:
@@ -60,14 +62,21 @@ def choose_terms(
         if at > 0 and search.model.noise - rival > ROUNDS_OF_HOPE * (before - search.model.noise):
             return [search.term(each.factors) for each in search.chosen], search.model, []
     terms = [search.term(each.factors) for each in search.chosen]
-    return terms + search.add_background(), search.model, search.spare_terms()
+    terms += search.add_weak(weak.trends([search.curves[factor] for factor in search.screens]))
+    if is_final:
+        effects = weak.main_effects(terms, search.model.coefficients, rows.features)
+        terms += search.add_weak(search.details(effects))
+        terms += search.add_weak(weak.interactions(effects))
+    search.model.settle(*CLOSELY)
+    return terms, search.model, search.spare_terms()
 
 
 class _Search:
-    def __init__(self, rows: Observations, n_levels: np.ndarray) -> None:
+    def __init__(self, rows: Observations, n_levels: np.ndarray, is_final: bool) -> None:
+        self.n_levels, self.is_final = n_levels, is_final
         self.rows, self.features = rows, np.asfortranarray(rows.features)
         kind = Ridge if rows.link is None else WorkingRidge
-        self.model = kind(rows, MOST_FUNCTIONS + BACKGROUND_FACTORS * BACKGROUND_RANK)
+        self.model = kind(rows, MOST_FUNCTIONS + weak.MOST_FUNCTIONS)
         self._columns = move(self.features.T, rows.xp)
         self.curves: dict[Factor, ColumnBasis] = {}
         self.screens: dict[Factor, Array] = {}
@@ -104,6 +113,8 @@ class _Search:
         gradient, before = self.model.root * self.model.residuals, len(self.chosen)
         used = {column for each in self.chosen for column, _ in each.factors}
         candidates = [*self._main_effects(gradient, used), *self._steps(to_host(gradient))]
+        if self.is_final:
+            candidates += self._levels(to_host(gradient), to_host(self.model.root) ** 2)
         if with_products:
             candidates += self._products(gradient, used)
         fresh = [each for each in candidates if each.factors not in self.tried and self._fits(each)]
@@ -135,17 +146,29 @@ class _Search:
             del self.chosen[weakest]
             self.model.tune(1)
 
-    def add_background(self) -> list[Term]:
-        """Effects too weak to stand alone come in together, with one penalty."""
-        weak = list(self.screens) if len(self.screens) <= BACKGROUND_FACTORS else []
-        terms: list[Term] = [(self.curves[factor].first(BACKGROUND_RANK),) for factor in weak]
-        if weak:
+    def add_weak(self, terms: list[Term]) -> list[Term]:
+        """As one block."""
+
+        def functions(term: Term) -> Array:
+            return products([each.at(self._columns[each.column]) for each in term])
+
+        if terms:
             rows = self.rows
-            functions = rows.mapper(lambda term: term[0].at(self._columns[term[0].column]), terms)
-            self.model.add(self.model.offer([rows.xp.concatenate([*functions])], None, rows.mapper))
+            values = rows.xp.concatenate([*rows.mapper(functions, terms)])
+            self.model.add(self.model.offer([values], None, rows.mapper))
+            self.model.n_weak += self.is_final
         self.model.tune(TUNING_STEPS)
-        self.model.settle(*CLOSELY)
         return terms
+
+    def details(self, effects: list[ColumnBasis]) -> list[Term]:
+        taken = {each.factors for each in self.chosen}
+        finest = {
+            column: curves.first(weak.ROUGH_RANK) if shape == "rough" else curves
+            for (column, shape), curves in self.curves.items()
+            if shape == ("smooth" if self.n_levels[column] else "rough")
+            and ((column, shape),) not in taken
+        }
+        return weak.details(finest, effects)
 
     def spare_terms(self) -> list[Term]:
         """The other curves of the columns that matter."""
@@ -196,6 +219,23 @@ class _Search:
         for column, below, above in _best(scores, SHORTLIST):
             self.curves[column, below] = step(column, below, above, self.features[:, column])
             yield Candidate(((column, below),), 3 + log(len(self.orders)))
+
+    def _levels(self, gradient: np.ndarray, weights: np.ndarray) -> Iterator[Candidate]:
+        """One category that stands out. A penalty for all of its column's would hide it."""
+        scores = {}
+        for column in np.flatnonzero(self.n_levels > 2).tolist():
+            count = self.n_levels[column]
+            codes = np.nan_to_num(self.features[:, column], nan=count).astype(np.int64)
+            sizes, sums, totals = (
+                np.bincount(codes, w, count)[:count] for w in (None, gradient, weights)
+            )
+            is_roomy = np.minimum(sizes, len(codes) - sizes) >= FEWEST_BESIDE_A_STEP
+            scores |= {
+                (column, 1.0 * at): sums[at] ** 2 / totals[at] for at in np.flatnonzero(is_roomy)
+            }
+        for column, code in _best(scores, SHORTLIST // 2):
+            self.curves[column, code] = indicator(column, code, self.features[:, column])
+            yield Candidate(((column, code),), 1 + 0.75 * log(len(scores)))
 
     def _products(self, gradient: Array, used: set[int]) -> Iterator[Candidate]:
         """Pairs of factors, and chosen pairs with a third."""

@@ -18,17 +18,20 @@ class Spline(NamedTuple):
     """Times its transpose, their mean squared error."""
     spare_terms: Sequence[Term] = ()
     """Left out, but worth a try on more rows. They are not stored."""
+    weak_blocks: Sequence[int] = ()
+    """The sizes of the last blocks of coefficients, which each share a penalty. Not stored."""
 
     @classmethod
     def fit(cls, rows: Observations, n_levels: np.ndarray, rival: float | None = None) -> "Spline":
         """Given a `rival`'s mean squared error, it is only a start for a refit, with no error."""
         standardised, centre, scale = (rows, rows.offset, 1.0) if rows.link else standardise(rows)
         to_reach = np.inf if rival is None or not scale else rival / scale**2
-        terms, model, spare = choose_terms(standardised, n_levels, to_reach)
+        terms, model, spare = choose_terms(standardised, n_levels, to_reach, is_final=True)
         coefficients = scale * model.coefficients
         coefficients[0] += centre
         root = model.error_root() if rival is None else np.zeros((len(coefficients),) * 2)
-        return cls(terms, coefficients, scale * root, spare)
+        sizes = np.bincount(model.block_of).tolist()
+        return cls(terms, coefficients, scale * root, spare, sizes[len(sizes) - model.n_weak :])
 
 
 def standardise(rows: Observations) -> tuple[Observations, float, float]:
