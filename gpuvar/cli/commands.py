@@ -24,7 +24,7 @@ from gpuvar.cli.tasks import kind_of_flags, kind_of_model, task_of
 from gpuvar.data.descriptions import conventions
 from gpuvar.files.atomic import check_writable
 from gpuvar.files.formats import STANDARD_INPUT
-from gpuvar.files.table import Rows
+from gpuvar.files.table import Rows, Wanted
 from gpuvar.files.writing import check_table_path, write_table
 from gpuvar.forests.loading import load
 from gpuvar.intervals import FIELDS
@@ -54,7 +54,11 @@ def predict(args: argparse.Namespace) -> None:
     forest.set_params(**_given(args, RUNNING_PARAMETERS) | {"verbose": False})
     with open_table(args.new, args) as table, each_cause_once():
         keep, verbose = named_columns(table, args.keep), getattr(args, "verbose", None)
-        chunks = table.chunks(columns_of_model(forest.schema_, table, keep), keep)
+        others = task_of(kind_of_model(forest, args)).new_columns(forest, args)
+        wanted = columns_of_model(forest.schema_, table, keep) + [
+            Wanted(n, "number") for n in others
+        ]
+        chunks = table.chunks(wanted, keep)
         shown = {"leave": bool(verbose), "disable": None if verbose is None else not verbose}
         with tqdm(
             total=table.max_rows, unit="row", unit_scale=True, delay=not verbose, **shown
@@ -77,8 +81,10 @@ def run(args: argparse.Namespace) -> None:
             training = read_training(train_table, args)
         if training.outcome.y.ndim == 1 and not training.outcome.is_labels:
             _refuse_name_clash(keep, FIELDS)
-        new = new_table.read(columns_like(training), keep)
-    task, forest = task_of(kind_of_flags(args)), _new_forest(training, args)
+        task = task_of(kind_of_flags(args))
+        others = [Wanted(name, "number") for name in task.new_columns(training.outcome, args)]
+        new = new_table.read(columns_like(training) + others, keep)
+    forest = _new_forest(training, args)
     with _connect(args.scheduler) as client:
         results = task.run(forest, training.arguments(client), new.values, args)
         _note_file(forest, training, of_file)

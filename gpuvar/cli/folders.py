@@ -16,7 +16,6 @@ from gpuvar.files.options import ReadOptions
 from gpuvar.files.parquet_source import require_pyarrow
 from gpuvar.files.table import TableFile
 from gpuvar.files.temporary import temporary_beside
-from gpuvar.forests.base.intervals import Request
 from gpuvar.forests.base.lazy import map_intervals
 from gpuvar.messages import show
 
@@ -54,16 +53,16 @@ def run_on_folders(
     train = dd.read_parquet(args.train.resolve(), columns=used, index=False)
     train = train.dropna(subset=targets)
     train = train.astype({name: "category" for name in roles.categorical if name in features})
-    read_outcome = task_of(kind_of_flags(args)).outcome_of_folder
+    read_outcome = (task := task_of(kind_of_flags(args))).outcome_of_folder
     assert read_outcome is not None
     weights, clusters = (None if name is None else train[name] for name in roles[2:4])
     training = Training(train[features], read_outcome(train[targets], args), weights, clusters, {})
     forest = new_forest(training).fit(**training.arguments(client))
     show(forest.summary())
 
-    columns = list(dict.fromkeys(own_names + keep))
+    columns = list(dict.fromkeys(own_names + keep + task.new_columns(forest, args)))
     new = dd.read_parquet(args.new.resolve(), columns=columns, index=False)
-    request = Request.checked(forest, args.level, args.method, args.kind)
+    request = task.request(forest, forest, args)
     results = map_intervals(forest, new, request, partial(_beside_kept, join, keep))
     _write_folder(results, args.output.resolve(), client)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuvar.arrays import Array, move_all, namespace
+from gpuvar.arrays import Array, move, move_all, namespace, ratio
 from gpuvar.ensemble.model import Ensemble, Model, Points
 from gpuvar.ensemble.quantity import Quantity
 from gpuvar.execution.protocol import RunSettings
@@ -51,9 +51,8 @@ class Linked(TwoStage):
 
     def means(self, asked: Sequence[Points], settings: RunSettings) -> list[Any]:
         return [
-            PartialMoments.like(each.moments(), mean, self.link.slope(mean))
-            for each in super().means(asked, settings)
-            for mean in [self._mean(each.mean)]
+            PartialMoments.like(forest.moments(), *self._joined(forest.mean, own))
+            for forest, own in self._stages(asked, settings)
         ]
 
     def estimate(
@@ -69,16 +68,12 @@ class Linked(TwoStage):
     ) -> tuple[Estimate, Array]:
         if isinstance(quantity, AtPoints):
             estimate, matrices = super().covariance(quantity, settings, method)
-            slopes = self.link.slope(estimate.value)
+            places = move(np.arange(len(matrices)), xp := namespace(matrices))
+            slopes = xp.sqrt(ratio(estimate.variance, matrices[places, places]))
             return estimate, matrices * slopes * slopes[:, None]
         value, expanded = self._expanded(quantity, settings)
         estimate, matrices = super().covariance(expanded, settings, method)
         return estimate._replace(value=value), matrices
-
-    def tree_values(self, points: Array, settings: RunSettings) -> Array:
-        values = super().tree_values(points, settings)
-        mean = self._mean(predictor := values.mean(axis=0))
-        return mean + self.link.slope(mean) * (values - predictor)
 
     def wrapper(self) -> Callable[[Ensemble], Model]:
         parts = self.trends, self.rule, np.empty(0, np.int8), None
@@ -92,12 +87,18 @@ class Linked(TwoStage):
     def _point_masses(self) -> None:
         """On this scale the GAM's own error grows where events are few."""
 
-    def _mean(self, predictor: Array) -> Array:
-        """Each of several classes was fitted against the rest, so they must be made to add up."""
-        mean = self.link.inverse(predictor)
-        if mean.shape[-1] == 1:
-            return mean
-        return mean / mean.sum(axis=-1, keepdims=True)
+    def _joined(self, forest: Array, own: Sequence[Array]) -> tuple[Array, Array]:
+        """The trees give one step of Newton's method, which overshoots where the link's slope
+        rises. There it is taken on the scale of y, where it is exact."""
+        xp, link = namespace(forest), self.link
+        start, stop = move(namespace(own[0]).stack(own, axis=1), xp), self._value(forest, own)
+        before, curved = link.inverse(start), link.inverse(stop)
+        straight = before + (slope := link.slope(before)) * (stop - start)
+        mean = xp.where(xp.abs(straight - before) < xp.abs(curved - before), straight, curved)
+        if mean.shape[1] > 1:  # Each class was fitted against the rest.
+            mean = mean / mean.sum(axis=1, keepdims=True)
+            slope = link.slope(before / before.sum(axis=1, keepdims=True))
+        return mean, xp.minimum(slope, link.slope(mean))
 
     def _expanded(self, quantity: Quantity, settings: RunSettings) -> tuple[Array, Quantity]:
         """Its value, and its first-order expansion in the linear predictors."""
@@ -106,9 +107,9 @@ class Linked(TwoStage):
             range(quantity.n_sets)[at : at + step] for at in range(0, quantity.n_sets, step)
         ):
             asked = [Points(quantity.points(at, slice(None))) for at in sets]
-            found += [each.mean for each in self.means(asked, settings)]
-        means = (xp := namespace(found[0])).stack(found)
-        return move_all(quantity, xp).of(means), replace(quantity, slopes=self.link.slope(means))
+            found += [self._joined(trees.mean, own) for trees, own in self._stages(asked, settings)]
+        means, slopes = map((xp := namespace(found[0][0])).stack, zip(*found, strict=True))
+        return move_all(quantity, xp).of(means), replace(quantity, slopes=slopes)
 
     def _estimate(
         self,
@@ -122,6 +123,6 @@ class Linked(TwoStage):
         found = found._replace(link=self.link if quantity.is_level else None)
         if quantity.slopes is not None:
             return found
-        squares = self.link.slope(mean := self._mean(found.value)) ** 2
-        variance, error = squares * found.variance, squares * found.variance_error
+        mean, slope = self._joined(forest.value, [each.value(folds) for each in items])
+        variance, error = slope**2 * found.variance, slope**2 * found.variance_error
         return found._replace(value=mean, variance=variance, variance_error=error)

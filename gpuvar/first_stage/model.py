@@ -4,7 +4,7 @@ With g the mean of the folds' GAMs and F the forest, the estimate is g + c F if 
 y - g, and (1 - c) g + c F if it was grown on y. docs/method.md explains the variance.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from types import ModuleType
@@ -87,13 +87,10 @@ class TwoStage:
         return replace(self.ensemble.training, response=self.response)
 
     def means(self, asked: Sequence[Points], settings: RunSettings) -> list[Any]:
-        def joined(points: Points, forest: Any) -> Any:
-            features = move(points.features, _side_of_splines(points.features, forest.mean))
-            folds = self._folds(points)
-            own = [trend.predict(features, settings.n_threads, folds) for trend in self.trends]
-            return forest._replace(mean=self.rule.bounds.clip(self._value(forest.mean, own)))
-
-        return list(map(joined, asked, self.ensemble.means(asked, settings)))
+        return [
+            forest._replace(mean=self._joined(forest.mean, own)[0])
+            for forest, own in self._stages(asked, settings)
+        ]
 
     def estimate(
         self, quantity: Quantity, settings: RunSettings, method: str = "pooled"
@@ -131,11 +128,11 @@ class TwoStage:
 
     def tree_values(self, points: Array, settings: RunSettings) -> Array:
         values = self.ensemble.tree_values(points, settings)
-        mean, features = values.mean(axis=0), move(points, _side_of_splines(points, values))
-        own = [trend.predict(features, settings.n_threads) for trend in self.trends]
+        own = self._of_gams(Points(points), mean := values.mean(axis=0), settings)
+        value, slope = self._joined(mean, own)
         values -= mean
-        values *= move(self._forest_weights, namespace(values))
-        return values + self.rule.bounds.clip(self._value(mean, own))
+        values *= slope * move(self._forest_weights, namespace(values))
+        return values + value
 
     def variance_beside_trees(self, settings: RunSettings) -> float:
         """The GAM's part of the variance, over what a forest of one tree would add to it. It is for
@@ -172,6 +169,21 @@ class TwoStage:
         if not job.averages_outcome:
             return None
         return self.ensemble.remembered("point masses of y", partial(point_masses_of, job))
+
+    def _stages(
+        self, asked: Sequence[Points], settings: RunSettings
+    ) -> Iterator[tuple[Any, list[Array]]]:
+        """The summary of the trees, and each output's GAM."""
+        pairs = zip(asked, self.ensemble.means(asked, settings), strict=True)
+        return ((forest, self._of_gams(points, forest.mean, settings)) for points, forest in pairs)
+
+    def _of_gams(self, points: Points, forest: Array, settings: RunSettings) -> list[Array]:
+        features = move(points.features, _side_of_splines(points.features, forest))
+        return [t.predict(features, settings.n_threads, self._folds(points)) for t in self.trends]
+
+    def _joined(self, forest: Array, own: Sequence[Array]) -> tuple[Array, Array]:
+        """The prediction, and its slope in the weighted sum of the stages."""
+        return self.rule.bounds.clip(self._value(forest, own)), 1.0
 
     def _folds(self, points: Points) -> np.ndarray | None:
         return None if points.rows is None else self.fold_of_row[points.rows]

@@ -85,10 +85,10 @@ class Trend(NamedTuple):
         def widened(spline: Spline) -> Spline:
             about_mean = spline.coefficients - centre * np.eye(1, len(spline.coefficients))[0]
             root = np.c_[np.sqrt(total) * spline.error_root, slope * about_mean]
-            return spline._replace(error_root=np.linalg.qr(root.T, mode="r").T.copy())
+            return spline._replace(error_root=np.asarray(np.linalg.qr(root.T, mode="r")).T.copy())
 
         least = share * Items.of(self.splines, whole).within.item()
-        averaging = Averaging(share / total, least, total * believed)
+        averaging = Averaging(*map(float, (share / total, least, total * believed)))
         return self._replace(splines=Splines(map(widened, self.splines)), averaging=averaging)
 
     def of_mean(self, pointwise: Array, own: Items, forest: Array, slope: Array) -> Array:
@@ -100,8 +100,7 @@ class Trend(NamedTuple):
         if self.averaging is None:
             return pointwise
         xp, (share, least, usual) = namespace(forest), self.averaging
-        of_gam = own._replace(within=share * own.within).error(constants.BETWEEN_SPLINES)
-        plain = xp.maximum(move(of_gam, xp), min(self.forest_weight, 1.0) ** 2 * forest)
+        plain = xp.maximum(share * move(own.within, xp), min(self.forest_weight, 1.0) ** 2 * forest)
         left = ((plain / slope**2 - least) / (usual - least if usual > least else np.inf)).clip(
             0, 1
         )

@@ -27,6 +27,7 @@ class Extent(NamedTuple):
     ceiling: np.ndarray
     """Values beyond these are far from the table."""
     has_missing: np.ndarray
+    highest: np.ndarray
 
 
 def extent_of(ensemble: Ensemble, settings: RunSettings) -> Extent | None:
@@ -43,6 +44,7 @@ def _measure(ensemble: Ensemble, settings: RunSettings) -> Extent:
     under, median, over, count = _shoulders(sampled_rows(training, slice(None, None, step)))
     # Trees never split on a constant column, so any value of it gives the same.
     varies = low < high
+    highest = np.where(varies, high, np.inf)
     marks = np.where(varies, [low, high, under, median, over], 0.0) / HEADROOM
     low, high, under, median, over = marks
     least = LEAST_MARGIN / np.sqrt(count.clip(1, SAMPLED_ROWS)) * (high - low)
@@ -54,7 +56,7 @@ def _measure(ensemble: Ensemble, settings: RunSettings) -> Extent:
 
     with np.errstate(over="ignore"):
         floor, ceiling = low - margin(low, under), high + margin(high, over)
-        return Extent(HEADROOM * floor, HEADROOM * ceiling, n_missing != 0)
+        return Extent(HEADROOM * floor, HEADROOM * ceiling, n_missing != 0, highest)
 
 
 def _shoulders(sample: Array) -> np.ndarray:

@@ -30,8 +30,9 @@ class NewRows:
         batches = batches_of(X, client, self._encode)
         self._batches = chain([next(batches)], batches)  # A fault shows before any long work.
 
-    def watched(self, extent: Extent | None) -> Self:
-        self._extent = extent
+    def watched(self, extent: Extent | None, leans_on: Callable[[int], bool]) -> Self:
+        """`leans_on` tells whether the model's predictions turn on a column."""
+        self._extent, self._leans_on = extent, leans_on
         return self
 
     @property
@@ -49,7 +50,10 @@ class NewRows:
         ]
         ends = np.where(is_quantity, [extent.floor, extent.ceiling], [[-np.inf], [np.inf]])
         n_rows, counts = 0, np.zeros((2, 1 + len(names)), np.int64)
+        later = {at: 0 for at, each in enumerate(self._schema.columns) if each.kind == "date"}
         for points in self._batches:
+            for at in later:
+                later[at] += int((points[:, at] > float(extent.highest[at])).sum())
             is_whole = ~extent.has_missing & [name not in self._with_unseen for name in names]
             n_rows, counts = n_rows + len(points), counts + _strays(points, ends, is_whole)
             yield points
@@ -60,6 +64,14 @@ class NewRows:
                 "A forest predicts there as it does at the table's edge, and its intervals do not "
                 "allow for that."
             )
+        for at, count in later.items():
+            if 2 * count > n_rows and self._leans_on(at) and is_news(("later", names[at])):
+                warn(
+                    f"{count:,} of {n_rows:,} rows are later than every training row in column "
+                    f"{names[at]!r}, which the model leans on. They are predicted as if it were "
+                    "the last date. Neither the intervals nor the out-of-bag score allow for "
+                    "change since then, so validate forward in time."
+                )
         if columns := _news("missing", names, missing):
             warn(
                 f"{n_with_missing:,} of {n_rows:,} rows lack a value in {columns}, which had "

@@ -8,7 +8,9 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
+from gpuvar.arrays import ratio
 from gpuvar.engines.protocol import Engine
 from gpuvar.ensemble.auxiliary import auxiliary_forest, exact_engine, in_this_process
 from gpuvar.ensemble.grow import Compute
@@ -23,9 +25,11 @@ from gpuvar.sampling import budgets
 from gpuvar.sampling.generator import substream
 from gpuvar.trees.training import TrainingSet, TreeRules
 from gpuvar.tuning.loss import Loss
+from gpuvar.variance import constants
 from gpuvar.variance.clusters import clustered_means
 
 MOST_JUDGED_VALUES = 1 << 21
+ROWS_TO_COMPARE = 2000
 ROWS_IN_A_TRIAL = 600_000
 FEWEST_PAIRS, MOST_PAIRS = 3, 40
 """In each half of a trial."""
@@ -107,7 +111,7 @@ class Trials:
         pairs = int(np.clip(ROWS_IN_A_TRIAL // units.rows_in(2 * k), FEWEST_PAIRS, MOST_PAIRS))
         self.rows_per_tree = units.rows_in(min(k, units.count // 2))
         self.rows_to_split, self.n_levels = self.rows_per_tree // (1 + honest), table.n_levels
-        self._whole, self._scout = stage_on(table, pairs), None
+        self._whole, self._scout, self._n_pairs = stage_on(table, pairs), None, pairs
         if units.count >= FEWEST_UNITS_TO_SCOUT:
             rows = units.sample_of_rows(table.n_rows // SCOUT_SHARE, seed + 2)
             self._scout = stage_on(table.subset(rows), pairs)
@@ -135,6 +139,23 @@ class Trials:
     def gain(self, setting: Setting, over: Setting) -> tuple[float, float]:
         return self.gains([setting], over)[0]
 
+    def choice_correlation(self, chosen: Setting) -> float:
+        """The variance that comes of choosing afresh in each sample, over that of one tree.
+
+        Each rival counts by its chance to win in another sample, and by how far it predicts
+        otherwise. With a scout, so many rows decide that there is none to speak of.
+        """
+        errors = self._whole.errors
+        if self.is_large or chosen not in errors or len(errors) == 1:
+            return 0.0
+        rivals, (first, second) = [each for each in errors if each != chosen], errors[chosen]
+        gain, error = np.transpose(self.gains(rivals, chosen))
+        chances = ndtr((CLEAR - ratio(np.abs(gain), error, np.inf)) / np.sqrt(2))
+        apart = [np.mean((errors[r][0] - first) * (errors[r][1] - second)) for r in rivals]
+        variance = chances @ np.maximum(apart, 0.0) / (1 + chances.sum())
+        of_a_tree = self._n_pairs * np.mean((first - second) ** 2) / 2
+        return float(ratio(constants.CHOICE_VARIANCE * variance, of_a_tree))
+
 
 @dataclass(frozen=True, eq=False)
 class _Stage:
@@ -144,12 +165,16 @@ class _Stage:
     units: np.ndarray
     advance: Callable[[], Any]
     found: dict[Setting, np.ndarray] = field(default_factory=dict)
+    errors: dict[Setting, list[np.ndarray]] = field(default_factory=dict)
+    """Of each half of a trial, at some of the rows."""
 
     def losses(self, settings: Sequence[Setting]) -> list[np.ndarray]:
         new = [each for each in dict.fromkeys(settings) if each not in self.found]
         with closing(self.work.map(product(new, self.seeds))) as errors:
             for setting in new:
-                self.found[setting] = self.loss.of_both(next(errors), next(errors))
+                both = next(errors), next(errors)
+                self.found[setting] = self.loss.of_both(*both)
+                self.errors[setting] = [e[:: -(-len(e) // ROWS_TO_COMPARE)].copy() for e in both]
                 self.advance()
         return [self.found[each] for each in settings]
 

@@ -34,6 +34,12 @@ class Calibration(NamedTuple):
     leaf_rows: float | None = None
     """One number: the rows in a typical leaf, where that is known."""
 
+    def raised_by(self, correlation: float) -> "Calibration":
+        """For a source of variance that all trees share, and that no pilot sees."""
+        return self._replace(
+            correlation=self.correlation + correlation, spread_ratio=self.spread_ratio + correlation
+        )
+
 
 class Squares(NamedTuple):
     """A sum of squares at every anchor: with all of its set's slices, then without each in turn."""

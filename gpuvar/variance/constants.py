@@ -29,6 +29,11 @@ AVERAGE_SAMPLING_SHARE = 0.5
 AVERAGE_CORRELATION, AVERAGE_CORRELATION_SPREAD = 1.4, 0.65
 """The trees' correlation for an average over that at a point: its median, and its log's sd."""
 
+# Tuning: benchmarks.tuned_coverage
+
+CHOICE_VARIANCE = 0.5
+"""Of the mean squared distance to a rival setting: half of that between two draws is a variance."""
+
 # Rare outcomes and the end of follow-up: benchmarks.thin
 
 ENOUGH_EVENTS = 10
@@ -54,11 +59,11 @@ USUAL_EXCESS, SUDDEN_EXCESS = 0.1, 0.3
 
 FOREST_ERROR = 2.5
 """A forest's mean squared error, over its variance."""
-SPLINE_ERROR = 1.5
+SPLINE_ERROR = 1.65
 """A GAM's mean squared error, over what it believes. It lacks terms that are too weak to find."""
 BETWEEN_SPLINES = 0.6
 """Of the sample variance of the folds' GAMs, which shows how much the choice of terms matters."""
-LACK_OF_FIT = 2.5
+LACK_OF_FIT = 3.0
 """The mean square of what a GAM misses, over the part of it that a forest finds."""
 USUAL_LACK_OF_FIT = 0.4
 """The prior mean of that part, over the GAM's own squared error."""

@@ -88,17 +88,15 @@ class Estimate(NamedTuple):
     detail: Any = None
     """For a kind that makes its own limits, what they need."""
     link: Link | None = None
-    """The limits are symmetric on its scale."""
+    """Of a rate or a probability, which then sets the limits."""
 
     def limits(self, level: float) -> Limits:
         xp = namespace(self.value)
         std = xp.sqrt(xp.maximum(self.variance, 0.0))
         below = above = quantile = two_sided_quantile(level, self.inverse_df)
         if (link := self.link) is not None:
-            centre, half_width = link.of(self.value), quantile * std / link.slope(self.value)
-            lower, upper = link.inverse(centre - half_width), link.inverse(centre + half_width)
             return Limits(
-                self.value, std, xp.minimum(lower, self.value), xp.maximum(upper, self.value)
+                self.value, std, *(link.limit(self.value, quantile * std, s) for s in (-1, 1))
             )
         if self.skewness is not None:
             below, above = _skewed_half_widths(level, self.inverse_df, self.skewness)

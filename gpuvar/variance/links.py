@@ -1,10 +1,14 @@
 """The canonical link functions, whose slope is also the variance function."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
 from gpuvar.arrays import Array, namespace
+
+FURTHEST = 3.0
+"""Times the half-width on the link's scale."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,18 @@ class Link(ABC):
     def slope(self, mean: Array) -> Array:
         """Of `inverse`, where that gives this mean."""
 
+    @abstractmethod
+    def shifted(self, mean: Array, step: Array) -> Array:
+        """By what is a `step` to first order, on the scale that makes the variance constant."""
+
+    def limit(self, mean: Array, step: Array, sign: int) -> Array:
+        """On the link's own scale a limit would stay too far from the end of the range, as few
+        events tell little of how much rarer they may be. That scale only keeps it off the end."""
+        xp, slope = namespace(mean), self.slope(mean)
+        furthest = self.inverse(self.of(mean) + sign * FURTHEST * step / slope)
+        inner, outer = (xp.minimum, xp.maximum)[::sign]
+        return outer(inner(self.shifted(mean, sign * step), furthest), mean)
+
     def working(self, y: Array, predictor: Array) -> tuple[Array, Array]:
         """The residuals and the weights of iteratively reweighted least squares."""
         mean = self.inverse(predictor)
@@ -43,6 +59,9 @@ class Log(Link):
     def slope(self, mean: Array) -> Array:
         return mean
 
+    def shifted(self, mean: Array, step: Array) -> Array:
+        return mean * (1 + step / (2 * mean)).clip(0.0, None) ** 2
+
 
 class Logit(Link):
     name, least_dispersion = "logit", 1.0
@@ -55,6 +74,11 @@ class Logit(Link):
 
     def slope(self, mean: Array) -> Array:
         return mean * (1 - mean)
+
+    def shifted(self, mean: Array, step: Array) -> Array:
+        xp = namespace(mean)
+        angle = xp.arcsin(xp.sqrt(mean)) + step / (2 * xp.sqrt(self.slope(mean)))
+        return xp.sin(angle.clip(0.0, math.pi / 2)) ** 2
 
 
 LINKS: dict[str, Link] = {each.name: each for each in (Log(), Logit())}

@@ -27,6 +27,8 @@ KINDS = {
     # The estimator, y and any treatment.
     "regressor": (_regressor, Y),
     "debias": (partial(_regressor, debias=True), Y),
+    "debias, log link": (partial(_regressor, debias=True, link="log"), Y.clip(0).round()),
+    "debias, three classes": (partial(_classifier, debias=True), Y // 3 % 3),
     "two outputs": (_regressor, _both),
     "debias, two outputs": (partial(_regressor, debias=True), _both),
     "two classes": (_classifier, Y > 3),

@@ -137,8 +137,8 @@ def test_a_quantity_cannot_be_nonlinear():
 
 def test_a_ratio_after_the_model_is_right_under_debias():
     rng = np.random.default_rng(0)
-    features = rng.random((2000, 3))
-    model = forest(100, debias=True).fit(features, 2 + 2 * features[:, 0] + rng.normal(size=2000))
+    features = rng.random((3000, 3))
+    model = forest(100, debias=True).fit(features, 2 + 2 * features[:, 0] + rng.normal(size=3000))
     points = AtPoints(np.array([[0.9, 0.5, 0.5], [0.35, 0.5, 0.5]]))
     estimate, covariance = model._model.covariance(points, model._settings())
     _, _, lower, upper = (each[0, 0] for each in ratio_limits(estimate, covariance, 1, 0.95))

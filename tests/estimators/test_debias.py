@@ -63,7 +63,10 @@ def test_contrasts_averages_and_dependence_follow_from_predictions_and_covarianc
     assert_allclose(contrast.std**2, of_difference[1:], rtol=0.2)
     average = model.average(points)
     assert_allclose(average.estimate, mean.mean())
-    assert_allclose(average.std**2, covariance.mean(), rtol=0.3)
+    # The allowance for bias cancels between unlike points, and stays whole between copies of one.
+    assert 0.5**2 / len(y) < average.std**2 < covariance.mean()
+    widest = points[np.full(30, np.diag(covariance).argmax())]
+    assert_allclose(model.average(widest).std ** 2, covariance.max(), rtol=0.3)
     assert covered(average, truth(points).mean()) == 1
     curve = model.partial_dependence(points, 2, [0.1, 0.5, 0.9], simultaneous=True)
     assert covered(curve, np.mean(truth(points) - 3 * points[:, 2]) + 3 * curve.index) == 1

@@ -51,7 +51,7 @@ def test_a_pickle_names_nothing_internal_grows_nothing_and_gives_the_same_result
 
 
 def test_a_pickle_from_a_later_format_is_refused():
-    state = forest().__getstate__() | {"_format_version": 4}
+    state = forest().__getstate__() | {"_format_version": 5}
     with pytest.raises(ValueError, match="Upgrade gpuvar"):
         forest().__setstate__(state)
 

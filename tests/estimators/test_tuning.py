@@ -154,9 +154,9 @@ def test_the_survival_loss_has_its_least_at_kaplan_meier():
     time, event = np.ceil(10 * X[:200, 0]), X[:200, 1] < 0.7
     times, weights = tuple(np.arange(1.0, 8)), 1 + np.arange(200) % 3
     table = TrainingSet(X[:200], np.c_[event, time], np.zeros(4), 1.0 * weights, Units(200))
-    targets, by_row, _ = brier_loss(table, Survival(times, times))
+    loss = brier_loss(table, Survival(times, times))
     hazard = [weights @ (event & (time == t)) / (weights @ (time >= t)) for t in times]
-    assert_allclose(np.average(targets, 0, by_row), np.cumprod(1 - np.array(hazard)))
+    assert_allclose(np.average(loss.targets, 0, loss.weights), np.cumprod(1 - np.array(hazard)))
 
 
 def test_a_constant_effect_is_found_to_be_constant():
@@ -182,7 +182,7 @@ def test_stored_regrown_and_one_pass_models_agree_and_tune_once(options, tmp_pat
     monkeypatch.setattr("gpuvar.forests.base.learner.Trials", None)
     for each in (model, other):
         each.save(tmp_path / "model")
-        assert json.loads(np.load(tmp_path / "model")["model.json"])["version"] == 3
+        assert json.loads(np.load(tmp_path / "model")["model.json"])["version"] == 3 + model.debias
         for copy in (gpuvar.load(tmp_path / "model"), pickle.loads(pickle.dumps(each))):
             assert copy.tuned_params_ == chosen
             assert_allclose(fields(copy.predict_interval(table[:5])), expected)

@@ -88,4 +88,4 @@ def test_the_cpu_engine_leaves_the_splines_of_a_device_table_to_the_device():
         gpu.launches.clear()
         found = model.oob_interval()
         assert_allclose(found.lower.get(), expected.lower, rtol=1e-9)
-        assert gpu.launches == ["evaluate_splines"] * 2, "once for each output"
+        assert gpu.launches == ["evaluate_splines"] * 3, "once for each output, and for a segment"

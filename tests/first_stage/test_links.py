@@ -10,12 +10,13 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRe
 
 from gpuvar.ensemble.auxiliary import in_this_process
 from gpuvar.execution.protocol import Functional, RunSettings
-from gpuvar.first_stage import links, refit
+from gpuvar.first_stage import refit
 from gpuvar.first_stage.gam.basis import column_bases
 from gpuvar.first_stage.gam.spline import Spline
 from gpuvar.first_stage.trend import Items
 from gpuvar.sampling.design import Units
 from gpuvar.trees.training import TrainingSet
+from gpuvar.variance.links import LINKS
 from tests.support.cluster import client_in_this_process
 from tests.support.tables import forest
 
@@ -39,7 +40,8 @@ def line_through(training, link):
     given = (
         refit.Batches.of(training, 0),
         in_this_process(RunSettings(2, False)),
-        getattr(links, link),
+        LINKS.get(link),
+        x[:, None],
     )
     return Items.of(refit.refitted(start, training, 0, *given), Functional(AT))
 

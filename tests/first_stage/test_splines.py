@@ -53,7 +53,8 @@ def test_the_search_finds_the_columns_that_act_together_and_a_step():
     rng = np.random.default_rng(2)
     X = rng.uniform(-1, 1, (800, 12))
     y = 3 * X[:, 2] * X[:, 7] + 2 * (X[:, 4] > 0.25) + rng.normal(size=800) / 2
-    terms = Spline.fit(rows_of(X, y), np.zeros(12)).terms
+    spline = Spline.fit(rows_of(X, y), np.zeros(12))
+    terms = spline.terms[: -spline.weak_blocks[-1]]
     assert {tuple(c.column for c in term) for term in terms if len(term) > 1} == {(2, 7)}
     steps = [c for (c, *_) in terms if len(c.knots) == 2]
     assert (steps[0].column, *steps[0].knots.round(1)) in {

@@ -42,6 +42,8 @@ MODELS = {
     "regression": (regressor, {"y": Y}),
     "tuned and debiased": (partial(regressor, tune=True, debias=True), {"y": Y}),
     "debiased and weighted": (partial(regressor, debias=True), {"y": Y, **WEIGHTED}),
+    "rates": (partial(regressor, debias=True, link="log"), {"X": FRAME, "y": Y, **WEIGHTED}),
+    "risks": (partial(classifier, debias=True), {"y": np.digitize(Y, [12, 16])}),
     "honest and weighted": (partial(regressor, honest=True), {"y": Y, **WEIGHTED}),
     "outputs": (partial(regressor, max_samples=0.25), {"y": np.column_stack([Y, DOSE])}),
     "scaled": (partial(regressor, max_samples=0.55, store_trees=False), {"y": Y}),

@@ -40,9 +40,10 @@ SORTING = "_sorting/sort.py _core/_routines_sorting.pyx cuda/cupy_thrust.cu"
 
 UFUNCS = (
     Operation(
-        "abs exp expm1 floor isfinite isinf isnan log log1p rint sqrt (invert) (negative)",
+        """abs arcsin exp expm1 floor isfinite isinf isnan log log1p rint sin sqrt
+        (invert) (negative)""",
         "x out",
-        UFUNC_FILES,
+        f"{UFUNC_FILES} _math/trigonometric.py _math/ufunc.py",
         ELEMENTWISE,
         imitate.elementwise,
     ),

@@ -222,7 +222,7 @@ class _Search:
 
     def _levels(self, gradient: np.ndarray, weights: np.ndarray) -> Iterator[Candidate]:
         """One category that stands out. A penalty for all of its column's would hide it."""
-        scores = {}
+        scores: dict[tuple[int, float], float] = {}
         for column in np.flatnonzero(self.n_levels > 2).tolist():
             count = self.n_levels[column]
             codes = np.nan_to_num(self.features[:, column], nan=count).astype(np.int64)

@@ -1,7 +1,7 @@
 """What every estimator is: a thin shell over a `Model`, which its family and its learner fit."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
@@ -23,6 +23,7 @@ from gpuvar.forests.base.learner import Learner, Trees
 from gpuvar.forests.base.notes import Notes
 from gpuvar.forests.base.parameters import resolve_settings
 from gpuvar.forests.base.summary import summary_of
+from gpuvar.inference.drift import leans_on
 from gpuvar.inference.extent import extent_of
 from gpuvar.inference.new_rows import NewRows
 from gpuvar.reports import Summary
@@ -196,9 +197,13 @@ class MatchedEstimator(BaseEstimator):
         return points
 
     def _batches(self, X: Any) -> NewRows:
-        ensemble = self._fitted().ensemble
-        new = NewRows(X, self.schema_, type(self).__name__, ensemble.forest.client)
-        return new.watched(extent_of(ensemble, self._settings()))
+        client = self._fitted().ensemble.forest.client
+        return self._watched(NewRows(X, self.schema_, type(self).__name__, client))
+
+    def _watched(self, new: NewRows) -> NewRows:
+        model, settings = self._fitted(), self._settings()
+        leaning = partial(leans_on, model, settings=settings)
+        return new.watched(extent_of(model.ensemble, settings), leaning)
 
     def __getstate__(self) -> dict[str, Any]:
         return persistence.pickled(self)

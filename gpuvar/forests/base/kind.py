@@ -31,7 +31,7 @@ TARGET: Flags = {"target": {"action": "append", "metavar": "COLS", "help": "what
 DEBIAS: Flags = {
     "debias": {
         "action": argparse.BooleanOptionalAction,
-        "help": "fit splines first, so that intervals aim at the true function",
+        "help": "fit a GAM first, so that intervals aim at the true mean or probability",
     }
 }
 METHOD: Flags = {

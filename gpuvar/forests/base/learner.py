@@ -13,6 +13,7 @@ from gpuvar.engines.select import select_engine
 from gpuvar.ensemble.grow import Beside, grow
 from gpuvar.ensemble.model import Ensemble
 from gpuvar.ensemble.plan import AUTO, Plan, plan_ensemble
+from gpuvar.execution.once import Once
 from gpuvar.forests.base.parameters import resolve_rules, resolve_settings
 from gpuvar.sampling.design import Units
 from gpuvar.trees.training import TrainingSet, TreeRules
@@ -90,16 +91,20 @@ class Trees(Learner):
 
     def grow(self, fit: "Fit", beside: Beside | None) -> Ensemble:
         training, compute = fit.training, fit.compute
-        setting = Setting(fit.rules, self.estimator.max_categories)
+        setting, of_choice = Setting(fit.rules, self.estimator.max_categories), 0.0
         if self.estimator.tune:
             estimand, loss = self.estimator._estimand(training), fit.loss or fit.family.loss
             trials = Trials(training, fit.rules.honest, fit.plan, estimand, loss, compute)
             with trials.bar:
                 setting = best_setting(trials, setting, training.units.rows_in(fit.plan.forest.k))
+                # Beside a first stage, the forest's variance has an allowance for its bias.
+                of_choice = 0.0 if beside else trials.choice_correlation(setting)
             fit.attributes["tuned_params_"] = setting.parameters()
         table = training.with_categories_up_to(setting.max_categories)
         if (table.n_levels != training.n_levels).any():
             compute = compute._replace(binned=None)
-        return super().grow(
-            replace(fit, training=table, rules=setting.rules, compute=compute), beside
-        )
+        fit = replace(fit, training=table, rules=setting.rules, compute=compute)
+        ensemble = super().grow(fit, beside)
+        if of_choice:
+            ensemble.pilot = Once(ensemble.calibration(compute.settings).raised_by(of_choice))
+        return ensemble

@@ -7,7 +7,6 @@ from gpuvar.forests.base import intervals, summary
 from gpuvar.forests.base.estimator import MatchedEstimator
 from gpuvar.forests.base.fitting import check_fit
 from gpuvar.forests.base.scored import rows_to_score
-from gpuvar.inference.extent import extent_of
 from gpuvar.inference.new_rows import NewRows
 from gpuvar.intervals import Intervals
 from gpuvar.warn import recorded
@@ -36,7 +35,7 @@ def in_one_pass(
         if with_score:  # The pass over the trees then scores these rows too.
             (sample,) = Points.of_training(model.training, rows_to_score(model.ensemble))
             model.ensemble.foreseen = Foreseen(sample)
-        new = new.watched(extent_of(model.ensemble, settings))
+        new = estimator._watched(new)
         found = intervals.at_new_rows(estimator, X_new, new, request)
         intervals.prepare(estimator, request)
         results = estimator._family.results(model, settings) if with_score else NO_SCORE

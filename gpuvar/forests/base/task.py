@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from gpuvar.data.values import Kind
+from gpuvar.forests.base.intervals import Request
 from gpuvar.intervals import flat_frame
 
 
@@ -41,6 +42,13 @@ class Task(ABC):
 
     def forest(self, outcome: Outcome, parameters: dict[str, Any]) -> Any:
         return self.estimator(**parameters)
+
+    def new_columns(self, source: Any, args: Namespace) -> list[str]:
+        """Numbers to read of new rows, beside the features, for a forest or for an `Outcome`."""
+        return []
+
+    def request(self, forest: Any, source: Any, args: Namespace) -> Request:
+        return Request.checked(forest, args.level, args.method, args.kind)
 
     def results(self, forest: Any, new: pd.DataFrame, args: Namespace) -> pd.DataFrame:
         return flat_frame(forest.predict_interval(new, args.level, args.method, args.kind))

@@ -32,6 +32,10 @@ _CLASS_WEIGHT = {
     "metavar": "WEIGHTS",
     "help": "balanced, balanced_subsample, or pairs such as yes=10,no=1",
 }
+_LINK = {
+    "choices": ["identity", "log"],
+    "help": "log for counts and amounts, whose effects multiply",
+}
 _COVERED = {
     "choices": ["confidence", "prediction"],
     "default": "confidence",
@@ -54,7 +58,10 @@ KIND = ForestKind(
     },
     chosen_by=("target",),
     columns=TARGET
-    | {"classify": {"action": "store_true", "help": "the target holds class labels"}},
-    parameters=DEBIAS | {"class_weight": _CLASS_WEIGHT},
+    | {
+        "classify": {"action": "store_true", "help": "the target holds class labels"},
+        "exposure": {"metavar": "COL", "help": "what the target was counted over; predict rates"},
+    },
+    parameters=DEBIAS | {"class_weight": _CLASS_WEIGHT, "link": _LINK},
     results=METHOD | {"kind": _COVERED, "quantiles": _QUANTILES},
 )

@@ -326,7 +326,8 @@ class MatchedForestRegressor(RegressionMethods, MeanForest):
 
         They are those of the training rows' y under `row_weights(X)`, so they never cross and never
         leave the range of y. An interval covers the forest's expected quantile over training sets.
-        On a noisy table `tune=True` makes them more accurate. They need a single output.
+        They need a single output. On a noisy table `tune=True` makes them more accurate. If the
+        tuned trees miss how the spread of y varies, the first call grows a forest that follows it.
 
         With `debias=True` they are the prediction plus a quantile of the residuals of like rows,
         and an interval aims at the true quantile. The first call grows a forest on those residuals.
@@ -358,8 +359,9 @@ class MatchedForestRegressor(RegressionMethods, MeanForest):
                 f"predict_quantiles is for one output, and this forest has {self.n_outputs_}. "
                 "Fit a forest to each."
             )
+        is_tuned = hasattr(self, "tuned_params_")
         options, new = (wanted, level, self._settings()), self._batches(X)
-        limits = join([quantile_limits(model, each, *options) for each in new])
+        limits = join([quantile_limits(model, is_tuned, each, *options) for each in new])
         self._warn_if_too_few_trees()
         about: Any = {"index": new.labels, "outputs": tuple(wanted.tolist()), "kind": model.covers}
         return intervals_from(limits, level, library_of(X), Quantiles, **about)
