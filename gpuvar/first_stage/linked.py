@@ -15,6 +15,7 @@ from gpuvar.arrays import Array, move, move_all, namespace, ratio
 from gpuvar.ensemble.model import Ensemble, Model, Points
 from gpuvar.ensemble.quantity import Quantity
 from gpuvar.execution.protocol import RunSettings
+from gpuvar.first_stage.gam.evaluation import runs
 from gpuvar.first_stage.model import TwoStage, VarianceRule
 from gpuvar.first_stage.trend import Items, Trend
 from gpuvar.inference.quantities import AtPoints
@@ -102,11 +103,9 @@ class Linked(TwoStage):
 
     def _expanded(self, quantity: Quantity, settings: RunSettings) -> tuple[Array, Quantity]:
         """Its value, and its first-order expansion in the linear predictors."""
-        found, step = [], max(1, CELLS_IN_A_PASS // quantity.rows.size)
-        for sets in (
-            range(quantity.n_sets)[at : at + step] for at in range(0, quantity.n_sets, step)
-        ):
-            asked = [Points(quantity.points(at, slice(None))) for at in sets]
+        found, sets = [], range(quantity.n_sets)
+        for run in runs(len(sets), max(1, CELLS_IN_A_PASS // quantity.rows.size)):
+            asked = [Points(quantity.points(at, slice(None))) for at in sets[run]]
             found += [self._joined(trees.mean, own) for trees, own in self._stages(asked, settings)]
         means, slopes = map((xp := namespace(found[0][0])).stack, zip(*found, strict=True))
         return move_all(quantity, xp).of(means), replace(quantity, slopes=slopes)

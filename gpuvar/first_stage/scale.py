@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvar.arrays import Array, to_host
+from gpuvar.first_stage.sample import Sample
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.links import Link
 
@@ -44,6 +45,15 @@ class Scale(NamedTuple):
         means, usual = self.link.inverse(predictor), float(self.link.slope(self.means).max())
         weights = self.link.slope(means).max(axis=1) / usual + DAMPING
         return (y - means) / (usual * weights[:, None]), weights
+
+    def observed(
+        self, rows: Sample, y: np.ndarray, out_of_fold: np.ndarray
+    ) -> tuple[Sample, np.ndarray]:
+        """The working weights and response, from GAMs that never saw these rows."""
+        residuals, working = self.working(y, out_of_fold)
+        if working is None:
+            return rows, y
+        return rows._replace(weights=rows.weights * working), out_of_fold + residuals
 
     def left_by(self, table: TrainingSet, predictor: Array) -> TrainingSet:
         """The table of the working residuals."""

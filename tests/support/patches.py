@@ -11,5 +11,5 @@ def limit_rows(patch, **rows):
 
 
 def force_trends(patch, **fields):
-    searched = debias._searched
-    patch.setattr(debias, "_searched", lambda *a: [t._replace(**fields) for t in searched(*a)])
+    searched = debias.searched
+    patch.setattr(debias, "searched", lambda *a: [t._replace(**fields) for t in searched(*a)])
