@@ -75,7 +75,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     for title, worlds in HALVES.items():
         rows, ratios = [], []
-        for table in (each.table for each in worlds if each.table.kind != "numbers"):
+        for table in dict.fromkeys(w.table for w in worlds if w.table.kind != "numbers"):
             if table.is_available and re.search(options.only, f"{table.name} {title}"):
                 found = losses(table)
                 ratios.append(found[0] / found[1:].min())

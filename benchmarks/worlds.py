@@ -126,5 +126,8 @@ HALVES = {
         World(real.CONCRETE, "network", 1000),
         World(real.COMPUTERS, "trees", 5000),
         World(real.DELAYS, "network", 100_000),
+        World(real.PENSIONS, "network", 50_000),
+        World(real.LENDING, "trees", 100_000),
+        World(real.VISITS, "network", 40_000),
     ],
 }

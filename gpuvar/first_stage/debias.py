@@ -72,7 +72,8 @@ def debiased(
     folds = folds_for_search(training, sample, effort.n_searches, seed)
     with progress_bar("Cross-fitting", None, compute.settings.verbose, unit="models") as bar:
         cross = CrossFit(training, folds, plan.forest.k, rules, compute, bar)
-        trends = list(searched(cross, sample, scale, effort, leaves, seed))
+        found = list(searched(cross, sample, scale, effort, leaves, seed))
+    trends, trials = [trend for trend, _ in found], [trial for _, trial in found]
     if effort is LARGE:
         STAGES.debug("refit")
         batches = Batches.of(training, substream(seed, FOLDS))
@@ -86,11 +87,11 @@ def debiased(
     weighed: Once[list[Trend]] = Once(trends if effort is SMALL else None)
 
     def stacked(ensemble: Ensemble) -> TwoStage:
-        given = training, scale, ensemble, trends, folds, compute.settings
-        found = weighed.get(lambda: _stacked(*given))
+        given = training, scale, ensemble, trends, trials, folds, compute.settings
+        whole = weighed.get(lambda: _stacked(*given))
         if link is not None:
-            return Linked.on(found, folds, training, ensemble, link)
-        return TwoStage.of(found, folds, training.response, ensemble)
+            return Linked.on(whole, folds, training, ensemble, link)
+        return TwoStage.of(whole, folds, training.response, ensemble)
 
     beside = Beside(
         lambda each: stacked(each).variance_beside_trees(compute.settings), FEWEST_TREES
@@ -110,7 +111,11 @@ def _second_stage(
     if on_y.all() and not knots and scale.link is None:
         return trends, training
     fitted = cross.values(gams, out_of_fold=False)
-    table, xp = scale.left_by(training, fitted), namespace(fitted)
+    xp = namespace(fitted)
+    if scale.link is not None:
+        fitted += move(shifts := scale.to_balance(training, fitted), xp)
+        trends = list(map(Trend.raised_by, trends, shifts.tolist()))
+    table = scale.left_by(training, fitted)
     # No segment's effect is expected to be much larger than the spread of y, or than 1 in a link.
     caps = np.ones(len(gams)) if scale.link else to_host(training.response_at(sample.rows)).var(0)
     with one_blas_thread():
@@ -126,6 +131,7 @@ def _stacked(
     scale: Scale,
     ensemble: Ensemble,
     trends: list[Trend],
+    trials: list[ForestWeight],
     folds: np.ndarray,
     settings: RunSettings,
 ) -> list[Trend]:
@@ -140,8 +146,8 @@ def _stacked(
         weight = ForestWeight.of(
             sample, y[:, at], own[:, at], trend.on_residuals, *unseen[:, :, at]
         )
+        # A forest that was tuned to stumps finds nothing, and that shows nothing.
+        lacks, weighted = (weight, trials[at]), trend._replace(forest_weight=weight.shrunk)
         with one_blas_thread():
-            found.append(
-                trend._replace(forest_weight=weight.shrunk).with_error(1.0, weight, sample)
-            )
+            found.append(weighted.with_error(1.0, lacks, sample))
     return found

@@ -133,7 +133,7 @@ def refitted(
         least = link.least_dispersion if link else max(squares[0] / weight / scale**2, LEAST_NOISE)
         noise = max(np.vdot(totals, totals) / weight / scale**2, least) or LEAST_NOISE
         whole = NormalEquations(grams.sum(axis=0), moments.sum(axis=0), block_of, weight, noise)
-        whole.n_weak = len(spline.weak_blocks)
+        whole.n_weak, whole.has_link = len(spline.weak_blocks), link is not None
         whole.tune(TUNING_STEPS, LEAST_PENALTY)
         step = scale * whole.coefficients - start
         if not link or step @ whole.gram @ step < SETTLED**2 * weight:

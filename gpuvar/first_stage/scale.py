@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuvar.arrays import Array, to_host
+from gpuvar.arrays import Array, move, namespace, to_host
 from gpuvar.first_stage.sample import Sample
 from gpuvar.trees.training import TrainingSet
 from gpuvar.variance.links import Link
 
+BALANCING_STEPS, FEW_EVENTS = 3, 30
 DAMPING = 0.05
 """Of the usual working weight. It is added to each row's, so that one unexpected event cannot
 carry a leaf away."""
@@ -19,21 +20,39 @@ class Scale(NamedTuple):
     link: Link | None = None
     means: np.ndarray = np.empty(0)
     """Of each output over the table, with a link."""
+    least_dispersion: float = 0.0
+    """For weights with a mean of one."""
 
     @classmethod
     def of(cls, training: TrainingSet, link: Link | None) -> "Scale":
         if link is None:
             return cls()
-        y, weights = to_host(training.sampled(training.response)), training.relative_weights
-        means = np.average(
-            y, axis=0, weights=None if weights is None else training.sampled(weights)
-        )
+        y, given = to_host(training.sampled(training.response)), training.relative_weights
+        weights = np.ones(len(y)) if given is None else training.sampled(given)
+        means = np.average(y, axis=0, weights=weights)
         # Half a row of each class, as one of them may have no weight.
         extra = link.least_dispersion / len(y)
-        return cls(link, (means + extra / 2) / (1 + extra))
+        return cls(
+            link,
+            (means + extra / 2) / (1 + extra),
+            0.0 if link.least_dispersion else _of_few_events(y[:, 0] * weights / weights.mean()),
+        )
 
     def offset(self, output: int) -> float:
         return float(self.link.of(self.means)[output]) if self.link else 0.0
+
+    def to_balance(self, training: TrainingSet, predictor: Array) -> np.ndarray:
+        """What to add to each output's predictor, for the total to be that of y. Each fold's GAM
+        balances, but their mean on a link's scale falls short where they disagree."""
+        assert self.link is not None
+        given = training.units.of_rows(training.n_rows) >= 0
+        weights = given * (1.0 if (own := training.relative_weights) is None else own)
+        xp, shifts = namespace(predictor), np.zeros(len(self.means))
+        shares = move(weights / weights.sum(), xp)
+        for _ in range(BALANCING_STEPS):
+            found = to_host(shares @ self.link.inverse(predictor + move(shifts, xp)))
+            shifts = shifts + self.link.of(self.means) - self.link.of(found)
+        return shifts
 
     def working(self, y: Array, predictor: Array) -> tuple[Array, Array | None]:
         """The (rows, outputs) residuals on this scale, and what multiplies each row's weight.
@@ -62,3 +81,11 @@ class Scale(NamedTuple):
             return replace(table, response=residuals)
         given = 1.0 if table.weights is None else table.weights / table.weights.max()
         return replace(table, response=residuals, weights=given * to_host(working))
+
+
+def _of_few_events(amounts: np.ndarray) -> float:
+    """The dispersion of a compound Poisson amount that is mostly zero. A GAM can fit a few events
+    exactly, and would then take its residuals to show that there is no noise."""
+    n_events = np.count_nonzero(amounts)
+    doubt = (1 - n_events / len(amounts)) ** 2 * min(FEW_EVENTS / n_events, 1.0)
+    return float(doubt * (amounts / amounts.sum()) @ amounts)

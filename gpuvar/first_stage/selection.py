@@ -62,8 +62,9 @@ def searched(
     effort: Effort,
     leaves: list[TreeRules],
     seed: int,
-) -> Iterator[Trend]:
-    """Each output's GAMs, and how a forest does best beside them on the rows that they left out."""
+) -> Iterator[tuple[Trend, ForestWeight]]:
+    """Each output's GAMs, and how a forest does best beside them on the rows that they left out.
+    With what a trial forest found in their residuals."""
     training, folds = cross.training, cross.folds[sample.rows]
     y, searches = to_host(training.response_at(sample.rows)), range(effort.n_searches)
     kept, n_outputs = [cross.without(fold, sample) for fold in searches], y.shape[1]
@@ -120,5 +121,5 @@ def searched(
         trend = Trend(gam, on_residuals, (of_residuals if on_residuals else of_y)[0].shrunk)
         if effort is SMALL:  # The mean of the folds' GAMs has more rows than each.
             with one_blas_thread():
-                trend = trend.with_error(1 - 1 / FOLDS, of_residuals[0], rows)
-        yield trend
+                trend = trend.with_error(1 - 1 / FOLDS, of_residuals, rows)
+        yield trend, of_residuals[-1]

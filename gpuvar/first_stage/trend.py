@@ -1,5 +1,6 @@
 """The folds' GAMs of one output, their mean, and its error."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -68,22 +69,27 @@ class Trend(NamedTuple):
     def own_weight(self) -> float:
         return 1.0 if self.on_residuals else 1 - self.forest_weight
 
-    def with_error(self, share: float, lack: ForestWeight, sample: Sample) -> "Trend":
-        """The splines' squared error times `share`, with allowances for their bias."""
+    def raised_by(self, shift: float) -> "Trend":
+        return self._replace(splines=Splines(each.raised_by(shift) for each in self.splines))
+
+    def with_error(self, share: float, lacks: Iterable[ForestWeight], sample: Sample) -> "Trend":
+        """The splines' squared error times `share`, with allowances for their bias. Of the forests
+        that looked for a lack of fit, the one that leaves most in doubt counts."""
         step = -(-len(sample.rows) // ROWS_FOR_SCALE)
         points, shares = sample.features[::step], sample.weights[::step]
         items, shares = Items.of(self.splines, Functional(points)), shares / shares.sum()
         if not (believed := float(shares @ items.within)):
             return self
         whole = GroupMeans(points, shares, np.arange(len(points)) == len(points) - 1)
-        missed = lack.missed(believed) / max(self.own_weight**2, LEAST_SQUARED_WEIGHT)
+        missed = max(each.missed(believed) for each in lacks)
+        missed /= max(self.own_weight**2, LEAST_SQUARED_WEIGHT)
         total = constants.SPLINE_ERROR * share + missed / believed
         centre = float(shares @ items.value())
         spread = float(shares @ (items.value() - centre) ** 2) + believed
         slope = np.sqrt(constants.SLOPE_ERROR * total * believed / spread)
 
         def widened(spline: Spline) -> Spline:
-            about_mean = spline.coefficients - centre * np.eye(1, len(spline.coefficients))[0]
+            about_mean = spline.raised_by(-centre).coefficients
             root = np.c_[np.sqrt(total) * spline.error_root, slope * about_mean]
             return spline._replace(error_root=np.asarray(np.linalg.qr(root.T, mode="r")).T.copy())
 

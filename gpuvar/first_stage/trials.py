@@ -60,7 +60,10 @@ class OnSample:
     def _search(self, task: Search, n_threads: int) -> Spline:
         kept, xp = self.kept[task.fold], self.engine.xp
         rows = self.sample.where(kept).observed(self.table.response[kept, task.output])
-        rows = rows._replace(link=self.scale.link, offset=self.scale.offset(task.output))
+        link, _, least = self.scale
+        rows = rows._replace(
+            link=link, offset=self.scale.offset(task.output), least_dispersion=least
+        )
         with Threads(n_threads, np) as threads:
             rows = rows._replace(xp=xp, mapper=threads.map if xp is np and n_threads > 1 else map)
             return Spline.fit(rows, self.table.n_levels, task.rival)

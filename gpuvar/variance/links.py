@@ -39,7 +39,9 @@ class Link(ABC):
         xp, slope = namespace(mean), self.slope(mean)
         furthest = self.inverse(self.of(mean) + sign * FURTHEST * step / slope)
         inner, outer = (xp.minimum, xp.maximum)[::sign]
-        return outer(inner(self.shifted(mean, sign * step), furthest), mean)
+        # With next to no events expected, the score interval still reaches this far.
+        least = mean + sign * step * (step / slope)
+        return outer(inner(outer(self.shifted(mean, sign * step), least), furthest), mean)
 
     def working(self, y: Array, predictor: Array) -> tuple[Array, Array]:
         """The residuals and the weights of iteratively reweighted least squares."""

@@ -143,8 +143,34 @@ def test_a_prediction_interval_is_for_the_new_rows_exposure(claims, debias):
     assert np.mean(found.upper - found.lower) < 1.3 * np.mean(high - low)
     assert holds(model.oob_interval(0.9, "prediction"), KNOWN.claims).mean() > 0.88
     assert not fields(model.predict_interval(LATER[:2], kind="prediction", exposure=0)).any()
-    with pytest.warns(UserWarning, match="2 of 2 rows have an exposure outside"):
+    assert_allclose(found.std.mean(), np.sqrt(rate(LATER) * LATER.years).mean(), rtol=0.25)
+    with pytest.warns(UserWarning, match="2 of 2 rows have an exposure too small"):
+        model.predict_interval(LATER[:2], kind="prediction", exposure=0.01)
+    with pytest.raises(ValueError, match="for an exposure of 50"):
         model.predict_interval(LATER[:2], kind="prediction", exposure=50)
+
+
+@pytest.mark.parametrize(("n_rows", "n_events"), [(40, 5), (600, 1), (600, 3)])
+def test_a_few_events_are_not_fitted_exactly(n_rows, n_events):
+    y = 1.0 * (np.arange(n_rows) < n_events)
+    model = rates().fit(X[:n_rows], y)
+    whole = model.average(X[:n_rows])
+    assert_allclose(whole.estimate, y.mean(), rtol=0.15)
+    assert whole.upper > 0.75 * stats.gamma(n_events + 0.5, scale=1 / n_rows).ppf(0.975)
+    assert holds(model.predict_interval(NEW[:200]), y.mean()).mean() > 0.9
+
+
+def test_a_segment_with_no_events_reaches_as_far_as_its_exposure_allows():
+    cabs = KNOWN[KNOWN.body == "cab"][:30]
+    table = pd.concat([cabs.assign(claims=0), KNOWN[KNOWN.body != "cab"]])
+    found = rates().fit(table, "claims", exposure="years").average(cabs, weights="years")
+    assert found.upper > stats.gamma(0.5, scale=1 / cabs.years.sum()).ppf(0.975)
+
+
+def test_one_huge_claim_stays_in_the_total():
+    y = np.r_[1e6, KNOWN.claims[1:] * 1000]
+    found = rates().fit(KNOWN[["a", "body"]], y).average(KNOWN)
+    assert_allclose(found.estimate, y.mean(), rtol=0.03)
 
 
 def test_an_exposure_is_a_weight_on_the_rate():

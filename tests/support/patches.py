@@ -12,4 +12,6 @@ def limit_rows(patch, **rows):
 
 def force_trends(patch, **fields):
     searched = debias.searched
-    patch.setattr(debias, "searched", lambda *a: [t._replace(**fields) for t in searched(*a)])
+    patch.setattr(
+        debias, "searched", lambda *a: [(t._replace(**fields), w) for t, w in searched(*a)]
+    )

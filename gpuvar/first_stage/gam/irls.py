@@ -15,6 +15,8 @@ CONSTANT_PRIOR = 10.0
 class WorkingRidge(Ridge):
     """The response is that of the link's expansion about each row's `_predictor`."""
 
+    has_link = True
+
     def __init__(self, rows: Observations, most_functions: int) -> None:
         assert rows.link is not None
         self._link, self._predictor = rows.link, rows.xp.zeros(len(rows.weights))
@@ -54,4 +56,4 @@ class WorkingRidge(Ridge):
         sums, total = self.rows.by_cluster(self.root * self.residuals), self.gram[0, 0]
         found = float(sums @ sums) / total / max(1 - self._freedom().sum() / len(sums), 0.25)
         least = self._link.least_dispersion * float((self._weights * self.root) @ self.root) / total
-        return max(found, least / self._usual_slope, LEAST_NOISE)
+        return max(found, max(least, self.rows.least_dispersion) / self._usual_slope, LEAST_NOISE)

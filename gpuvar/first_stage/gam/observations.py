@@ -32,6 +32,7 @@ class Observations(NamedTuple):
     link: Link | None = None
     offset: float = 0.0
     """With a link, the linear predictor that the GAM starts from."""
+    least_dispersion: float = 0.0
 
     @classmethod
     def of(

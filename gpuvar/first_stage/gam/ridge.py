@@ -12,7 +12,7 @@ from gpuvar.first_stage.gam.observations import Observations
 
 PENALTIES = np.geomspace(1e-7, 1e2, 46)
 """Over the number of rows."""
-LEAST_NOISE = 1e-10
+LEAST_NOISE, LEAST_SHARE = 1e-10, 0.25
 
 
 class Offer(NamedTuple):
@@ -29,6 +29,7 @@ class Offer(NamedTuple):
 class NormalEquations:
     """For a response of variance one. Block 0 is the constant."""
 
+    has_link = False
     n_weak = 0
     """The last blocks, whose prior variance has a gamma prior that keeps it off zero (Chung et
     al., 2013). Finding no weak effect does not show that there is none."""
@@ -64,9 +65,20 @@ class NormalEquations:
 
         over independent scores s. The second part is the bias that the penalties cause.
         """
-        middle = scores @ scores.T + np.diag(self.noise * self.penalties[self.block_of])
+        middle = scores @ scores.T
+        middle += self._of_no_events(middle) if self.has_link else 0.0
+        middle += np.diag(self.noise * self.penalties[self.block_of])
         values, axes = np.linalg.eigh(middle)
         return self.inverse @ (axes * np.sqrt(np.maximum(values, 0.0)))
+
+    def _of_no_events(self, found: np.ndarray) -> np.ndarray:
+        """Rows with no event have next to no residual. Where the scores' variance is `found` to be
+        far below the model's own, that takes its place."""
+        sizes, axes = np.linalg.eigh(self.noise * self.gram)
+        axes, roots = axes[:, (kept := sizes > 1e-10 * sizes[-1])], np.sqrt(sizes[kept])
+        shares, turns = np.linalg.eigh((axes / roots).T @ found @ (axes / roots))
+        lacking = (axes * roots) @ turns * np.sqrt(np.maximum(1 - shares / LEAST_SHARE, 0.0))
+        return lacking @ lacking.T
 
     def _freedom(self) -> np.ndarray:
         """Each block's effective number of coefficients."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from math import log, prod
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -38,6 +38,9 @@ ROUNDS_OF_HOPE = 2
 
 Factor: TypeAlias = tuple[int, str | float]
 """A column, and the name of a shape or the place of a step or a category."""
+Purpose: TypeAlias = Literal["nuisance", "fit", "refit"]
+"""The last two get terms for single categories, and more weak effects. A refit to every row pays
+for each function, and so gets fewer of those."""
 Key = TypeVar("Key")
 
 
@@ -48,12 +51,11 @@ class Candidate(NamedTuple):
 
 
 def choose_terms(
-    rows: Observations, n_levels: np.ndarray, rival: float = np.inf, is_final: bool = False
+    rows: Observations, n_levels: np.ndarray, rival: float = np.inf, purpose: Purpose = "nuisance"
 ) -> tuple[list[Term], Ridge, list[Term]]:
     """The last are spare terms, which more rows may be able to use. The search gives up once it
-    cannot hope to reach the mean squared error of a `rival`. A GAM that `is_final`, and no nuisance
-    model, also gets terms for single categories, and more weak effects."""
-    search = _Search(rows, n_levels, is_final)
+    cannot hope to reach the mean squared error of a `rival`."""
+    search = _Search(rows, n_levels, is_final := purpose != "nuisance")
     for at in range(ROUNDS):
         before = search.model.noise
         if not search.extend(with_products=at > 0) and at > 0:
@@ -65,8 +67,9 @@ def choose_terms(
     terms += search.add_weak(weak.trends([search.curves[factor] for factor in search.screens]))
     if is_final:
         effects = weak.main_effects(terms, search.model.coefficients, rows.features)
-        terms += search.add_weak(search.details(effects))
-        terms += search.add_weak(weak.interactions(effects))
+        if purpose == "fit":
+            terms += search.add_weak(search.details(effects))
+        terms += search.add_weak(weak.interactions(effects), must_help=purpose == "refit")
     search.model.settle(*CLOSELY)
     return terms, search.model, search.spare_terms()
 
@@ -146,7 +149,7 @@ class _Search:
             del self.chosen[weakest]
             self.model.tune(1)
 
-    def add_weak(self, terms: list[Term]) -> list[Term]:
+    def add_weak(self, terms: list[Term], must_help: bool = False) -> list[Term]:
         """As one block."""
 
         def functions(term: Term) -> Array:
@@ -155,7 +158,10 @@ class _Search:
         if terms:
             rows = self.rows
             values = rows.xp.concatenate([*rows.mapper(functions, terms)])
-            self.model.add(self.model.offer([values], None, rows.mapper))
+            offer = self.model.offer([values], None, rows.mapper)
+            if must_help and offer.evidence < 1:
+                return []
+            self.model.add(offer)
             self.model.n_weak += self.is_final
         self.model.tune(TUNING_STEPS)
         return terms

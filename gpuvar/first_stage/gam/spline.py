@@ -21,12 +21,19 @@ class Spline(NamedTuple):
     weak_blocks: Sequence[int] = ()
     """The sizes of the last blocks of coefficients, which each share a penalty. Not stored."""
 
+    def raised_by(self, shift: float) -> "Spline":
+        return self._replace(
+            coefficients=np.append(self.coefficients[0] + shift, self.coefficients[1:])
+        )
+
     @classmethod
     def fit(cls, rows: Observations, n_levels: np.ndarray, rival: float | None = None) -> "Spline":
         """Given a `rival`'s mean squared error, it is only a start for a refit, with no error."""
         standardised, centre, scale = (rows, rows.offset, 1.0) if rows.link else standardise(rows)
         to_reach = np.inf if rival is None or not scale else rival / scale**2
-        terms, model, spare = choose_terms(standardised, n_levels, to_reach, is_final=True)
+        terms, model, spare = choose_terms(
+            standardised, n_levels, to_reach, "fit" if rival is None else "refit"
+        )
         coefficients = scale * model.coefficients
         coefficients[0] += centre
         root = model.error_root() if rival is None else np.zeros((len(coefficients),) * 2)

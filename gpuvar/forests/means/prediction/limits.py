@@ -20,7 +20,7 @@ from gpuvar.variance.out_of_bag import PartialMoments
 from gpuvar.warn import is_news, warn
 
 LEAST_JUDGED = 0.9
-EXPOSURE_MARGIN = 1.25
+EXPOSURE_MARGIN = 1.5
 SIZE_GROUPS = 50
 """Pairs of trees in each of the small forests."""
 
@@ -67,7 +67,7 @@ def prediction_limits(
         points = points._replace(units=noise.rows.renumbered(points.units))
         exposure = None if known is None else known.exposure[points.rows]
     elif noise.exposures is not None and exposure is not None:
-        _warn_of_exposures(exposure, *noise.exposures)
+        _check_exposures(exposure, *noise.exposures)
     if noise.exposures is not None and exposure is not None:
         features, moments = _over(exposure, points.features, moments)
         points = points._replace(features=features)
@@ -89,13 +89,17 @@ def _over(exposure: np.ndarray, features: Array, moments: Any) -> tuple[Array, A
     return features, PartialMoments.like(moments, moments.mean * factor, factor)
 
 
-def _warn_of_exposures(exposure: np.ndarray, least: float, most: float) -> None:
-    outside = (exposure > EXPOSURE_MARGIN * most) | (EXPOSURE_MARGIN * exposure < least)
-    if (count := np.count_nonzero(outside & (exposure > 0))) and is_news("exposure out of range"):
+def _check_exposures(exposure: np.ndarray, least: float, most: float) -> None:
+    known = f"The training rows' run from {least:g} to {most:g}, and the default is 1."
+    if (largest := exposure.max()) > EXPOSURE_MARGIN * most:
+        raise ValueError(
+            f"No prediction interval can be calibrated for an exposure of {largest:g}. {known}"
+        )
+    count = np.count_nonzero((EXPOSURE_MARGIN * exposure < least) & (exposure > 0))
+    if count and is_news("small exposure"):
         warn(
-            f"{count:,} of {len(exposure):,} rows have an exposure outside that of training, "
-            f"{least:g} to {most:g}, so their prediction intervals may be far off. Without "
-            "exposure=, a row has an exposure of 1."
+            f"{count:,} of {len(exposure):,} rows have an exposure too small for their prediction "
+            f"intervals to be calibrated. {known}"
         )
 
 
@@ -131,6 +135,8 @@ def noise_and_means(
             fit_noise(model.ensemble, training, rows, features, unseen, at, SIZE_GROUPS, settings)
             for at in range(unseen.mean.shape[1])
         ]
+        if known is not None:
+            by_output = [each.with_pooled_std() for each in by_output]
         return Noise(
             rows, by_output, Bounds.shared_by_many(training.sampled(training.response)), exposures
         )

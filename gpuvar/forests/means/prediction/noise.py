@@ -110,6 +110,13 @@ class NoiseModel:
         lower, upper = (self._nested(outlook, level, is_upper) for is_upper in (False, True))
         return Limits(outlook.estimate, outlook.size * self.std, lower, upper)
 
+    def with_pooled_std(self) -> "NoiseModel":
+        """A ratio of sums. An event over a tiny exposure would swamp a mean of ratios."""
+        errors, sizes = (
+            self.weights @ e**2 for e in (self.observed - self.seen.estimate, self.seen.size)
+        )
+        return replace(self, std=float(np.sqrt(ratio(errors, sizes))))
+
     def for_workers(self) -> "NoiseModel":
         residuals, y = (
             s._replace(forest=s.forest.without_table()) for s in (self.residuals, self.y)
