@@ -33,7 +33,7 @@ CORRECTED = {
     (".*", "predict_interval, prediction at 95%"): "They did not hold the limits of lower levels.",
     ("causal.*|three arms|continuous.*", "predict_trees"): "They left out the forest's weight.",
     ("causal.*|three arms|continuous.*", "permutation_importance"): "They were too narrow.",
-    (".*debias.*", ".*"): "Intervals left out the error of terms that the search did not admit.",
+    ("debias.*", ".*"): "Intervals left out the error of terms that the search did not admit.",
     ("survival", "oob_score_"): "Leaving a row out counted against it, among like rows.",
 }
 """Patterns of a kind and a call whose numbers differ from the release's on purpose, and why."""

@@ -83,8 +83,8 @@ def test_debias(tables, gpuvar_command, capsys):
     assert f"R² {forest.oob_score_:.3f}" in gpuvar_command(fit)[1]
     assert_same(gpuvar_command("predict m.gpuvar new.csv")[0], expected)
     train.assign(price=train["price"] > train["price"].mean()).to_csv("train.csv", index=False)
-    assert main([*fit.split(), "--classify"]) == 1
-    assert "--debias is for a target that is a number" in capsys.readouterr().err
+    assert main([*fit.split(), "--classify", "--link", "log"]) == 1
+    assert "--link are for a count or an amount" in capsys.readouterr().err
 
 
 def test_fit_then_predict_and_run_match_the_library(tables, gpuvar_command):

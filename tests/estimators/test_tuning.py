@@ -50,7 +50,8 @@ def test_a_noisy_table_gets_large_leaves_less_error_and_narrower_intervals():
     assert error(after.estimate, NEW[:, 0] > 0.5) < 0.6 * error(before.estimate, NEW[:, 0] > 0.5)
     assert after.std.mean() < 0.6 * before.std.mean()
     again = clone(plain).set_params(**tuned.tuned_params_).fit(X, NOISY)
-    assert_array_equal(fields(again.predict_interval(NEW)), fields(after))
+    assert_array_equal(again.predict(NEW), after.estimate)
+    assert (again.predict_interval(NEW).std < after.std).all(), "the choice has a variance too"
     assert not hasattr(tuned.set_params(tune=False).fit(X, NOISY), "tuned_params_")
 
 

@@ -221,7 +221,9 @@ def test_the_search_gives_up_on_a_rival_that_is_out_of_reach():
         3000, lambda X: np.sin(30 * X[:, 0] * X[:, 1]) + np.sin(9 * X[:, 1] * X[:, 2]), 0.1
     )
     rows = Observations.of(X, y, np.ones(3000), np.arange(3000))
-    whole, hopeful, hopeless = (Spline.fit(rows, np.zeros(3), r) for r in (None, y.var(), -y.var()))
+    whole, hopeful, hopeless = (
+        Spline.fit(rows, np.zeros(3), r) for r in (np.inf, y.var(), -y.var())
+    )
     assert_array_equal(hopeful.coefficients, whole.coefficients)
     assert len(hopeless.coefficients) < len(whole.coefficients)
     assert not hopeless.spare_terms
