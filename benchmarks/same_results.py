@@ -34,6 +34,7 @@ CORRECTED = {
     ("causal.*|three arms|continuous.*", "predict_trees"): "They left out the forest's weight.",
     ("causal.*|three arms|continuous.*", "permutation_importance"): "They were too narrow.",
     ("debias.*", ".*"): "Intervals left out the error of terms that the search did not admit.",
+    (".*", ".*, tuned"): "Faint signals were tuned away, and the choice had no variance.",
     ("survival", "oob_score_"): "Leaving a row out counted against it, among like rows.",
 }
 """Patterns of a kind and a call whose numbers differ from the release's on purpose, and why."""
@@ -149,7 +150,8 @@ def main() -> None:
                     continue  # Without tuning, the release fitted its splines to a sample.
                 ours, theirs = (version(results, kind, *setting) for version in (now, before))
                 for call, old in theirs.items():
-                    moves[call] = max(moves.get(call, 0), difference(ours.get(call), old))
+                    label = call + ", tuned" * ("tuned" in name)
+                    moves[label] = max(moves.get(label, 0), difference(ours.get(call), old))
             moved: list[list[str]] = [[], []]
             for call, size in moves.items():
                 if size >= ROUNDING:

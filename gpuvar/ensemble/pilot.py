@@ -134,7 +134,7 @@ def _calibrate(
     mean_balance = balance(shares.of(pilots[0].mean)).mean(axis=(0, 1))
     # An estimand may let the pilot measure one quantity that stands for all its outputs.
     measured = (each * ones for each in (pooled, np.sqrt(noise), growth[0], spread_ratio))
-    return Calibration._make([*measured, *shares, mean_balance, None])
+    return Calibration._make([*measured, *shares, mean_balance, None, 0.0])
 
 
 def _accepts(runner: Runner, plan: Plan, k: int) -> bool:

@@ -81,7 +81,8 @@ def debiased(
         with one_blas_thread():
             for at, trend in enumerate(trends):
                 (spline,) = trend.splines
-                gam = refitted(spline, training, at, batches, compute, link, sample.features)
+                of_link = link, sample.features, scale.least_dispersion
+                gam = refitted(spline, training, at, batches, compute, *of_link)
                 trends[at] = trend._replace(splines=gam)
     trends, table = _second_stage(cross, sample, scale, trends)
     weighed: Once[list[Trend]] = Once(trends if effort is SMALL else None)

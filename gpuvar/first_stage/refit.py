@@ -108,6 +108,7 @@ def refitted(
     where: Where,
     link: Link | None = None,
     points: np.ndarray | None = None,
+    least_dispersion: float = 0.0,
 ) -> Splines:
     """One GAM without each fold. All have the error of the fit to every row.
 
@@ -130,7 +131,8 @@ def refitted(
         moments = (grams @ start + moments) / scale
         # The noise includes the design effect of weights and clusters.
         weight = grams[:, 0, 0].sum()
-        least = link.least_dispersion if link else max(squares[0] / weight / scale**2, LEAST_NOISE)
+        least = max(squares[0] / weight / scale**2, LEAST_NOISE)
+        least = max(link.least_dispersion, least_dispersion) if link else least
         noise = max(np.vdot(totals, totals) / weight / scale**2, least) or LEAST_NOISE
         whole = NormalEquations(grams.sum(axis=0), moments.sum(axis=0), block_of, weight, noise)
         whole.n_weak, whole.has_link = len(spline.weak_blocks), link is not None

@@ -96,7 +96,7 @@ def segment_errors(
             # A few rows may look quiet by chance, so the table's noise is the least.
             squares = np.maximum(squares, squares.sum() * (weight / weight.sum()))
             risk = ratio(squares + total**2, weight**2)
-            wanted = factor * rarity * ratio(risk * caps[at], risk + caps[at])
+            wanted = factor * rarity * risk * ratio(caps[at], risk + caps[at])
             lacking = np.maximum(wanted - _error_of_term(gam, column, values), 0.0)
             if lacking.any():
                 curves.append((_curves(column, values, np.sqrt(lacking), weight / weight.sum()),))

@@ -83,9 +83,8 @@ class ForestWeight(NamedTuple):
         best, variance = _slope(np.mean(parts, 0) * (y - gam), squares, shares, rows.units)
         fitted = float(np.clip(best, 0, SLOPES[-1] if on_residuals else 1.0))
         shrunk = float(max(fitted - variance / fitted, 0)) if fitted else 0.0
-        return cls(
-            fitted, shrunk, fitted * (2 * best - fitted) * size, best * size, variance**0.5 * size
-        )
+        gain = fitted * (2 * best - fitted) * size
+        return cls(fitted, shrunk, gain, best * size, variance**0.5 * size)
 
     @property
     def is_certain(self) -> bool:

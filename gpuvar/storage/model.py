@@ -20,7 +20,7 @@ Model = TypeVar("Model")
 
 FORMAT = "gpuvar model"
 VERSION = 4
-FOURTH_VERSION_NAMES = {"link", "exposure", "debias_errors"}
+FOURTH_VERSION_NAMES = {"link", "exposure", "debias_errors", "choice_variance"}
 THIRD_VERSION_NAMES = {
     "tune",
     "tuned",

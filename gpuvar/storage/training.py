@@ -62,6 +62,11 @@ def read_training(reader: Reader, record: Any, schema: Schema, n_outputs: int) -
 def write_calibration(writer: Writer, calibration: Calibration) -> dict[str, float]:
     for name, values in zip(CALIBRATION_ARRAYS, calibration, strict=False):
         writer.array(f"calibration/{name}", values, np.float64)
+    choice = {"choice_variance": float(calibration.choice)} if calibration.choice else {}
+    return _leaf_rows(calibration) | choice
+
+
+def _leaf_rows(calibration: Calibration) -> dict[str, float]:
     if not calibration.leaf_rows:
         return {}
     if not calibration.span.all():
@@ -80,7 +85,9 @@ def read_calibration(reader: Reader, record: dict[str, Any], n_outputs: int) -> 
     key = next((key for key in ("leaf_rows", "share_leaf_rows") if key in record), None)
     leaf_rows = None if key is None else field(record, key, float)
     require(leaf_rows is None or 1 <= leaf_rows <= MAX_UNITS, "leaf_rows is out of range")
-    return Calibration._make([*arrays, leaf_rows])
+    choice = field(record, "choice_variance", float) if "choice_variance" in record else 0.0
+    require(0 <= choice < np.inf, "choice_variance is out of range")
+    return Calibration._make([*arrays, leaf_rows, choice])
 
 
 def _check_features(features: np.ndarray, schema: Schema) -> None:

@@ -139,7 +139,7 @@ class Trials:
     def gain(self, setting: Setting, over: Setting) -> tuple[float, float]:
         return self.gains([setting], over)[0]
 
-    def choice_correlation(self, chosen: Setting) -> float:
+    def choice_variance(self, chosen: Setting) -> float:
         """The variance that comes of choosing afresh in each sample, over that of one tree.
 
         Each rival counts by its chance to win in another sample, and by how far it predicts

@@ -33,12 +33,8 @@ class Calibration(NamedTuple):
     """For shares, the anchors' mean of `pooled.balance`. Otherwise zero."""
     leaf_rows: float | None = None
     """One number: the rows in a typical leaf, where that is known."""
-
-    def raised_by(self, correlation: float) -> "Calibration":
-        """For a source of variance that all trees share, and that no pilot sees."""
-        return self._replace(
-            correlation=self.correlation + correlation, spread_ratio=self.spread_ratio + correlation
-        )
+    choice: float = 0.0
+    """The variance that comes of tuning, which no pilot sees, over the spread of the trees."""
 
 
 class Squares(NamedTuple):

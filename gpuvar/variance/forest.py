@@ -129,7 +129,7 @@ class PooledVariance(NamedTuple):
         monte_carlo = (pilot_error / r) ** 2 + 2 / moments.n_trees
         size = max(2, self.group_size)
         sampling = pooled.noise_for_quantile(fitted.correlation * factor, size, self._leaf_rows)
-        variance = r * moments.spread
+        variance = (r + fitted.choice) * moments.spread
         error = variance * xp.sqrt(monte_carlo)
         inverse_df, skew = (monte_carlo + sampling) / 2, skewness(moments) * xp.sqrt(r)
         return self.as_proportions(
@@ -146,6 +146,12 @@ class PooledVariance(NamedTuple):
 
     def _pooled(self, moments: ForestMoments, factor: Array) -> Estimate:
         """`factor` scales the anchors' tree correlation to that of the quantity in hand."""
+        found = self._given_the_setting(moments, factor)
+        if not (choice := self.calibration.choice):
+            return found
+        return found._replace(variance=found.variance + choice * moments.own.spread)
+
+    def _given_the_setting(self, moments: ForestMoments, factor: Array) -> Estimate:
         if self.source == "bootstrap":
             return self.own.unpooled(moments)
         xp = namespace(moments.own.mean)

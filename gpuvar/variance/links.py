@@ -33,6 +33,10 @@ class Link(ABC):
     def shifted(self, mean: Array, step: Array) -> Array:
         """By what is a `step` to first order, on the scale that makes the variance constant."""
 
+    @abstractmethod
+    def bend(self, mean: Array) -> Array:
+        """The derivative of `slope`."""
+
     def limit(self, mean: Array, step: Array, sign: int) -> Array:
         """On the link's own scale a limit would stay too far from the end of the range, as few
         events tell little of how much rarer they may be. That scale only keeps it off the end."""
@@ -40,7 +44,7 @@ class Link(ABC):
         furthest = self.inverse(self.of(mean) + sign * FURTHEST * step / slope)
         inner, outer = (xp.minimum, xp.maximum)[::sign]
         # With next to no events expected, the score interval still reaches this far.
-        least = mean + sign * step * (step / slope)
+        least = mean + sign * step * (step / slope) * (sign * self.bend(mean) > 0)
         return outer(inner(outer(self.shifted(mean, sign * step), least), furthest), mean)
 
     def working(self, y: Array, predictor: Array) -> tuple[Array, Array]:
@@ -61,6 +65,9 @@ class Log(Link):
     def slope(self, mean: Array) -> Array:
         return mean
 
+    def bend(self, mean: Array) -> Array:
+        return namespace(mean).ones_like(mean)
+
     def shifted(self, mean: Array, step: Array) -> Array:
         return mean * (1 + step / (2 * mean)).clip(0.0, None) ** 2
 
@@ -76,6 +83,9 @@ class Logit(Link):
 
     def slope(self, mean: Array) -> Array:
         return mean * (1 - mean)
+
+    def bend(self, mean: Array) -> Array:
+        return 1 - 2 * mean
 
     def shifted(self, mean: Array, step: Array) -> Array:
         xp = namespace(mean)

@@ -150,8 +150,9 @@ def test_a_prediction_interval_is_for_the_new_rows_exposure(claims, debias):
         model.predict_interval(LATER[:2], kind="prediction", exposure=50)
 
 
-@pytest.mark.parametrize(("n_rows", "n_events"), [(40, 5), (600, 1), (600, 3)])
-def test_a_few_events_are_not_fitted_exactly(n_rows, n_events):
+@pytest.mark.parametrize(("n_rows", "n_events"), [(40, 5), (600, 1), (600, 3), (2000, 3)])
+def test_a_few_events_are_not_fitted_exactly(n_rows, n_events, monkeypatch):
+    limit_rows(monkeypatch, GAM_SEARCH=600)  # The last is then a large table.
     y = 1.0 * (np.arange(n_rows) < n_events)
     model = rates().fit(X[:n_rows], y)
     whole = model.average(X[:n_rows])
@@ -269,7 +270,9 @@ def test_tuning_under_the_log_link_takes_the_deviance():
     assert_allclose(found * usual, mean_poisson_deviance(y, shrunk, sample_weight=KNOWN.years))
 
 
-@pytest.mark.parametrize(("link", "events"), [("log", 12), ("logit", 12), ("logit", 190)])
+@pytest.mark.parametrize(
+    ("link", "events"), [("log", 5), ("log", 12), ("logit", 12), ("logit", 190)]
+)
 def test_limits_are_near_the_exact_ones_of_jeffreys(link, events):
     mean = np.array([events / 200])
     found = Estimate(mean, LINKS[link].slope(mean) / 200, 0, link=LINKS[link]).limits(0.9)

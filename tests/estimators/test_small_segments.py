@@ -43,6 +43,12 @@ def test_a_category_that_stands_out_is_covered_whether_or_not_it_is_found():
     assert_allclose(found.estimate, y[:RARE].mean(), rtol=0.1)
 
 
+def test_a_segments_error_scales_with_a_huge_y():
+    X, y = with_a_rare_segment("flag", 0.3)
+    usual, huge = (forest(8, debias=True).fit(X[:600], c * y[:600]) for c in (1, 2.0**400))
+    assert_allclose(huge.average(X[:RARE]).std, 2.0**400 * usual.average(X[:RARE]).std, rtol=1e-6)
+
+
 def test_a_mean_of_skewed_amounts_has_the_error_of_their_plain_mean():
     rng = np.random.default_rng(0)
     X = rng.integers(5, size=(N, 4))

@@ -183,7 +183,7 @@ def test_stored_regrown_and_one_pass_models_agree_and_tune_once(options, tmp_pat
     monkeypatch.setattr("gpuvar.forests.base.learner.Trials", None)
     for each in (model, other):
         each.save(tmp_path / "model")
-        assert json.loads(np.load(tmp_path / "model")["model.json"])["version"] == 3 + model.debias
+        assert json.loads(np.load(tmp_path / "model")["model.json"])["version"] == 4
         for copy in (gpuvar.load(tmp_path / "model"), pickle.loads(pickle.dumps(each))):
             assert copy.tuned_params_ == chosen
             assert_allclose(fields(copy.predict_interval(table[:5])), expected)

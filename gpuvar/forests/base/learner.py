@@ -98,7 +98,7 @@ class Trees(Learner):
             with trials.bar:
                 setting = best_setting(trials, setting, training.units.rows_in(fit.plan.forest.k))
                 # Beside a first stage, the forest's variance has an allowance for its bias.
-                of_choice = 0.0 if beside else trials.choice_correlation(setting)
+                of_choice = 0.0 if beside else trials.choice_variance(setting)
             fit.attributes["tuned_params_"] = setting.parameters()
         table = training.with_categories_up_to(setting.max_categories)
         if (table.n_levels != training.n_levels).any():
@@ -106,5 +106,5 @@ class Trees(Learner):
         fit = replace(fit, training=table, rules=setting.rules, compute=compute)
         ensemble = super().grow(fit, beside)
         if of_choice:
-            ensemble.pilot = Once(ensemble.calibration(compute.settings).raised_by(of_choice))
+            ensemble.pilot = Once(ensemble.calibration(compute.settings)._replace(choice=of_choice))
         return ensemble
