@@ -75,7 +75,9 @@ def study(title: str, chosen: list[Function], options: argparse.Namespace) -> No
     rows, found = [], []
     for function, n in product(chosen, RUNS):
         label = f"{function.name}, n = {n}"
-        if not re.search(options.only, label) or (n > 2000 and function.name not in LARGE):
+        if not re.search(options.only, f"{label} {title}") or (
+            n > 2000 and function.name not in LARGE
+        ):
             continue
         runs = {
             method: repeat(
