@@ -31,8 +31,8 @@ AVERAGE_CORRELATION, AVERAGE_CORRELATION_SPREAD = 1.4, 0.65
 
 # Tuning: benchmarks.tuned_coverage
 
-CHOICE_VARIANCE = 0.5
-"""Of the mean squared distance to a rival setting: half of that between two draws is a variance."""
+CHOICE_VARIANCE = 0.3
+"""Of the mean squared distance to a rival setting. Between two independent choices it is a half."""
 
 # Rare outcomes and the end of follow-up: benchmarks.thin
 
