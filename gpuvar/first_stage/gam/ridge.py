@@ -58,6 +58,10 @@ class NormalEquations:
             self.penalties[1:] = np.clip(wanted, low, high)[1:]
             self._refit()
 
+    def signal_to_noise(self) -> float:
+        """In one row, for a response of mean zero."""
+        return float(self.coefficients @ self.moment / (self.gram[0, 0] * self.noise))
+
     def sandwich_root(self, scores: np.ndarray) -> np.ndarray:
         """R, where R R' is the mean squared error of the coefficients:
 

@@ -40,7 +40,9 @@ Factor: TypeAlias = tuple[int, str | float]
 """A column, and the name of a shape or the place of a step or a category."""
 Purpose: TypeAlias = Literal["nuisance", "fit", "refit"]
 """The last two get terms for single categories, and more weak effects. A refit to every row pays
-for each function, and so gets fewer of those."""
+for each function, and so gets fewer of those, unless the signal is so faint that most effects
+are weak."""
+FAINT = 0.05
 Key = TypeVar("Key")
 
 
@@ -67,7 +69,7 @@ def choose_terms(
     terms += search.add_weak(weak.trends([search.curves[factor] for factor in search.screens]))
     if is_final:
         effects = weak.main_effects(terms, search.model.coefficients, rows.features)
-        if purpose == "fit":
+        if purpose == "fit" or search.model.signal_to_noise() < FAINT:
             terms += search.add_weak(search.details(effects))
         terms += search.add_weak(weak.interactions(effects), must_help=purpose == "refit")
     search.model.settle(*CLOSELY)
