@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import gpuvar
+from gpuvar.engines.cpu.engine import CpuEngine
 from gpuvar.engines.cuda import tables
 from gpuvar.ensemble import model as ensembles
 from tests.support.patches import limit_rows
@@ -19,8 +20,9 @@ SMALL = {"n_estimators": 4, "max_samples": 30, "max_depth": 2, "engine": "cuda",
 def few_auxiliary_trees(monkeypatch):
     monkeypatch.setattr("gpuvar.ensemble.pilot.CHEAP_ROWS", 0)
     monkeypatch.setattr("gpuvar.first_stage.cross_fit.NUISANCE_PAIRS", 2)
-    # Splines are fitted on the host, to a sample of bounded size.
+    # A GAM's sample is of bounded size. On a device its search would move more or less by chance.
     limit_rows(monkeypatch, GAM_SEARCH=24)
+    monkeypatch.setattr("gpuvar.forests.causal.splines.engine_for_samples", lambda *_: CpuEngine())
 
 
 def fitted(kind, n_rows=120, n_columns=4):
