@@ -48,9 +48,8 @@ FEWEST_TO_STACK, SHARE_TO_STACK = 50_000, 10
 def is_large(training: TrainingSet) -> bool:
     """Where a few clusters or weights decide the fit, more rows would only hide how much the
     choice of terms matters."""
-    units = training.units.of_rows(training.n_rows)
-    sizes = np.bincount(units + 1, training.relative_weights)[1:].astype(float)
-    are_many = sizes.sum() ** 2 / (sizes @ sizes) >= FEWEST_UNITS_IN_A_LARGE_TABLE
+    effective, _ = training.units.effective_count(training.relative_weights, training.n_rows)
+    are_many = effective >= FEWEST_UNITS_IN_A_LARGE_TABLE
     return training.units.n_rows > rows_for_search(training) and are_many
 
 

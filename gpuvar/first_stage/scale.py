@@ -45,8 +45,7 @@ class Scale(NamedTuple):
         """What to add to each output's predictor, for the total to be that of y. Each fold's GAM
         balances, but their mean on a link's scale falls short where they disagree."""
         assert self.link is not None
-        given = training.units.of_rows(training.n_rows) >= 0
-        weights = given * (1.0 if (own := training.relative_weights) is None else own)
+        weights = training.weights_or_zero()
         xp, shifts = namespace(predictor), np.zeros(len(self.means))
         shares = move(weights / weights.sum(), xp)
         for _ in range(BALANCING_STEPS):

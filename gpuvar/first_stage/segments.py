@@ -78,10 +78,9 @@ def segment_errors(
     """
     if not knots:
         return [None] * len(gams)
-    xp, units = namespace(residuals.response), residuals.units.of_rows(residuals.n_rows)
-    weights = (units >= 0) * (1.0 if (given := residuals.relative_weights) is None else given)
+    xp, weights = namespace(residuals.response), residuals.weights_or_zero()
     scores = residuals.response * move(weights, xp)[:, None]
-    terms = xp.concatenate([move(np.c_[units >= 0, weights], xp), scores, scores * scores], axis=1)
+    terms = xp.concatenate([move(np.c_[weights > 0, weights], xp), scores, scores * scores], axis=1)
     sums = sum_over_rows(residuals, _Sums(knots), [terms], where)
     shares = [each[0] / each[0].sum() for each in sums]
     rarities = list(map(_rarity, shares))

@@ -79,6 +79,11 @@ class Units:
         flags[self.rows[self.starts[:-1]]] = True
         return flags
 
+    def effective_count(self, weights: np.ndarray | None, n_rows: int) -> tuple[float, float]:
+        """Kish's number of units of equal weight; and the heaviest one's share of the weight."""
+        totals = np.bincount(self.of_rows(n_rows) + 1, weights)[1:].astype(float)
+        return totals.sum() ** 2 / (totals @ totals), totals.max() / totals.sum()
+
     def of_rows(self, n_rows: int) -> np.ndarray:
         """The unit of each row, or -1."""
         if self.rows is None:

@@ -62,6 +62,11 @@ class TrainingSet:
             return None
         return np.maximum(self.weights / self.weights.max(), LIGHTEST_WEIGHT)
 
+    def weights_or_zero(self) -> np.ndarray:
+        """Relative, for every row. One that no tree can draw has none."""
+        relative = self.relative_weights
+        return (self.units.of_rows(self.n_rows) >= 0) * (1.0 if relative is None else relative)
+
     def sampled(self, values: Array) -> Array:
         """The rows of `values` that trees can draw: all but those of weight zero."""
         require_current(values)

@@ -31,13 +31,12 @@ def warn_of_heavy_weights(weights: np.ndarray | None, units: Units) -> None:
     """No variance can be read off the few rows that such a fit rests on."""
     if weights is None:
         return
-    totals = np.bincount(units.of_rows(len(weights)) + 1, weights / weights.max())[1:]
-    effective = totals.sum() ** 2 / (totals @ totals)
+    effective, heaviest = units.effective_count(weights / weights.max(), len(weights))
     if effective < min(FEWEST_EFFECTIVE, units.count / MOST_DESIGN_EFFECT):
         what = "row" if units.starts is None else "cluster"
         warn(
             f"sample_weight is so uneven that the effective number of {what}s is {effective:.0f}, "
-            f"of {units.count:,}. The heaviest has {totals.max() / totals.sum():.0%} of it all. "
+            f"of {units.count:,}. The heaviest has {heaviest:.0%} of it all. "
             "Intervals may be far too short. Trim the largest weights if you can."
         )
 
